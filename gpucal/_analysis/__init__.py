@@ -1,0 +1,1 @@
+"""What is done with pairs and constants besides solving."""

@@ -1,0 +1,1 @@
+"""Back ends: the per-pair primitives that the solver is written on."""

@@ -1,0 +1,77 @@
+"""The ``gpucal`` program: its commands, and how it ends."""
+
+import signal
+import sys
+from importlib import import_module
+from importlib.util import find_spec
+from types import FrameType
+from typing import Annotated, NoReturn
+
+import typer
+
+from gpucal import __version__
+from gpucal._errors import GpucalError
+
+# Each is the function of that name in the module of that name, in the order of a workflow.
+_COMMANDS = (
+    "demo", "pairs", "inspect", "calibrate", "validate", "apply",
+    "gain", "compare", "export", "simulate", "doctor",
+)  # fmt: skip
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+for _name in _COMMANDS:
+    if find_spec(f"gpucal._cli.{_name}") is None:
+        continue
+    _command = getattr(import_module(f"gpucal._cli.{_name}"), _name)
+    if isinstance(_command, typer.Typer):
+        app.add_typer(_command, name=_name)
+    else:
+        app.command(_name)(_command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"gpucal {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Calibrate per-channel time offsets from pairs of correlated hits.
+
+    Corrected time = time − offset. Exit status: 0 done, 2 bad input or usage, 3 not converged
+    or not determinable.
+    """
+
+
+class _Stopped(BaseException):
+    """Raised by a signal, so that unfinished outputs are removed on the way out."""
+
+
+def _stop(number: int, frame: FrameType | None) -> NoReturn:
+    raise _Stopped(number)
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    print(f"error: {message}", file=sys.stderr)
+    sys.exit(status)
+
+
+def main() -> None:
+    """Run the command line, turning every foreseen failure into one message."""
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, _stop)
+    try:
+        app(prog_name="gpucal")
+    except GpucalError as error:
+        _fail(str(error), error.exit_status)
+    except MemoryError:
+        _fail("out of memory: use fewer pairs, or spread them over nodes with --scheduler", 2)
+    except _Stopped as stop:
+        name = signal.Signals(stop.args[0]).name
+        _fail(f"interrupted by {name}; earlier outputs are as they were", 128 + stop.args[0])

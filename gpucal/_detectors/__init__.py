@@ -1,0 +1,1 @@
+"""From hits to pairs, for each kind of detector."""

@@ -1,0 +1,1 @@
+"""Simulated detectors with known offsets."""

@@ -1,0 +1,53 @@
+"""Threads for loops that release the GIL, within the CPUs that this process was given."""
+
+import math
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import cache
+from itertools import pairwise
+from pathlib import Path
+from typing import TypeVar
+
+T = TypeVar("T")
+
+_LIMIT_VARIABLES = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK")
+# Waking a thread costs about as much as a pass over this many pairs.
+_ROWS_PER_THREAD = 100_000
+
+
+def thread_count() -> int:
+    """The tightest of CPU affinity, the container's quota and the usual thread variables."""
+    has_affinity = hasattr(os, "sched_getaffinity")
+    limits = [len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1]
+    for name in _LIMIT_VARIABLES:
+        with suppress(ValueError):
+            limits.append(int(os.environ.get(name, "").split(",")[0]))
+    with suppress(OSError, ValueError):
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        limits.append(math.ceil(int(quota) / int(period)))
+    return min(limit for limit in limits if limit > 0)
+
+
+def split_rows(rows: int) -> list[slice]:
+    """One contiguous share of the rows for each thread that is worth waking."""
+    shares = max(1, min(thread_count(), rows // _ROWS_PER_THREAD))
+    return [slice(*ends) for ends in pairwise(rows * k // shares for k in range(shares + 1))]
+
+
+def blocks(rows: slice, size: int) -> list[slice]:
+    """The rows in consecutive slices of at most ``size``."""
+    return [slice(at, min(at + size, rows.stop)) for at in range(rows.start, rows.stop, size)]
+
+
+def in_threads(work: Callable[[slice], T], shares: list[slice]) -> list[T]:
+    """Run ``work`` on every share at once; the caller's thread takes the first."""
+    others = [_pool(os.getpid()).submit(work, share) for share in shares[1:]]
+    return [work(shares[0]), *(future.result() for future in others)]
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    # Keyed by process, because a forked child inherits the pool but not its threads.
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="gpucal")
