@@ -1,139 +1,85 @@
-"""Small consecutive codes for sparse channel IDs, assigned as the IDs stream past."""
-
-from threading import Lock
-from typing import NamedTuple
+"""Small consecutive codes for 64-bit channel IDs, assigned in order of first sight."""
 
 import numpy as np
 
-from gpucal._channels import common_channels
-from gpucal._errors import InputError
+from gpucal._jit import compiled, inlined
 from gpucal._types import Array
 
-MAX_CHANNELS = 50_000_000
 # Below this an ID is its own slot. Only the pages of the table that are touched take memory.
 _DIRECT_SLOTS = 1 << 24
-_GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)
-
-
-class _Known(NamedTuple):
-    """IDs by code, sorted IDs with their codes, and a hash table of likely codes."""
-
-    ids: Array
-    sorted_ids: Array
-    sorted_codes: Array
-    guesses: Array
 
 
 class ChannelIndex:
-    """Codes in order of first sight. Threads may encode at once, after ``admit``."""
+    """A hash table from ID to code, for one thread's share of a large input."""
 
-    def __init__(self) -> None:
-        self._known = _index(np.empty(0, np.int64))
-        self._direct = np.zeros(_DIRECT_SLOTS, np.int32)  # code + 1
-        self._lock = Lock()
+    def __init__(self, dtype: np.dtype[np.integer]) -> None:
+        self._dtype = dtype
+        self._count = 0
+        self._ids = np.empty(1 << 16, np.uint64)
+        # Both tables hold code + 1, so that zero pages are empty.
+        self._direct = np.zeros(_DIRECT_SLOTS, np.uint32)
+        self._hashed = np.zeros(4 * len(self._ids), np.uint32)
 
     @property
     def ids(self) -> Array:
         """The ID that each code stands for."""
-        return self._known.ids
+        return self._ids[: self._count].view(self._dtype)
 
-    def admit(self, *columns: Array) -> None:
-        """Widen the type of the known IDs to one that holds these columns too."""
-        extremes = [
-            ids[:1] if ids.dtype.kind == "U" else np.array([ids.min(), ids.max()])
-            for ids in columns
-            if len(ids) and (ids.dtype.kind != "i" or self.ids.dtype.kind != "i")
-        ]
-        widened = common_channels([self.ids, *extremes])[0]
-        if widened.dtype.kind != self.ids.dtype.kind:
-            self._known = _index(widened)
+    def encode(self, ids: Array, codes: Array) -> None:
+        """Write each ID's code. Codes wrap if there are more IDs than their type holds."""
+        bits = np.ascontiguousarray(ids, self._dtype).view(np.uint64).view()
+        bits.flags.writeable = False  # one compiled signature, whoever owns the input
+        while True:
+            tables = self._direct, self._hashed, self._ids
+            done, self._count = _encode(bits, codes, *tables, self._count)
+            if done == len(bits):
+                return
+            bits, codes = bits[done:], codes[done:]
+            self._ids = np.concatenate([self._ids, self._ids])
+            self._hashed = np.zeros(4 * len(self._ids), np.uint32)
+            _rehash(self._hashed, self._ids, self._count)
 
-    def encode(self, ids: Array) -> Array:
-        """The code of each ID."""
-        if self.ids.dtype.kind == "U":
-            ids = ids.astype(str, copy=False)
+
+@inlined
+def _slot(key: np.uint64, hashed: Array, known: Array) -> np.uint64:
+    """Where the key is, or belongs: Fibonacci hashing with linear probing."""
+    mask = np.uint64(len(hashed) - 1)
+    slot = ((key ^ (key >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(32)) & mask
+    while hashed[slot] and known[np.uint32(hashed[slot] - 1)] != key:
+        slot = (slot + np.uint64(1)) & mask
+    return slot
+
+
+@compiled
+def _encode(
+    ids: Array, codes: Array, direct: Array, hashed: Array, known: Array, count: int
+) -> tuple[int, int]:
+    """Returns the rows done, which is fewer than all when ``known`` fills, and the new count."""
+    for row in range(len(ids)):
+        key = ids[row]
+        if key < _DIRECT_SLOTS:
+            table, slot = direct, key
         else:
-            if ids.dtype.kind == "i" and self.ids.dtype.kind == "u":
-                common_channels([self.ids, ids])
-            ids = ids.astype(self.ids.dtype, copy=False)
-            if ids.view(np.uint64).max() < _DIRECT_SLOTS:
-                return self._encode_small(ids.view(np.int64))
-        known = self._known
-        if not len(known.ids):
-            return self._search(ids)
-        codes: Array = known.guesses.take(_slots(ids, len(known.guesses)))
-        missed = np.flatnonzero(known.ids.take(codes) != ids)
-        codes[missed] = self._search(ids[missed])
-        return codes
-
-    def _encode_small(self, ids: Array) -> Array:
-        codes = self._direct.take(ids, mode="wrap")
-        if not codes.all():
-            missed = np.flatnonzero(codes == 0)
-            new = _distinct(ids[missed])
-            self._direct[new] = self._search(new.astype(self.ids.dtype)) + 1
-            codes[missed] = self._direct[ids[missed]]
-        codes -= 1
-        return codes
-
-    def _search(self, ids: Array) -> Array:
-        """Binary search, after learning the IDs that are new."""
-        known = self._known
-        places = np.searchsorted(known.sorted_ids, ids)
-        if len(_absent(known, ids, places)):
-            with self._lock:
-                known = self._known
-                new = _absent(known, ids, np.searchsorted(known.sorted_ids, ids))
-                self._known = known = _extended(known, _distinct(new))
-            places = np.searchsorted(known.sorted_ids, ids)
-        codes: Array = known.sorted_codes[places]
-        return codes
+            table, slot = hashed, _slot(key, hashed, known)
+        code = table[slot]
+        if not code:
+            if count == len(known):
+                return row, count
+            known[count] = key
+            count += 1
+            code = table[slot] = np.uint32(count)
+        codes[row] = code - 1
+    return len(ids), count
 
 
-def _distinct(ids: Array) -> Array:
-    ordered = np.sort(ids)
-    return np.concatenate([ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]])
+@compiled
+def _rehash(hashed: Array, known: Array, count: int) -> None:
+    for code in range(count):
+        hashed[_slot(known[code], hashed, known)] = code + 1
 
 
-def _absent(known: _Known, ids: Array, places: Array) -> Array:
-    if not len(known.ids):
-        return ids
-    absent: Array = ids[known.sorted_ids.take(places, mode="clip") != ids]
-    return absent
-
-
-def _index(ids: Array) -> _Known:
-    return _extended(_Known(ids[:0], ids[:0], np.empty(0, np.int32), np.empty(0, np.int32)), ids)
-
-
-def _extended(known: _Known, new: Array) -> _Known:
-    ids = np.concatenate([known.ids, new])
-    if len(ids) > MAX_CHANNELS:
-        raise InputError(
-            f"more than {MAX_CHANNELS:,} different channels: is a time or an event number "
-            "being read as a channel?"
-        )
-    codes = np.arange(len(ids), dtype=np.int32)
-    order = np.argsort(new, kind="stable")
-    places = np.searchsorted(known.sorted_ids, new[order])
-    guesses, unhashed = known.guesses, len(known.ids)
-    if len(guesses) <= 8 * len(ids):
-        guesses, unhashed = np.zeros(1 << (16 * len(ids) + 1).bit_length(), np.int32), 0
-    elif len(new):
-        guesses = guesses.copy()  # other threads are reading the old one
-    guesses[_slots(ids[unhashed:], len(guesses))] = codes[unhashed:]
-    return _Known(
-        ids,
-        np.insert(known.sorted_ids.astype(ids.dtype), places, new[order]),
-        np.insert(known.sorted_codes, places, codes[len(known.ids) :][order]),
-        guesses,
-    )
-
-
-def _slots(ids: Array, size: int) -> Array:
-    """Fibonacci hashing. Names go to slot zero, and so fall through to the search."""
-    if ids.dtype.kind == "U":
-        return np.zeros(len(ids), np.int64)
-    slots = ids.view(np.uint64) * _GOLDEN_RATIO
-    slots >>= np.uint64(65 - size.bit_length())
-    return slots.view(np.int64)
+@compiled
+def renumber(codes: Array, rows: Array) -> None:
+    """codes[:] = rows[codes], without NumPy's detour through 64-bit indices."""
+    for at in range(len(codes)):
+        codes[at] = rows[codes[at]]

@@ -4,18 +4,23 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping
-from typing import Any
+from itertools import product
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
 from gpucal._arrays import as_numbers
-from gpucal._channel_index import ChannelIndex
 from gpucal._channels import as_channels, common_channels
 from gpucal._clock import Clock
 from gpucal._errors import InputError
-from gpucal._threads import blocks, in_threads, split_rows
+from gpucal._jit import worth_compiling
+from gpucal._threads import blocks, in_threads, split_rows, thread_count
 from gpucal._types import Array, Floats
 
+if TYPE_CHECKING:
+    from gpucal._channel_index import ChannelIndex
+
+MAX_CHANNELS = 50_000_000
 OPTIONAL_COLUMNS = ("d1", "d2", "q1", "q2", "weight", "event")
 # Rows whose temporaries stay in the cache.
 _BLOCK = 1 << 16
@@ -119,13 +124,28 @@ def describe_dropped(dropped: Mapping[str, int]) -> str:
     return ", ".join(f"{count:,} {reason}" for reason, count in dropped.items())
 
 
+class _Coding(Protocol):
+    """What the codes of some rows stand for."""
+
+    @property
+    def ids(self) -> Array: ...
+
+
+class _SortedIds(NamedTuple):
+    ids: Array
+
+
 class PairsBuilder:
-    """Gathers chunks of rows into one ``Pairs``, keeping only the compact form."""
+    """Gathers chunks of rows into one ``Pairs``, keeping only the compact form.
+
+    Each thread codes its share of a chunk on its own, and ``finish`` makes the codes common.
+    """
 
     def __init__(self) -> None:
         self.dropped: Counter[str] = Counter()
         self.warnings: list[str] = []
-        self._index = ChannelIndex()
+        self._indices: dict[tuple[int, str], ChannelIndex] = {}
+        self._segments: list[tuple[slice, _Coding]] = []
         self._codes = [np.empty(0, np.uint16), np.empty(0, np.uint16)]
         self._delta = np.empty(0)
         self._columns: dict[str, list[Array]] = {}
@@ -140,26 +160,24 @@ class PairsBuilder:
         if len(set(lengths.values())) > 1:
             raise InputError(f"the columns differ in length: {lengths}")
         start, rows = len(self), lengths["ch1"]
-        self._index.admit(table["ch1"], table["ch2"])
+        if not rows:
+            return
         self._resize(start + rows)
-        usable = self._fill(table, clock, start)
-        if index_type(len(self._index.ids)) != self._codes[0].dtype:
-            self._codes = [codes.astype(np.uint32) for codes in self._codes]
-            usable = self._fill(table, clock, start)
+        segments = self._encode([table["ch1"], table["ch2"]], start)
+        if self._widen_codes(max(len(coding.ids) for _, coding in segments)):
+            segments = self._encode([table["ch1"], table["ch2"]], start)
+        usable = self._subtract(table, clock, start)
 
         kept = {name: table[name] for name in OPTIONAL_COLUMNS if name in table}
         if "d1" in kept:
             kept["s12"] = table["s12"] if clock.unit == 1 else table["s12"] * clock.unit
         if not usable.all():
-            count = int(np.count_nonzero(usable))
-            self_pairs = int(np.count_nonzero(self._codes[0][start:] == self._codes[1][start:]))
-            self.dropped += Counter(
-                {"self-pair": self_pairs, "non-finite": rows - count - self_pairs}
-            )
-            for array in (*self._codes, self._delta):
-                array[start : start + count] = array[start:][usable]
-            self._resize(start + count)
+            self._drop(usable, start)
             kept = {name: column[usable] for name, column in kept.items()}
+        for share, coding in segments:
+            end = start + int(np.count_nonzero(usable[share]))
+            self._segments.append((slice(start, end), coding))
+            start = end
         for name, column in kept.items():
             self._columns.setdefault(name, []).append(column)
 
@@ -171,24 +189,100 @@ class PairsBuilder:
         for array in (*self._codes, self._delta):
             array.resize(rows, refcheck=False)
 
-    def _fill(self, table: Mapping[str, Array], clock: Clock, start: int) -> Array:
-        """Write codes and Δ from row ``start`` on, and say which rows are usable."""
+    def _widen_codes(self, channels: int) -> bool:
+        if channels > MAX_CHANNELS:
+            raise InputError(
+                f"more than {MAX_CHANNELS:,} different channels: is a time or an event number "
+                "being read as a channel?"
+            )
+        too_narrow = channels - 1 > np.iinfo(self._codes[0].dtype).max
+        if too_narrow:
+            self._codes = [codes.astype(np.uint32) for codes in self._codes]
+        return too_narrow
+
+    def _encode(self, columns: list[Array], start: int) -> list[tuple[slice, _Coding]]:
+        """Write codes from row ``start`` on, and say what they stand for."""
+        rows = len(columns[0])
+        outputs = [codes[start:] for codes in self._codes]
+        if not all(np.can_cast(ids.dtype, np.int64) for ids in columns):
+            columns = common_channels(columns)
+        if columns[0].dtype.kind == "U" or not worth_compiling(start + rows):
+            ids, inverse = np.unique(np.concatenate(columns), return_inverse=True)
+            outputs[0][:], outputs[1][:] = inverse[:rows], inverse[rows:]
+            return [(slice(0, rows), _SortedIds(ids))]
+
+        from gpucal._channel_index import ChannelIndex
+
+        dtype = np.dtype(np.uint64 if columns[0].dtype == np.uint64 else np.int64)
+        shares = split_rows(rows)
+
+        def encode(share: slice) -> tuple[slice, _Coding]:
+            key = shares.index(share), dtype.kind
+            if key not in self._indices:
+                self._indices[key] = ChannelIndex(dtype)
+            for ids, codes in zip(columns, outputs, strict=True):
+                for block in blocks(share, 8 * _BLOCK):
+                    self._indices[key].encode(ids[block], codes[block])
+            return share, self._indices[key]
+
+        return in_threads(encode, shares)
+
+    def _subtract(self, table: Mapping[str, Array], clock: Clock, start: int) -> Array:
+        """Write Δ from row ``start`` on, and say which rows are usable."""
         first, second, delta = (array[start:] for array in (*self._codes, self._delta))
         usable = np.empty(len(delta), bool)
 
-        def fill(share: slice) -> None:
-            for rows in blocks(share, _BLOCK):
-                first[rows] = self._index.encode(table["ch1"][rows])
-                second[rows] = self._index.encode(table["ch2"][rows])
-                with np.errstate(invalid="ignore", over="ignore"):
+        def subtract(share: slice) -> None:
+            with np.errstate(invalid="ignore", over="ignore"):
+                for rows in blocks(share, _BLOCK):
                     counts = clock.difference(table["t1"][rows], table["t2"][rows])
                     np.subtract(counts, table["s12"][rows], out=delta[rows])
                     if clock.unit != 1:
                         delta[rows] *= clock.unit
-                usable[rows] = np.isfinite(delta[rows]) & (first[rows] != second[rows])
+                    usable[rows] = np.isfinite(delta[rows]) & (first[rows] != second[rows])
 
-        in_threads(fill, split_rows(len(delta)))
+        in_threads(subtract, split_rows(len(delta)))
         return usable
+
+    def _drop(self, usable: Array, start: int) -> None:
+        count = int(np.count_nonzero(usable))
+        self_pairs = int(np.count_nonzero(self._codes[0][start:] == self._codes[1][start:]))
+        self.dropped += Counter(
+            {"self-pair": self_pairs, "non-finite": len(usable) - count - self_pairs}
+        )
+        for array in (*self._codes, self._delta):
+            array[start : start + count] = array[start:][usable]
+        self._resize(start + count)
+
+    def _common_codes(self) -> Array:
+        """Turn every code into a row of the sorted IDs, which are returned."""
+        codings = {id(coding): coding.ids for _, coding in self._segments}
+        used = {key: np.full(len(ids), not self.dropped) for key, ids in codings.items()}
+        if self.dropped:  # a channel may have been seen in dropped rows alone
+            for rows, coding in self._segments:
+                for block, codes in product(blocks(rows, _BLOCK), self._codes):
+                    used[id(coding)][codes[block]] = True
+        tables = dict(zip(codings, common_channels(list(codings.values())), strict=True))
+        seen = [ids[used[key]] for key, ids in tables.items()]
+        ordered = np.sort(np.concatenate(seen or [np.empty(0, np.int64)]))
+        channels: Array = np.append(ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]])
+        self._widen_codes(len(channels))
+        dtype = self._codes[0].dtype
+        ranks = {key: np.searchsorted(channels, ids).astype(dtype) for key, ids in tables.items()}
+
+        def renumber(segment: tuple[slice, _Coding]) -> None:
+            rows, coding = segment
+            for codes in self._codes:
+                if isinstance(coding, _SortedIds):
+                    codes[rows] = ranks[id(coding)][codes[rows]]
+                else:
+                    from gpucal._channel_index import renumber
+
+                    renumber(codes[rows], ranks[id(coding)])
+
+        for some in blocks(slice(0, len(self._segments)), thread_count()):
+            in_threads(renumber, self._segments[some])
+        return channels
 
     def finish(self, inputs: tuple[str, ...] = (), *, allow_empty: bool = False) -> Pairs:
         """The pairs, with channels in sorted order. The builder is spent."""
@@ -196,25 +290,8 @@ class PairsBuilder:
             where = f"{', '.join(inputs)}: " if inputs else ""
             why = f" (dropped: {describe_dropped(self.dropped)})" if self.dropped else ""
             raise InputError(f"{where}no usable pairs{why}")
-        ids = self._index.ids
-        present = np.full(len(ids), not self.dropped)
-        if self.dropped:
-            for codes in self._codes:
-                for rows in blocks(slice(0, len(self)), _BLOCK):
-                    present[codes[rows]] = True
-        order = np.argsort(ids, kind="stable")
-        order = order[present[order]]
-        rank = np.zeros(len(ids), self._codes[0].dtype)
-        rank[order] = np.arange(len(order))
-
-        def renumber(share: slice) -> None:
-            for rows in blocks(share, _BLOCK):
-                for codes in self._codes:
-                    codes[rows] = rank.take(codes[rows], mode="wrap")
-
-        in_threads(renumber, split_rows(len(self)))
         pairs = Pairs.__new__(Pairs)
-        pairs.channels, pairs.delta = ids[order], self._delta
+        pairs.channels, pairs.delta = self._common_codes(), self._delta
         pairs.first, pairs.second = self._codes
         pairs.columns = {
             name: parts[0] if len(parts) == 1 else _joined(name, parts)

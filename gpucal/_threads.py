@@ -10,6 +10,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import TypeVar
 
+S = TypeVar("S")
 T = TypeVar("T")
 
 _LIMIT_VARIABLES = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK")
@@ -41,7 +42,7 @@ def blocks(rows: slice, size: int) -> list[slice]:
     return [slice(at, min(at + size, rows.stop)) for at in range(rows.start, rows.stop, size)]
 
 
-def in_threads(work: Callable[[slice], T], shares: list[slice]) -> list[T]:
+def in_threads(work: Callable[[S], T], shares: list[S]) -> list[T]:
     """Run ``work`` on every share at once; the caller's thread takes the first."""
     others = [_pool(os.getpid()).submit(work, share) for share in shares[1:]]
     return [work(shares[0]), *(future.result() for future in others)]

@@ -1,0 +1,51 @@
+"""When and how loops are compiled with Numba."""
+
+import os
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Pairs from which compiled loops beat NumPy, with and without Numba still to be loaded.
+_WORTH_LOADING = 1_000_000
+_WORTH_CALLING = 50_000
+
+
+def worth_compiling(pairs: int) -> bool:
+    """Whether this many pairs repay Numba's start-up."""
+    return pairs >= (_WORTH_CALLING if "numba" in sys.modules else _WORTH_LOADING)
+
+
+def scratch_cache(name: str) -> Path:
+    """A private folder for compiled code, for when the usual places are read-only."""
+    folder = Path(tempfile.gettempdir()) / f"gpucal-{name}-{os.getuid()}"
+    try:
+        folder.mkdir(mode=0o700, exist_ok=True)
+        # Cached code gets executed, so a folder that someone else made will not do.
+        if folder.lstat().st_uid == os.getuid():
+            return folder
+    except OSError:
+        pass
+    return Path(tempfile.mkdtemp(prefix="gpucal-"))
+
+
+def compiled(function: F) -> F:
+    """Compile on first call, without the GIL or reference counts, and cache on disk."""
+    import numba
+
+    decorate = numba.njit(nogil=True, cache=True, error_model="numpy", _nrt=False)
+    try:
+        return cast(F, decorate(function))
+    except RuntimeError:  # neither the package's folder nor the home is writable
+        numba.config.CACHE_DIR = str(scratch_cache("numba"))
+        return cast(F, decorate(function))
+
+
+def inlined(function: F) -> F:
+    """A piece of a compiled loop."""
+    import numba
+
+    return cast(F, numba.njit(forceinline=True, error_model="numpy", _nrt=False)(function))
