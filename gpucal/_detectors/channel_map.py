@@ -1,0 +1,62 @@
+"""The table that says where in a detector each channel is."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NoReturn
+
+import numpy as np
+
+from gpucal._detectors.keys import Keys
+from gpucal._errors import InputError
+from gpucal._pairs import MAX_CHANNELS
+from gpucal._types import Array
+
+
+@dataclass(frozen=True)
+class ChannelMap:
+    """``channel`` and some columns of whole numbers."""
+
+    source: str
+    columns: dict[str, Array]
+
+    def refuse(self, rows: Array, cause: str) -> NoReturn:
+        others = f" (and {len(rows) - 1:,} more)" if len(rows) > 1 else ""
+        raise InputError(
+            f"{self.source}: channel {self.columns['channel'][rows[0]]}{others} {cause}"
+        )
+
+    def require(self, valid: Array, cause: str) -> None:
+        if not valid.all():
+            self.refuse(np.flatnonzero(~valid), cause)
+
+    def index(self, name: str, count: int | Array) -> Array:
+        """A column whose values count from zero."""
+        values = self.columns[name]
+        limit = f"{count - 1}" if isinstance(count, int) else "the last that is described"
+        self.require((values >= 0) & (values < count), f"has its {name} outside 0 to {limit}")
+        return values
+
+    def order(self, place: Array, cause: str = "is in the same place as another") -> Array:
+        """The rows by rising place, which no two may share."""
+        order = np.argsort(place, kind="stable")
+        if len(repeats := order[1:][place[order[1:]] == place[order[:-1]]]):
+            self.refuse(repeats, cause)
+        return order
+
+
+def check_size(keys: Keys, channels: int) -> None:
+    if channels > MAX_CHANNELS:
+        raise InputError(f"{keys.source}: {channels:,} channels, but the limit is {MAX_CHANNELS:,}")
+
+
+def numbered(keys: Keys, **places: Array) -> ChannelMap:
+    """The map of a description that names none: channels 0, 1, 2, ... in these places."""
+    count = len(next(iter(places.values())))
+    return ChannelMap(keys.source, {"channel": np.arange(count), **places})
+
+
+def read_map(keys: Keys, need: Sequence[str], want: Sequence[str] = ()) -> ChannelMap | None:
+    """The table that the key ``map`` names, if any."""
+    if keys.path("map") is None:
+        return None
+    raise NotImplementedError

@@ -1,0 +1,83 @@
+"""What a kind of detector is given and returns, and the array steps that the kinds share."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from gpucal._types import Array, Floats
+
+
+@dataclass(frozen=True)
+class EventHits:
+    """Whole events, with at most one hit a sensor, sorted by event and then by sensor."""
+
+    # Counted from zero.
+    event: Array
+    # The row in the detector's channels; with two ends, twice that plus the end.
+    sensor: Array
+    # In ns from a hit of the same event.
+    time: Floats
+    columns: Mapping[str, Array]
+
+
+@dataclass(frozen=True)
+class Matches:
+    """Pairs, as rows of the hits."""
+
+    first: Array
+    second: Array
+    # s12, any distances, and whatever is to replace the two hits' own values.
+    columns: dict[str, Array]
+    # Masks of hits; one that is in no pair is counted under the first reason that applies.
+    reasons: dict[str, Array] = field(default_factory=dict)
+    # Rows that went into a pair without being its first or second.
+    merged: Array = field(default_factory=lambda: np.empty(0, np.intp))
+
+
+class Detector(Protocol):
+    """A geometry that knows which hits of an event belong together."""
+
+    channels: Array
+    # The hits' columns that it needs besides channel, time and event.
+    needs: tuple[str, ...]
+
+    def match(self, hits: EventHits) -> Matches: ...
+
+
+def run_starts(*keys: Array) -> Array:
+    """Whether each row differs from the one before it in any key."""
+    starts = np.zeros(len(keys[0]), bool)
+    starts[:1] = True
+    for key in keys:
+        starts[1:] |= key[1:] != key[:-1]
+    return starts
+
+
+def expand(starts: Array, stops: Array) -> tuple[Array, Array]:
+    """Every (i, j) with starts[i] <= j < stops[i]."""
+    counts = stops - starts
+    rows = np.repeat(np.arange(len(counts)), counts)
+    return rows, np.arange(len(rows)) + (stops - np.cumsum(counts))[rows]
+
+
+def join(left: Array, right: Array) -> tuple[Array, Array]:
+    """Every (i, j) with left[i] == right[j], where ``right`` is sorted."""
+    return expand(np.searchsorted(right, left, "left"), np.searchsorted(right, left, "right"))
+
+
+def extent(groups: Array, values: Array, count: int) -> tuple[Array, Array]:
+    """The least and the greatest whole value in each group; −1 is the greatest of none."""
+    least, greatest = np.full(count, np.iinfo(np.int32).max), np.full(count, -1)
+    np.minimum.at(least, groups, values)
+    np.maximum.at(greatest, groups, values)
+    return least, greatest
+
+
+def marked(count: int, *rows: Array) -> Array:
+    """A mask that is true at these rows."""
+    mask = np.zeros(count, bool)
+    for some in rows:
+        mask[some] = True
+    return mask

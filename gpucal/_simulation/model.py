@@ -1,0 +1,56 @@
+"""What the simulation needs of each kind of detector."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+from gpucal._errors import InputError
+from gpucal._types import Array, Floats
+
+
+@dataclass(frozen=True)
+class IdealPairs:
+    """Events of equally many hits, one row an event, with no offset or smearing yet."""
+
+    channel: Array
+    time: Floats
+    # The time that the geometry expects of each hit, up to a constant of the event.
+    expected: Floats
+    distance: Floats | None = None
+
+
+@dataclass(frozen=True)
+class IdealHits:
+    """Hits with no offset or smearing yet, of events counted from zero."""
+
+    event: Array
+    # The row of the offset that delays each hit.
+    sensor: Array
+    time: Floats
+    # Relative to that of one cube or bar.
+    charge: Floats | float = 1.0
+    columns: dict[str, Array] = field(default_factory=dict)
+
+
+class Model(Protocol):
+    """A detector and the particles that cross it."""
+
+    description: dict[str, Any]
+    # The ID of each offset.
+    channels: Array
+    # The usual smearing in ns, and how many hits are averaged into a time with that smearing.
+    smearing: float
+    ends: int
+
+    def pairs(self, random: np.random.Generator, events: int) -> IdealPairs: ...
+
+    def hits(self, random: np.random.Generator, events: int) -> IdealHits: ...
+
+
+def checked_size(size: Sequence[int], lengths: Sequence[int], meaning: str) -> list[int]:
+    """The size as a list of whole numbers above zero."""
+    if len(size) not in lengths or not all(n == int(n) and n > 0 for n in size):
+        raise InputError(f"size must be {meaning}, but is {'x'.join(map(str, size))}")
+    return [int(n) for n in size]
