@@ -1,7 +1,10 @@
 """Planes of bars in changing directions, as in MINERvA or the T2K FGDs."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
+from gpucal._channels import find_channels
 from gpucal._detectors.channel_map import check_size, numbered, read_map
 from gpucal._detectors.keys import Keys
 from gpucal._detectors.light import Light, read_at_high_end
@@ -49,6 +52,9 @@ class CrossedBars:
         turn = self._angles[self._plane[others]] - self._angles[self._plane[sensors]]
         sine = np.sin(turn)
         return np.asarray((own * np.cos(turn) - other) / np.where(abs(sine) > 1e-6, sine, np.nan))
+
+    def sensors(self, hits: Mapping[str, Array]) -> Array:
+        return find_channels(self.channels, hits["channel"])
 
     def match(self, hits: EventHits) -> Matches:
         # One spare plane, so that an event's last is not next to the following event's first.

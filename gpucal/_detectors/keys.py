@@ -83,7 +83,7 @@ class Keys:
 
     def tables(self, key: str) -> list["Keys"]:
         tables = self.values.get(key)
-        if not isinstance(tables, list) or not all(isinstance(t, Mapping) for t in tables):
+        if not (isinstance(tables, list) and tables and all(isinstance(t, dict) for t in tables)):
             self.refuse(key, f"a series of [[{key}]] tables")
         return [
             Keys(table, f"{self.source}, [[{key}]] number {number}", self.folder)

@@ -15,7 +15,6 @@ class EventHits:
 
     # Counted from zero.
     event: Array
-    # The row in the detector's channels; with two ends, twice that plus the end.
     sensor: Array
     # In ns from a hit of the same event.
     time: Floats
@@ -32,6 +31,8 @@ class Matches:
     columns: dict[str, Array]
     # Masks of hits; one that is in no pair is counted under the first reason that applies.
     reasons: dict[str, Array] = field(default_factory=dict)
+    # Warnings, and whether these pairs bear each out.
+    doubts: dict[str, bool] = field(default_factory=dict)
     # Rows that went into a pair without being its first or second.
     merged: Array = field(default_factory=lambda: np.empty(0, np.intp))
 
@@ -39,9 +40,11 @@ class Matches:
 class Detector(Protocol):
     """A geometry that knows which hits of an event belong together."""
 
-    channels: Array
     # The hits' columns that it needs besides channel, time and event.
     needs: tuple[str, ...]
+
+    def sensors(self, hits: Mapping[str, Array]) -> Array:
+        """The detector's own number for each hit's sensor, or −1 where it has none."""
 
     def match(self, hits: EventHits) -> Matches: ...
 
@@ -53,6 +56,17 @@ def run_starts(*keys: Array) -> Array:
     for key in keys:
         starts[1:] |= key[1:] != key[:-1]
     return starts
+
+
+def run_lengths(*keys: Array) -> Array:
+    """For each row, how many adjacent rows share its keys, itself included."""
+    run = np.cumsum(run_starts(*keys)) - 1
+    return np.bincount(run)[run]
+
+
+def later_in_run(key: Array) -> tuple[Array, Array]:
+    """Every (i, j) with i < j and equal keys, where ``key`` is sorted."""
+    return expand(np.arange(1, len(key) + 1), np.searchsorted(key, key, "right"))
 
 
 def expand(starts: Array, stops: Array) -> tuple[Array, Array]:

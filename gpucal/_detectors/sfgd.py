@@ -1,7 +1,10 @@
 """The SuperFGD: cubes, each crossed by three fibres that are read at one end."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
+from gpucal._channels import find_channels
 from gpucal._detectors.channel_map import ChannelMap, check_size, numbered, read_map
 from gpucal._detectors.keys import Keys
 from gpucal._detectors.light import Light, read_at_high_end
@@ -72,6 +75,9 @@ class SuperFgd:
         """From the centre of each cube to the face where each of its fibres is read."""
         last = np.array(self.cubes)[:, None] - 1
         return (np.where(self._high[sensors], last - cube, cube) + 0.5) * self.pitch
+
+    def sensors(self, hits: Mapping[str, Array]) -> Array:
+        return find_channels(self.channels, hits["channel"])
 
     def match(self, hits: EventHits) -> Matches:
         rows, cube = self._crossings(hits)

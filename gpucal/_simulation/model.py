@@ -1,8 +1,9 @@
 """What the simulation needs of each kind of detector."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -34,19 +35,24 @@ class IdealHits:
     columns: dict[str, Array] = field(default_factory=dict)
 
 
-class Model(Protocol):
+class Model(ABC):
     """A detector and the particles that cross it."""
 
     description: dict[str, Any]
     # The ID of each offset.
     channels: Array
     # The usual smearing in ns, and how many hits are averaged into a time with that smearing.
-    smearing: float
-    ends: int
+    smearing, ends = 0.25, 1
 
+    @abstractmethod
     def pairs(self, random: np.random.Generator, events: int) -> IdealPairs: ...
 
+    @abstractmethod
     def hits(self, random: np.random.Generator, events: int) -> IdealHits: ...
+
+    def noise(self, random: np.random.Generator, sensor: Array) -> dict[str, Array]:
+        """For noise on these sensors, the columns that the ideal hits carry."""
+        return {}
 
 
 def checked_size(size: Sequence[int], lengths: Sequence[int], meaning: str) -> list[int]:

@@ -10,15 +10,13 @@ from gpucal._detectors.keys import Keys
 from gpucal._detectors.light import VACUUM_SPEED
 from gpucal._detectors.matching import run_starts
 from gpucal._detectors.sfgd import SuperFgd
-from gpucal._simulation.model import IdealHits, IdealPairs, checked_size
+from gpucal._simulation.model import IdealHits, IdealPairs, Model, checked_size
 
 _TRACK_CUBES = 12
 _STEPS_PER_CUBE = 4
 
 
-class SfgdModel:
-    smearing, ends = 0.25, 1
-
+class SfgdModel(Model):
     def __init__(self, size: Sequence[int] = (20, 5, 20), alternate_ends: bool = False) -> None:
         self.description: dict[str, Any] = {
             "kind": "sfgd",

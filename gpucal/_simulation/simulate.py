@@ -11,17 +11,16 @@ import numpy as np
 from gpucal._calibration import Calibration
 from gpucal._errors import InputError
 from gpucal._pairs import Pairs
+from gpucal._simulation.bars import BarsModel
 from gpucal._simulation.model import Model
+from gpucal._simulation.readout import Readout
 from gpucal._simulation.sfgd import SfgdModel
+from gpucal._simulation.tof import TofModel
 from gpucal._types import Array, Floats
 
-_MODELS: dict[str, Callable[..., Model]] = {"sfgd": SfgdModel}
+_MODELS: dict[str, Callable[..., Model]] = {"sfgd": SfgdModel, "tof": TofModel, "bars": BarsModel}
 _OFFSETS = ("uniform", "gaussians", "boards")
-# Events made at once, so that their temporaries stay small.
-_BATCH = 20_000
 _MAX_ROWS = 2_000_000_000
-# In photoelectrons.
-_SIGNAL_CHARGE, _NOISE_CHARGE = 35.0, 3.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,7 +82,7 @@ def simulate(
     live = random.permutation(count) >= int(dead * count)
     delays -= delays[live].mean()
     random = np.random.default_rng([seed, 1, run])
-    readout = _Readout(model, random, delays, live, smearing, accidentals, accidental_window)
+    readout = Readout(model, random, delays, live, smearing, accidentals, accidental_window)
     table = readout.hits(int(events)) if hits else readout.pairs(int(pairs))
 
     rows = np.flatnonzero(live)[np.argsort(model.channels[live])]
@@ -123,65 +122,3 @@ def _unit_offsets(shape: str, count: int, random: np.random.Generator) -> Floats
         return random.normal(random.choice([-1.0, 1.0], count))
     board = np.arange(count) // np.clip(count // 16, 1, 256)
     return np.asarray(random.normal(random.normal(size=board[-1] + 1)[board], 0.2))
-
-
-@dataclass(frozen=True)
-class _Readout:
-    """Turns ideal events into what imperfect electronics record."""
-
-    model: Model
-    random: np.random.Generator
-    delays: Floats
-    live: Array
-    smearing: float
-    accidentals: float
-    window: float
-
-    def pairs(self, count: int) -> dict[str, Array]:
-        table: dict[str, Array] = {}
-        done = events = 0
-        while done < count:
-            batch = self._some_pairs(events)
-            rows = min(len(batch["event"]), count - done)
-            if not rows:
-                raise InputError("the dead channels leave no pairs: lower dead")
-            for name, column in batch.items():
-                if name not in table:
-                    table[name] = np.empty(count, column.dtype)
-                table[name][done : done + rows] = column[:rows]
-            done, events = done + rows, events + _BATCH
-        return table
-
-    def _some_pairs(self, first_event: int) -> dict[str, Array]:
-        ideal = self.model.pairs(self.random, _BATCH)
-        events, hits = shape = ideal.channel.shape
-        start, deposit = (values[:, None] for values in self._events(events))
-        time = self.random.normal(start + ideal.time + self.delays[ideal.channel], self.smearing)
-        charge = deposit * self.random.lognormal(0, 0.15, shape)
-        # Three hits pair in a ring, so that each view is first as often as second.
-        ends = np.array([(0, 1), (1, 2), (2, 0)] if hits == 3 else [(0, 1)]).T
-        table = {}
-        for name, values in {"ch": ideal.channel, "t": time, "s": ideal.expected,
-                             "d": ideal.distance, "q": charge}.items():  # fmt: skip
-            if values is not None:
-                first, second = (values[:, end].ravel() for end in ends)
-                table |= (
-                    {"s12": first - second}
-                    if name == "s"
-                    else {f"{name}1": first, f"{name}2": second}
-                )
-        table["event"] = first_event + np.repeat(np.arange(events), ends.shape[1])
-        if self.accidentals:
-            chance = self.random.random(len(table["t1"])) < self.accidentals
-            flat = self.random.uniform(-self.window, self.window, np.count_nonzero(chance))
-            table["t1"][chance] = (table["t2"] + table["s12"])[chance] + flat
-        if self.live.all():
-            return table
-        alive = self.live[table["ch1"]] & self.live[table["ch2"]]
-        return {name: column[alive] for name, column in table.items()}
-
-    def _events(self, count: int) -> tuple[Floats, Floats]:
-        """When each event starts, and the charge that it leaves in one cube or bar."""
-        return self.random.uniform(100, 200, count), self.random.gamma(
-            16, _SIGNAL_CHARGE / 16, count
-        )
