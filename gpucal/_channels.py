@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpucal._arrays import as_column
+from gpucal._arrays import CellError, as_column, split_empty, with_empty
 from gpucal._errors import InputError
 from gpucal._types import Array
 
@@ -14,40 +14,40 @@ _INT64_MAX = np.iinfo(np.int64).max
 
 def as_channels(values: Any, name: str = "channel") -> Array:
     """IDs as integers of any width or as text. Whole floats count as integers."""
-    if isinstance(values, list | tuple):
-        values = np.array(values, object)  # NumPy would round a mix of large integers to float
-    ids = as_column(values, name)
-    if ids.dtype.kind == "O":
-        ids = _from_objects(ids.tolist(), name)
-    if ids.dtype.kind == "f":
-        exact_below = 2.0 ** (np.finfo(ids.dtype).nmant + 1)
-        unusable = ~((ids == np.rint(ids)) & (np.abs(ids) < exact_below))
-        if unusable.any():
-            raise InputError(
-                f"{name} holds {ids[unusable][0]}, which is no exact channel ID: "
-                "store IDs as integers or names"
-            )
-        return ids.astype(np.int64)
-    if ids.dtype.kind == "S":
-        return np.char.decode(ids, "utf-8")
-    if ids.dtype.kind == "T":
-        return np.array(ids.tolist(), str)
-    if ids.dtype.kind not in "iuU":
-        raise InputError(f"{name} must hold integers or names, but holds {ids.dtype}")
+    ids, empty = split_empty(as_labels(values, name))
+    if empty is not None:
+        raise CellError(f"{name} has an empty value", int(empty.argmax()))
     return ids
 
 
-def _from_objects(items: list[Any], name: str) -> Array:
-    if all(isinstance(item, int | np.integer) for item in items):
-        for dtype in (np.int64, np.uint64):
-            try:
-                return np.array([int(item) for item in items], dtype)
-            except OverflowError:
-                continue
-        raise InputError(f"{name} holds IDs that do not fit 64 bits")
-    if any(item is None or item != item for item in items):
-        raise InputError(f"{name} has an empty value")
-    return np.array(items)
+def as_labels(values: Any, name: str) -> Array:
+    """As ``as_channels``, but empty cells, NaN and empty names are masked."""
+    ids, empty = split_empty(as_column(values, name))
+    if ids.dtype.kind in "iu":
+        return with_empty(ids, empty)
+    if ids.dtype.kind == "S":
+        try:
+            ids = np.char.decode(ids, "utf-8")
+        except UnicodeDecodeError:
+            raise InputError(f"{name} holds bytes that are not UTF-8 text") from None
+    elif ids.dtype.kind == "T":
+        ids = np.array(ids.tolist(), str)
+    elif ids.dtype.kind not in "fU":
+        raise InputError(f"{name} must hold integers or names, but holds {ids.dtype}")
+    blank = np.isnan(ids) if ids.dtype.kind == "f" else ids == ""
+    empty = blank if empty is None else blank | empty
+    if ids.dtype.kind == "f":
+        ids = np.where(empty, 0, ids)
+        exact_below = 2.0 ** min(np.finfo(ids.dtype).nmant + 1, 63)
+        unusable = ~((ids == np.rint(ids)) & (np.abs(ids) < exact_below))
+        if unusable.any():
+            row = int(unusable.argmax())
+            raise CellError(
+                f"{name} holds {ids[row]}, which is no exact ID: store IDs as integers or names",
+                row,
+            )
+        ids = ids.astype(np.int64)
+    return with_empty(ids, empty)
 
 
 def common_channels(columns: Sequence[Array]) -> list[Array]:
@@ -66,6 +66,7 @@ def find_channels(known: Array, wanted: Any) -> Array:
     known, wanted = common_channels([known, as_channels(wanted)])
     if not len(known):
         return np.full(len(wanted), -1)
-    order = np.argsort(known, kind="stable")
-    rows = order[np.searchsorted(known[order], wanted).clip(max=len(known) - 1)]
+    order = None if (known[:-1] <= known[1:]).all() else np.argsort(known, kind="stable")
+    rows = np.searchsorted(known, wanted, sorter=order).clip(max=len(known) - 1)
+    rows = rows if order is None else order[rows]
     return np.where(known[rows] == wanted, rows, -1)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
-from gpucal._arrays import as_numbers
+from gpucal._arrays import as_numbers, as_times
 from gpucal._channels import as_channels, common_channels
 from gpucal._clock import Clock
 from gpucal._errors import InputError
@@ -60,8 +60,9 @@ class Pairs:
         event: Any = None,
         speed: float | None = None,
     ) -> None:
-        given = {"t1": t1, "t2": t2, "d1": d1, "d2": d2, "q1": q1, "q2": q2, "weight": weight}
+        given = {"d1": d1, "d2": d2, "q1": q1, "q2": q2, "weight": weight}
         table = {name: as_numbers(v, name) for name, v in given.items() if v is not None}
+        table |= {"t1": as_times(t1, "t1"), "t2": as_times(t2, "t2")}
         labels = {"ch1": ch1, "ch2": ch2, "event": event}
         table |= {name: as_channels(v, name) for name, v in labels.items() if v is not None}
         if speed is not None:
@@ -167,6 +168,7 @@ class PairsBuilder:
         if self._widen_codes(max(len(coding.ids) for _, coding in segments)):
             segments = self._encode([table["ch1"], table["ch2"]], start)
         usable = self._subtract(table, clock, start)
+        self.warnings += clock.coarse_warnings(table["t1"], table["t2"])
 
         kept = {name: table[name] for name in OPTIONAL_COLUMNS if name in table}
         if "d1" in kept:

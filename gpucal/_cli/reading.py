@@ -1,0 +1,89 @@
+"""The flags that say how to read a table, shared by every command that reads one."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+from gpucal._errors import InputError
+from gpucal._io.options import ReadOptions
+
+Command = Callable[..., None]
+
+
+def _flag(name: str, kind: Any, metavar: str, text: str) -> inspect.Parameter:
+    flag = "--" + name.replace("_", "-")
+    option = typer.Option(flag, metavar=metavar, help=text, rich_help_panel="Reading")
+    return inspect.Parameter(
+        name,
+        inspect.Parameter.KEYWORD_ONLY,
+        default=None,
+        annotation=Annotated[kind | None, option],
+    )
+
+
+_TABLE_FLAGS = (
+    _flag("column", list[str], "NAME=THEIRS", "Your name, or position from 0, of a column."),
+    _flag("tree", str, "NAME", "The ROOT tree, or HDF5 data set or group, if there are several."),
+    _flag(
+        "time_unit",
+        str,
+        "UNIT",
+        "ps, ns (default), us, ms, s, or a tick such as 2.5ns. The times, s12 and --period are "
+        "all in this unit.",
+    ),
+    _flag("period", float, "T", "The clock wraps after T, in the time unit."),
+    _flag("missing", list[str], "VALUE", "A value that means no hit, such as -999. Repeatable."),
+    _flag("min_charge", float, "Q", "Leave out hits with less charge than this."),
+)
+_PAIR_FLAGS = (
+    _flag("speed", float, "V", "Take s12 = (d1 − d2)/V. V is distance per ns, in any time unit."),
+    _flag("s12", float, "T", "One s12 for every pair, in the time unit; 0 for none."),
+)
+
+
+def with_reading(pairs: bool) -> Callable[[Command], Command]:
+    """Replace a command's ``reading: ReadOptions`` parameter with the reading flags."""
+    flags = _TABLE_FLAGS + _PAIR_FLAGS if pairs else _TABLE_FLAGS
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def run(**arguments: Any) -> None:
+            given = {flag.name: arguments.pop(flag.name) for flag in flags}
+            reading = ReadOptions(
+                columns=_columns(given.pop("column") or []),
+                missing=[_marker(text) for text in given.pop("missing") or []],
+                **{name: value for name, value in given.items() if value is not None},
+            )
+            command(**arguments, reading=reading)
+
+        own = inspect.signature(command, eval_str=True).parameters
+        parameters = [*(own[name] for name in own if name != "reading"), *flags]
+        run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        return run
+
+    return decorate
+
+
+def _columns(settings: list[str]) -> dict[str, str]:
+    columns: dict[str, str] = {}
+    for setting in settings:
+        name, _, theirs = (part.strip() for part in setting.partition("="))
+        if not name or not theirs:
+            raise InputError(f"--column {setting}: write NAME=THEIRS, as in --column t1=tdc_a")
+        if columns.setdefault(name, theirs) != theirs:
+            raise InputError(f"--column names two columns for {name}")
+    return columns
+
+
+def _marker(text: str) -> float:
+    try:
+        return int(text, 0)  # exact at 64 bits, and 0xFFFF works
+    except ValueError:
+        try:
+            return float(text)
+        except ValueError:
+            raise InputError(f"--missing {text}: the marker must be a number") from None

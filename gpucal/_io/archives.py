@@ -1,0 +1,102 @@
+"""NumPy and HDF5 files, whose tables are compound arrays or groups of one array a column."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpucal._errors import InputError, import_extra
+from gpucal._io.in_memory import sliced
+from gpucal._io.table import Chunk, Table, choose_tree
+
+# The fields of each array, or None for a plain one, by the array's path.
+_Contents = Mapping[str, tuple[str, ...] | None]
+_TOP = "."
+
+
+def _choose(path: Path, contents: _Contents, tree: str | None) -> tuple[str | None, dict[str, str]]:
+    """The compound array, if the table is one, and each column's field or path."""
+    tables: dict[str, dict[str, str]] = {}
+    for key, fields in contents.items():
+        group, _, name = key.rpartition("/")
+        if fields:
+            tables[key] = {field: field for field in fields}
+        else:
+            tables.setdefault(group or _TOP, {})[name] = key
+    # A lone array beside a table is a note, such as the run number.
+    names = [name for name, columns in tables.items() if len(columns) > 1] or list(tables)
+    chosen = choose_tree(str(path), names, _TOP if tree == "/" else tree, "table")
+    return chosen if chosen in contents else None, tables[chosen]
+
+
+class NumpyTable(Table):
+    def __init__(self, path: Path, tree: str | None) -> None:
+        with _open_numpy(str(path)) as arrays:
+            contents = {key: _fields(arrays, key) for key in arrays}
+        self._compound, self._keys = _choose(path, contents, tree)
+        super().__init__(str(path), list(self._keys), None)
+
+    def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
+        with _open_numpy(self.label) as arrays:
+            source = arrays[self._compound] if self._compound else arrays
+            columns = {name: np.atleast_1d(source[self._keys[name]]) for name in names}
+        return sliced(self.label, columns)
+
+
+@contextmanager
+def _open_numpy(path: str) -> Iterator[Any]:
+    try:
+        with Path(path).open("rb") as file:
+            loaded = np.load(file, allow_pickle=False)
+            yield {"array": loaded} if isinstance(loaded, np.ndarray) else loaded
+    except ValueError as error:
+        if "allow_pickle" not in str(error):
+            raise
+        raise InputError(
+            f"{path} holds pickled Python objects, which are never loaded: save plain arrays, "
+            "with names as dtype str"
+        ) from error
+
+
+def _fields(arrays: Any, key: str) -> tuple[str, ...] | None:
+    """From the header alone, so that a column which is not used is never loaded."""
+    if isinstance(arrays, dict):
+        dtype = arrays[key].dtype
+    elif f"{key}.npy" not in arrays.zip.namelist():
+        raise InputError(f"{arrays.zip.filename} is a zip archive, not .npz: unpack it first")
+    else:
+        with arrays.zip.open(f"{key}.npy") as member:
+            short = np.lib.format.read_magic(member) == (1, 0)
+            formats = np.lib.format
+            dtype = (formats.read_array_header_1_0 if short else formats.read_array_header_2_0)(
+                member
+            )[2]
+    return tuple(dtype.names or ()) or None
+
+
+class Hdf5Table(Table):
+    def __init__(self, path: Path, tree: str | None) -> None:
+        h5py = import_extra("h5py", feature=f"reading {path}", extra="hdf5")
+        contents = {}
+
+        def note(key: str, item: Any) -> None:
+            if "pandas_type" in item.attrs:
+                raise InputError(f"{path} is in pandas' own HDF5 layout: save it with to_parquet")
+            if isinstance(item, h5py.Dataset) and item.shape:
+                contents[key] = item.dtype.names
+
+        with h5py.File(path, "r") as file:
+            file.visititems(note)
+        self._compound, self._keys = _choose(path, contents, tree)
+        super().__init__(str(path), list(self._keys), None)
+
+    def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
+        h5py = import_extra("h5py", feature=f"reading {self.label}", extra="hdf5")
+        with h5py.File(self.label, "r") as file:
+            if self._compound is None:
+                yield from sliced(self.label, {name: file[self._keys[name]] for name in names})
+                return
+            for chunk in sliced(self.label, {"rows": file[self._compound].fields(list(names))}):
+                yield {name: chunk["rows"][name] for name in names}

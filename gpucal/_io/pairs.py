@@ -1,0 +1,165 @@
+"""Pairs from files and tables."""
+
+import os
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from gpucal._io.formats import list_sources
+from gpucal._io.memory import check_memory
+from gpucal._io.options import ReadOptions
+from gpucal._io.reader import Reader, Rows, open_readers, read_all
+from gpucal._io.table import Part, fold
+from gpucal._pairs import OPTIONAL_COLUMNS, Pairs, PairsBuilder
+from gpucal._types import Array, Progress, no_progress
+
+# Two 16-bit channels and Δ.
+_BYTES_PER_PAIR = 12
+# Joining an optional column's chunks holds it twice, at four bytes a value or more.
+_BYTES_PER_COLUMN = 8
+
+
+def read_pairs(
+    source: Any,
+    *,
+    columns: Mapping[str, str | int] | None = None,
+    tree: str | None = None,
+    time_unit: str | float = "ns",
+    period: float | None = None,
+    missing: Iterable[float] | float | None = None,
+    min_charge: float | None = None,
+    speed: float | None = None,
+    s12: float | None = None,
+) -> Pairs:
+    """Read pairs, with every optional column, from a path, several paths or a table in memory.
+
+    ``columns`` maps gpucal's names to the table's. The times, ``s12`` and ``period`` are in
+    ``time_unit``; ``speed`` is distance per ns. Rows that are left out are counted in the
+    result's ``dropped``, and doubts are in its ``warnings``.
+    """
+    markers = () if missing is None else missing
+    options = ReadOptions(columns or {}, tree, time_unit, period, markers, min_charge, speed, s12)
+    return load_pairs(source, options, want=OPTIONAL_COLUMNS)
+
+
+def as_pairs(source: Any) -> Pairs:
+    """Pairs as they are, or whatever ``read_pairs`` takes."""
+    return source if isinstance(source, Pairs) else read_pairs(source)
+
+
+def load_pairs(
+    sources: Any,
+    options: ReadOptions,
+    *,
+    need: Collection[str] = (),
+    want: Collection[str] = (),
+    progress: Progress = no_progress,
+    allow_empty: bool = False,
+) -> Pairs:
+    """All pairs, with the optional columns in ``need`` and those in ``want`` that are there."""
+    readers = _open(sources, options, need, want)
+    kept = [name for name in readers[0].found if name in (*need, *want)]
+    check_memory(
+        sum(reader.table.rows or 0 for reader in readers),
+        _BYTES_PER_PAIR + _BYTES_PER_COLUMN * len(kept),
+        "pairs",
+        "use fewer files, or spread them over nodes with --scheduler",
+    )
+    builder = PairsBuilder()
+    for _, rows in read_all(readers, progress):
+        _add(builder, rows, options, kept)
+    return _finish(builder, readers, allow_empty)
+
+
+def stream_pairs(
+    sources: Any,
+    options: ReadOptions,
+    *,
+    need: Collection[str] = (),
+    want: Collection[str] = (),
+    progress: Progress = no_progress,
+    allow_empty: bool = False,
+) -> Iterator[Pairs]:
+    """As ``load_pairs``, a chunk at a time. Each has its own channels, and may have no rows."""
+    readers = _open(sources, options, need, want)
+    nothing, total = PairsBuilder(), 0
+    for reader, rows in read_all(readers, progress):
+        builder = PairsBuilder()
+        _add(builder, rows, options, [*need, *want])
+        builder.warnings += readers[0].warnings
+        nothing.dropped += builder.dropped
+        total += len(builder)
+        yield _finish(builder, [reader], allow_empty=True)
+    if not total:
+        _finish(nothing, readers, allow_empty)
+
+
+def split_sources(paths: Any, options: ReadOptions, shares: int) -> list[list[Part]]:
+    """At most ``shares`` runs of files and Parquet row groups, none empty, of similar size."""
+    files = list_sources(paths)
+    tables = [reader.table for reader in _open(files, options, (), ["weight"])]
+    pieces: list[tuple[str, int | None, float]] = []
+    for file, table in zip(files, tables, strict=True):
+        # Workers have working folders of their own.
+        path, size = os.path.realpath(file.path), os.stat(file.path).st_size  # noqa: PTH116
+        counted = all(other.rows is not None for other in tables)
+        groups = getattr(table, "group_rows", None)
+        for group, rows in enumerate(groups) if groups else [(None, table.rows or 1)]:
+            pieces.append((path, group, rows if counted else size * rows / (table.rows or 1)))
+    sizes = np.array([size for *_, size in pieces], float)
+    owners = ((sizes.cumsum() - sizes / 2) * shares // max(sizes.sum(), 1)).clip(max=shares - 1)
+    result: dict[float, list[Part]] = {}
+    for (owner, path), run in groupby(zip(owners, pieces, strict=True), lambda x: (x[0], x[1][0])):
+        numbers = [group for _, (_, group, _) in run if group is not None]
+        part = Part(path, range(numbers[0], numbers[-1] + 1) if numbers else None)
+        result.setdefault(owner, []).append(part)
+    return list(result.values())
+
+
+def _open(
+    sources: Any, options: ReadOptions, need: Collection[str], want: Collection[str]
+) -> list[Reader]:
+    needed = ["ch1", "ch2", "t1", "t2", *need]
+    if options.speed is not None:
+        needed += ["d1", "d2"]
+    elif options.s12 is None:
+        needed += ["s12"]
+    if options.min_charge is not None:
+        needed += ["q1", "q2"]
+    readers = open_readers(sources, options, dict.fromkeys(needed), want)
+    for table in (reader.table for reader in readers):
+        if options.s12 is not None and "s12" in map(fold, table.names):
+            table.warnings.append(f"{table.label}: --s12 is used in place of its column s12")
+    return readers
+
+
+def _add(builder: PairsBuilder, rows: Rows, options: ReadOptions, kept: Collection[str]) -> None:
+    table, clock = rows.usable(), options.clock
+    if options.speed is not None:
+        with np.errstate(invalid="ignore", over="ignore"):
+            distance = np.subtract(table["d1"], table["d2"], dtype=np.float64)
+            table["s12"] = distance / (options.speed * clock.unit)
+    elif options.s12 is not None:
+        table["s12"] = np.broadcast_to(float(options.s12), len(table["t1"]))
+    builder.dropped += rows.dropped
+    builder.add({k: v for k, v in table.items() if k in kept or k not in OPTIONAL_COLUMNS}, clock)
+
+
+def _finish(builder: PairsBuilder, readers: list[Reader], allow_empty: bool) -> Pairs:
+    builder.warnings += [warning for reader in readers for warning in reader.warnings]
+    inputs = tuple(dict.fromkeys(reader.table.label for reader in readers))
+    pairs = builder.finish(inputs, allow_empty=allow_empty)
+    return pairs._replace(warnings=(*pairs.warnings, *_stray_names(pairs.channels)))
+
+
+def _stray_names(channels: Array) -> list[str]:
+    """A few names among numbered channels are more likely typos, or marks for "unknown"."""
+    if channels.dtype.kind != "U":
+        return []
+    names = channels[~np.char.isdecimal(np.char.lstrip(channels, "-"))].tolist()
+    if not 0 < 2 * len(names) < len(channels):
+        return []
+    shown = ", ".join(map(repr, names[:5]))
+    return [f"most channels are numbers, but these were read as channels too: {shown}"]

@@ -1,0 +1,224 @@
+"""Delimited text. Arrow parses each block; only what it cannot take is looked at more closely."""
+
+import csv
+import io
+import re
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+from gpucal._arrays import EXACT_IN_FLOAT, as_column, split_empty
+from gpucal._errors import InputError
+from gpucal._io.arrow import limit_threads, to_arrow
+from gpucal._io.cells import EMPTY_WORDS, parse_cells, refuse_text
+from gpucal._io.dialect import find_dialect
+from gpucal._io.lines import MAX_LINE, Lines
+from gpucal._io.table import Chunk, Table, fold
+
+BLOCK_BYTES = 1 << 25
+_HEAD_BYTES = 1 << 18
+
+
+class TextTable(Table):
+    def __init__(self, path: Path, expected: Collection[str]) -> None:
+        self._lines = Lines(path)
+        with closing(self._lines.blocks(_HEAD_BYTES)) as blocks:
+            head = next(blocks, b"").decode()
+        self._dialect = dialect = find_dialect(str(path), head.split("\n"), expected)
+        self._decimal = "."
+        super().__init__(str(path), dialect.names[: len(dialect.names) - dialect.surplus], None)
+
+    def describe_columns(self) -> str:
+        if self._dialect.header is not None:
+            return super().describe_columns()
+        return (
+            f"It has no header, so its {len(self.names)} columns go by their positions, from 0, "
+            "as NAME"
+        )
+
+    def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
+        return (chunk for _, chunk in self._parsed(names))
+
+    def _parsed(self, names: Sequence[str]) -> Iterator[tuple[bytes, Chunk]]:
+        limit_threads()
+        self._decimal = self._dialect.decimal_mark(self.label, names)
+        surplus = self._dialect.names[len(self.names) :]
+        for line, block in self._blocks():
+            try:
+                table = self._parse(block, [*names, *surplus])
+                tidy = not any(_needs_care(column) for column in table.columns)
+                tidy = tidy and not all(column.null_count for column in table.columns[: len(names)])
+            except pa.ArrowInvalid:
+                tidy = False
+            if not tidy:
+                block = self._without_filler(block)
+                try:
+                    table = self._parse(block, [*names, *surplus])
+                except pa.ArrowInvalid as error:
+                    self._check_rows(block, line)
+                    raise InputError(f"cannot read {self.label}: {error}") from error
+            if b'"' in block and len(table) != block.count(b"\n") + (not block.endswith(b"\n")):
+                self._check_rows(block, line)  # an open quote swallows rows without complaint
+            if any(table[name].null_count < len(table) for name in surplus):
+                self._check_rows(block, line)
+            if len(table):
+                yield block, self._typed(block, table, names)
+
+    def _blocks(self) -> Iterator[tuple[int, bytes]]:
+        """The rows' blocks, each with its first line's number, and with comments blanked."""
+        line, skip = 1, self._dialect.skip
+        for block in self._lines.blocks(BLOCK_BYTES):
+            while skip and block:
+                at = 0
+                while skip and at < len(block):
+                    at, skip, line = block.find(b"\n", at) + 1 or len(block), skip - 1, line + 1
+                block = block[at:]
+            if b"#" in block:
+                block = re.sub(rb"\n[ \t]*#[^\n]*", b"\n", b"\n" + block)[1:]
+                if b'"' not in block and self._dialect.delimiter == " ":
+                    block = re.sub(rb"[ \t]#[^\n]*", b"", block)
+            yield line, _single_spaced(block) if self._dialect.delimiter == " " else block
+            line += int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
+
+    def _without_filler(self, block: bytes) -> bytes:
+        """With rows of empty cells, and the headers of joined files, blanked."""
+        block = re.sub(rb'\n[ \t,;|"]+(?=\r?\n|\Z)', _blank_unless_quote, b"\n" + block)
+        header = [fold(name) for name in self._dialect.header or () if name]
+        if header:
+            pattern = rb'[ \t,;|"]+'.join(re.escape(name.encode()) for name in header)
+            block = re.sub(
+                rb'(?i)\n[ \t,;|"]*' + pattern + rb'[ \t,;|"]*(?=\r?\n|\Z)', b"\n", block
+            )
+        return block[1:]
+
+    def _parse(self, block: bytes, names: Sequence[str], as_text: bool = False) -> Any:
+        return pyarrow.csv.read_csv(
+            pa.BufferReader(block or b"\n"),
+            pyarrow.csv.ReadOptions(column_names=self._dialect.names, block_size=MAX_LINE),
+            pyarrow.csv.ParseOptions(
+                delimiter=self._dialect.delimiter, newlines_in_values=b'"' in block
+            ),
+            pyarrow.csv.ConvertOptions(
+                include_columns=names,
+                column_types=dict.fromkeys(names, pa.string()) if as_text else None,
+                null_values=[""] if as_text else EMPTY_WORDS,
+                strings_can_be_null=True,
+                decimal_point=self._decimal,
+            ),
+        )
+
+    def _typed(self, block: bytes, table: Any, names: Sequence[str]) -> Chunk:
+        chunk = {name: table[name] for name in names}
+        if doubtful := [name for name in names if _needs_care(chunk[name])]:
+            strings = self._parse(block, doubtful, as_text=True)
+            for name in doubtful:
+                chunk[name] = column = parse_cells(strings[name], self._decimal)
+                if self._lines.legacy and not "".join(map(str, set(column.tolist()))).isascii():
+                    self.warnings.append(
+                        f"{self.label} is not UTF-8, so the names in {name} were read as "
+                        "Windows-1252. If they look wrong, save the file as UTF-8"
+                    )
+        return chunk
+
+    def copies(self, names: Sequence[str]) -> Iterator[tuple[Chunk, Chunk]]:
+        # A column may turn from integers to floats or text at any row, so look at all first.
+        seen: dict[str, set[str]] = {name: set() for name in self.names}
+        for block, _ in self._parsed(names):
+            for name, column in self._copy(block, ()).items():
+                if column.null_count < len(column):
+                    seen[name].add(str(column.type))
+        kinds = {name: _widest(types) for name, types in seen.items()}
+        text = [name for name, kind in kinds.items() if kind == "string"]
+        for block, chunk in self._parsed(names):
+            copy = self._copy(block, text)
+            yield chunk, {name: copy[name].cast(kinds[name], safe=False) for name in self.names}
+
+    def _copy(self, block: bytes, text: Collection[str]) -> Chunk:
+        import pyarrow.compute as pc
+
+        table, strings = self._parse(block, self.names), self._parse(block, self.names, True)
+        copy = {}
+        for name in self.names:
+            column = table[name]
+            # Padded with zeros, or with more digits than a float holds.
+            odd = r"^\s*(0[\dxX]|-?\d{10,}[.,]\d{7}|-?\d{16,}[.,]\d*[1-9])"
+            if name in text or pc.any(pc.match_substring_regex(strings[name], odd)).as_py():
+                column = parse_cells(strings[name], self._decimal, verbatim=True)
+            elif _needs_care(column):
+                column = parse_cells(strings[name], self._decimal)
+            copy[name] = to_arrow(column, name)
+        return copy
+
+    def numbers(self, column: Any, name: str) -> Any:
+        if column.dtype.kind == "U":
+            raise refuse_text(column, name, self._decimal)
+        return column
+
+    def place(self, row: int) -> str:
+        for line, block in self._blocks():
+            for number, _ in self._rows(self._without_filler(block), line):
+                if not row:
+                    return f"{self.label}, line {number}"
+                row -= 1
+        return self.label
+
+    def _rows(self, block: bytes, line: int) -> Iterator[tuple[int, list[str]]]:
+        """Slowly, with line numbers, for messages."""
+        text = io.StringIO(block.decode(), newline="")
+        reader = csv.reader(text, delimiter=self._dialect.delimiter, strict=True)
+        number = line
+        try:
+            for fields in reader:
+                if fields:
+                    yield number, fields
+                number = line + reader.line_num
+        except csv.Error as error:
+            raise InputError(
+                f"{self.label}, line {number}: a quote is misplaced or left open ({error})"
+            ) from error
+
+    def _check_rows(self, block: bytes, line: int) -> None:
+        width = len(self._dialect.names)
+        for number, fields in self._rows(block, line):
+            if len(fields) != width or any(map(str.strip, fields[len(self.names) :])):
+                shown = self._dialect.delimiter.join(fields)[:80]
+                cause = "cut short" if len(fields) < width else "too long"
+                raise InputError(
+                    f"{self.label}, line {number}: the row is {cause}, with {len(fields)} fields "
+                    f"for {len(self.names)} columns: {shown!r}. Mend it, or put # in front of it"
+                )
+
+
+def _blank_unless_quote(line: re.Match[bytes]) -> bytes:
+    return line[0] if line[0].count(b'"') % 2 else b"\n"
+
+
+def _needs_care(column: Any) -> bool:
+    """Anything but integers, and floats too small to be rounded integers."""
+    if column.type != pa.float64():
+        return column.type not in (pa.int64(), pa.null())
+    for part in column.chunks:
+        values, _ = split_empty(as_column(part, "text"))
+        if np.abs(values).max(initial=0) >= EXACT_IN_FLOAT:
+            return True
+    return False
+
+
+def _widest(types: set[str]) -> Any:
+    if types == {"int64", "double"} or not types:
+        return pa.float64()
+    return (
+        pa.type_for_alias(types.pop()) if types in ({"int64"}, {"uint64"}, {"double"}) else "string"
+    )
+
+
+def _single_spaced(block: bytes) -> bytes:
+    """One space between fields, and none at either end of a line."""
+    text = np.frombuffer(block.replace(b"\t", b" ") + b"\n", np.uint8)
+    text = text[(text != ord(" ")) | (np.roll(text, -1) > ord(" "))]
+    return text[(text != ord(" ")) | (np.roll(text, 1) != ord("\n"))][:-1].tobytes()
