@@ -125,6 +125,17 @@ def describe_dropped(dropped: Mapping[str, int]) -> str:
     return ", ".join(f"{count:,} {reason}" for reason, count in dropped.items())
 
 
+def dropped_warnings(dropped: Mapping[str, int]) -> list[str]:
+    total = sum(dropped.values())
+    return [f"dropped {total:,} of the rows: {describe_dropped(dropped)}"] if total else []
+
+
+def no_pairs_error(inputs: tuple[str, ...], dropped: Mapping[str, int]) -> InputError:
+    where = f"{', '.join(inputs)}: " if inputs else ""
+    why = f" (dropped: {describe_dropped(dropped)})" if dropped else ""
+    return InputError(f"{where}no usable pairs{why}")
+
+
 class _Coding(Protocol):
     """What the codes of some rows stand for."""
 
@@ -289,9 +300,7 @@ class PairsBuilder:
     def finish(self, inputs: tuple[str, ...] = (), *, allow_empty: bool = False) -> Pairs:
         """The pairs, with channels in sorted order. The builder is spent."""
         if not len(self) and not allow_empty:
-            where = f"{', '.join(inputs)}: " if inputs else ""
-            why = f" (dropped: {describe_dropped(self.dropped)})" if self.dropped else ""
-            raise InputError(f"{where}no usable pairs{why}")
+            raise no_pairs_error(inputs, self.dropped)
         pairs = Pairs.__new__(Pairs)
         pairs.channels, pairs.delta = self._common_codes(), self._delta
         pairs.first, pairs.second = self._codes

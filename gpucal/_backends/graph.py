@@ -1,0 +1,47 @@
+"""The graph whose nodes are channels and whose links are pairs."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from gpucal._backends.base import Edges
+from gpucal._threads import blocks
+from gpucal._types import Array
+
+_BLOCK = 1 << 16
+_MERGE_BLOCK = 1 << 24
+
+
+def link_labels(channels: int, first: Array, second: Array, use: Array | None = None) -> Array:
+    """The lowest channel that each is linked to. Needs no memory per pair, and no SciPy."""
+    labels = np.arange(channels, dtype=np.int32)
+    for rows in blocks(slice(0, len(first)), max(_BLOCK, channels)):
+        a, b = first[rows], second[rows]
+        if use is not None:
+            a, b = a[use[rows]], b[use[rows]]
+        while True:
+            a, b = labels.take(a), labels.take(b)
+            apart = np.flatnonzero(a != b)
+            if not len(apart):
+                break
+            a, b = a[apart], b[apart]
+            np.minimum.at(labels, np.maximum(a, b), np.minimum(a, b))
+            while ((roots := labels.take(labels)) != labels).any():
+                labels = roots
+        if not labels.any():  # one group: the remaining pairs cannot change that
+            break
+    return labels
+
+
+def merge_edges(channels: int, parts: Iterable[Edges]) -> Edges:
+    """Each channel pair once, first < second and sorted, with its summed weight."""
+    from scipy.sparse import coo_array, csr_array
+
+    total = csr_array((channels, channels))
+    for first, second, weight in parts:
+        for rows in blocks(slice(0, len(first)), _MERGE_BLOCK):
+            a, b = first[rows].astype(np.int32), second[rows].astype(np.int32)
+            values = np.ones(len(a)) if weight is None else weight[rows].astype(np.float64)
+            total += coo_array((values, (np.minimum(a, b), np.maximum(a, b))), total.shape).tocsr()
+    merged = total.tocoo()
+    return Edges(merged.row, merged.col, merged.data)

@@ -1,0 +1,162 @@
+"""The tuned CPU back end. Each thread sums its share of the pairs into a vector of its own."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+
+from gpucal._backends import numba_loops as loops
+from gpucal._backends.base import HISTOGRAM_BINS, PROFILE_BINS, Edges, Sums, WeightCurve
+from gpucal._backends.graph import link_labels, merge_edges
+from gpucal._backends.resident import Design, ResidentBackend, Signs
+from gpucal._pairs import Pairs
+from gpucal._threads import in_threads, split_rows
+from gpucal._types import Array, Floats
+
+# Repeated channel pairs are merged if the table stays in the cache and the pairs shrink this much.
+_MERGE_SLOTS = 1 << 18
+_MERGE_GAIN = 8
+# Probing a sample takes about as many passes as it saves, so it must be this much smaller.
+_THINNING_GAIN = 6
+
+
+class NumbaBackend(ResidentBackend):
+    name = "numba"
+
+    def __init__(self, pairs: Pairs, first_row: int = 0) -> None:
+        super().__init__(pairs, first_row)
+        threads = len(split_rows(len(pairs)))
+        self.device = f"CPU, {threads} thread{'s' * (threads > 1)}"
+
+    @cached_property
+    def _merged(self) -> Edges | None:
+        """The distinct channel pairs of each thread's share, if they are few."""
+        design = self._design
+
+        def merge(rows: slice) -> Edges | None:
+            count = rows.stop - rows.start
+            most = min(2 * count // _MERGE_GAIN, 2 * design.channels**2, _MERGE_SLOTS)
+            keys = np.zeros(1 << max(most.bit_length() - 1, 1), np.uint64)
+            sums = np.zeros(len(keys))
+            if not loops.merge(*_cut(rows, design.first, design.second, design.weight), keys, sums):
+                return None
+            filled = np.flatnonzero(keys)
+            ends = keys[filled] >> 32, keys[filled] & 0xFFFFFFFF
+            return Edges(*(end.astype(design.first.dtype) for end in ends), sums[filled])
+
+        parts = in_threads(merge, split_rows(len(design.first)))
+        if any(part is None for part in parts):
+            return None
+        return Edges(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _weights_changed(self) -> None:
+        if vars(self).get("_merged") is not None:
+            del self._merged
+
+    def scale_weights(self, factors: Edges) -> None:
+        super().scale_weights(factors)
+        self._weights_changed()
+
+    def labels(self, accepted_only: bool = False) -> Array:
+        if accepted_only or self._merged is None:
+            return super().labels(accepted_only)
+        return link_labels(len(self.channels), self._merged.first, self._merged.second)
+
+    def edges(self) -> Edges:
+        if self._merged is None:
+            return super().edges()
+        return merge_edges(len(self.channels), [self._merged])
+
+    def thinned(self, pairs: int) -> NumbaBackend | None:
+        stride = len(self._pairs) // pairs
+        if stride < _THINNING_GAIN or self._merged is not None:
+            return None
+        # A random row in each stride, since a fixed one could resonate with the rows' order.
+        rows = np.random.default_rng(0).integers(stride, size=pairs) + stride * np.arange(pairs)
+        design = self._design
+        columns = {} if design.weight is None else {"weight": design.weight.take(rows)}
+        first, second = in_threads(lambda ends: ends.take(rows), [design.first, design.second])
+        sample = NumbaBackend(
+            self._pairs._replace(first=first, second=second, delta=np.zeros(pairs), columns=columns)
+        )
+        sample._merged = None
+        return sample
+
+    def _laplacian(self, design: Design, vector: Floats) -> Floats:
+        edges = self._merged or Edges(design.first, design.second, design.weight)
+
+        def accumulate(rows: slice) -> Floats:
+            state = _state(vector, sums=1)
+            loops.laplacian(*_cut(rows, *edges), state)
+            return state[:, 1]
+
+        return _summed(accumulate, len(edges.first))
+
+    def _sweep(self, design: Design, offsets: Floats, curve: WeightCurve | None) -> Sums:
+        table, step = curve or (None, 1.0)
+
+        def accumulate(rows: slice) -> Sums:
+            state, histogram = _state(offsets, sums=3), np.zeros(HISTOGRAM_BINS, np.int64)
+            pairs = _cut(rows, design.first, design.second, self._value, self._given, design.weight)
+            moments = loops.sweep(*pairs, table, step, state, histogram)
+            return Sums(*state.T[1:], histogram, np.array(moments))
+
+        parts = in_threads(accumulate, split_rows(len(design.first)))
+        if curve is not None:
+            self._weights_changed()
+        return Sums(*(np.sum(field, axis=0) for field in zip(*parts, strict=True)))
+
+    def _residual(self, design: Design, vector: Floats, base: Array | None, out: Array) -> None:
+        pairs = design.first, design.second, design.place1, design.place2, design.distance
+        layout = design.point, design.curve_start, design.channels
+        vector = vector.copy()
+        in_threads(
+            lambda rows: loops.residual(*_cut(rows, *pairs, base, out), *layout, vector),
+            split_rows(len(out)),
+        )
+
+    def _project(
+        self, design: Design, load: Array | None, signs: Signs, size: int, squared: bool = False
+    ) -> Floats:
+        *pairs, point, curve_start, channels = design
+
+        def accumulate(rows: slice) -> Floats:
+            out = np.zeros(size)
+            loops.project(
+                *_cut(rows, *pairs, load, signs.events),
+                *(point, curve_start, channels),
+                *(np.uint64(signs.seed), signs.first_row + rows.start, squared, out),
+            )
+            return out
+
+        return _summed(accumulate, len(design.first))
+
+    def _profile(self, offsets: Floats, slots: Array, low: Floats, width: Floats) -> Array:
+        def accumulate(rows: slice) -> Array:
+            counts = np.zeros((len(low), PROFILE_BINS), np.int64)
+            pairs = _cut(rows, self._design.first, self._design.second, self._value)
+            loops.profile(*pairs, offsets.copy(), slots, low, width, counts)
+            return counts
+
+        return _summed(accumulate, len(self._value))
+
+
+def _cut(rows: slice, *columns: Array | None) -> Any:
+    return [None if column is None else column[rows] for column in columns]
+
+
+def _summed(accumulate: Callable[[slice], Array], pairs: int) -> Array:
+    return reduce(np.add, in_threads(accumulate, split_rows(pairs)))
+
+
+def _state(vector: Floats, sums: int) -> Floats:
+    """A row for each channel, of its value and zeroed sums, that straddles no cache line."""
+    width = 1 + sums
+    memory = np.zeros(len(vector) * width + 8)
+    start = -memory.ctypes.data % 64 // 8
+    state = memory[start : start + len(vector) * width].reshape(-1, width)
+    state[:, 0] = vector
+    return state

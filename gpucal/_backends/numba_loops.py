@@ -1,0 +1,219 @@
+"""The compiled loops of the Numba back end, each over one thread's share of the pairs.
+
+An argument that is None is compiled away. Unsigned indices spare the check for negative ones.
+"""
+
+import numpy as np
+
+from gpucal._backends.base import HISTOGRAM_SHIFT, PROFILE_BINS
+from gpucal._jit import compiled, inlined
+from gpucal._types import Array, Floats
+
+_ONE = np.uint64(1)
+_GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)
+
+
+@inlined
+def _weight_at(weight: Array | None, row: int) -> float:
+    return 1.0 if weight is None else np.float64(weight[row])
+
+
+@inlined
+def _exchange(state: Floats, a: int, b: int, weight: float) -> None:
+    flow = weight * (state[a, 0] - state[b, 0])
+    state[a, 1] += flow
+    state[b, 1] -= flow
+
+
+@compiled
+def laplacian(first: Array, second: Array, weight: Array | None, state: Floats) -> None:
+    """``state`` holds each channel's input and output side by side, in one cache line."""
+    whole = len(first) // 4
+    for four in range(whole):
+        n = 4 * four
+        # Indices are loaded ahead of the stores, so that four pairs' cache misses overlap.
+        a0, a1, a2, a3 = first[n], first[n + 1], first[n + 2], first[n + 3]
+        b0, b1, b2, b3 = second[n], second[n + 1], second[n + 2], second[n + 3]
+        _exchange(state, a0, b0, _weight_at(weight, n))
+        _exchange(state, a1, b1, _weight_at(weight, n + 1))
+        _exchange(state, a2, b2, _weight_at(weight, n + 2))
+        _exchange(state, a3, b3, _weight_at(weight, n + 3))
+    for n in range(4 * whole, len(first)):
+        _exchange(state, first[n], second[n], _weight_at(weight, n))
+
+
+@compiled
+def merge(first: Array, second: Array, weight: Array | None, keys: Array, sums: Floats) -> bool:
+    """Sum weights by channel pair in a hash table; give up when it is half full."""
+    mask, room = np.uint64(len(keys) - 1), len(keys) // 2
+    for n in range(len(first)):
+        a, b = np.uint64(first[n]), np.uint64(second[n])
+        key = min(a, b) << np.uint64(32) | max(a, b)
+        slot = (key * _GOLDEN_RATIO >> np.uint64(40)) & mask
+        while keys[slot] != key:
+            if keys[slot]:
+                slot = (slot + _ONE) & mask
+            elif room:
+                keys[slot], room = key, room - 1
+            else:
+                return False
+        sums[slot] += _weight_at(weight, n)
+    return True
+
+
+@inlined
+def _curve_at(table: Floats, place: float) -> float:
+    end = len(table) - 1
+    inside = min(place, end)
+    knot = np.uint32(min(place, end - 1))
+    value: float = table[knot] + (inside - knot) * (table[knot + np.uint32(1)] - table[knot])
+    return value * (end / max(place, end)) ** 2
+
+
+@compiled
+def sweep(
+    first: Array,
+    second: Array,
+    value: Floats,
+    given: Array | None,
+    weight: Array | None,
+    table: Floats | None,
+    step: float,
+    state: Floats,
+    histogram: Array,
+) -> tuple[float, float]:
+    """``state`` holds each channel's offset, Σw, Σwr and Σwr². Returns Σr and Σr²."""
+    total = square = 0.0
+    per_step = 1 / step
+    for n in range(len(first)):
+        a, b = first[n], second[n]
+        r = value[n] - (state[a, 0] - state[b, 0])
+        if table is not None and weight is not None:
+            weight[n] = _weight_at(given, n) * _curve_at(table, abs(r) * per_step)
+        w = _weight_at(weight, n)
+        state[a, 1] += w
+        state[a, 2] += w * r
+        state[a, 3] += w * r * r
+        state[b, 1] += w
+        state[b, 2] -= w * r
+        state[b, 3] += w * r * r
+        histogram[np.uint32(np.float32(abs(r)).view(np.uint32) >> HISTOGRAM_SHIFT)] += 1
+        total += r
+        square += r * r
+    return total, square
+
+
+@inlined
+def _walk_slopes(
+    place: float, own: int, curve_start: int, point: Floats | None
+) -> tuple[int, float, float, float]:
+    """A hit's knot, and J's slopes by that knot, the next one and the channel's scale."""
+    knot = curve_start + int(place)
+    beyond = np.float64(place) - int(place)
+    if point is None:
+        return knot, 1 - beyond, beyond, 0.0
+    scale = 1 + point[own]
+    walk = (1 - beyond) * point[knot] + beyond * point[knot + 1]
+    return knot, scale * (1 - beyond), scale * beyond, walk
+
+
+@compiled
+def residual(
+    first: Array,
+    second: Array,
+    place1: Array | None,
+    place2: Array | None,
+    distance: Array | None,
+    base: Floats | None,
+    out: Floats,
+    point: Floats | None,
+    curve_start: int,
+    channels: int,
+    vector: Floats,
+) -> None:
+    for n in range(len(first)):
+        predicted = vector[first[n]] - vector[second[n]]
+        if place1 is not None and place2 is not None:
+            for channel, place, sign in (first[n], place1[n], 1.0), (second[n], place2[n], -1.0):
+                own = channels + channel
+                knot, lower, upper, walk = _walk_slopes(place, own, curve_start, point)
+                predicted += sign * (lower * vector[knot] + upper * vector[knot + 1])
+                if point is not None:
+                    predicted += sign * walk * vector[own]
+        if distance is not None:
+            predicted += distance[n] * vector[len(vector) - 1]
+        out[n] = predicted if base is None else base[n] - predicted
+
+
+@inlined
+def _random_sign(key: np.uint64, seed: np.uint64) -> float:
+    mixed = key * _GOLDEN_RATIO + seed
+    mixed = (mixed ^ (mixed >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    mixed = (mixed ^ (mixed >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return 1.0 - 2.0 * np.int64(mixed >> np.uint64(63))
+
+
+@inlined
+def _power(value: float, squared: bool) -> float:
+    return value * value if squared else value
+
+
+@compiled
+def project(
+    first: Array,
+    second: Array,
+    weight: Array | None,
+    place1: Array | None,
+    place2: Array | None,
+    distance: Array | None,
+    load: Floats | None,
+    events: Array | None,
+    point: Floats | None,
+    curve_start: int,
+    channels: int,
+    seed: np.uint64,
+    first_row: int,
+    squared: bool,
+    out: Floats,
+) -> None:
+    for n in range(len(first)):
+        w = _weight_at(weight, n)
+        force = np.sqrt(w) if load is None else w * load[n]
+        if seed:
+            force *= _random_sign(np.uint64(first_row + n) if events is None else events[n], seed)
+        a, b = first[n], second[n]
+        out[a] += _power(force, squared)
+        out[b] += _power(-force, squared)
+        if place1 is not None and place2 is not None:
+            for channel, place, signed in (a, place1[n], force), (b, place2[n], -force):
+                own = channels + channel
+                knot, lower, upper, walk = _walk_slopes(place, own, curve_start, point)
+                out[knot] += _power(signed * lower, squared)
+                out[knot + 1] += _power(signed * upper, squared)
+                if point is not None:
+                    out[own] += _power(signed * walk, squared)
+        if distance is not None:
+            out[len(out) - 1] += _power(force * distance[n], squared)
+
+
+@compiled
+def profile(
+    first: Array,
+    second: Array,
+    value: Floats,
+    offsets: Floats,
+    slots: Array,
+    low: Floats,
+    width: Floats,
+    counts: Array,
+) -> None:
+    for n in range(len(first)):
+        a, b = first[n], second[n]
+        if slots[a] < 0 and slots[b] < 0:
+            continue
+        r = value[n] - (offsets[a] - offsets[b])
+        for slot, signed in (slots[a], r), (slots[b], -r):
+            if slot >= 0:
+                place = (signed - low[slot]) / width[slot]
+                if 0 <= place < PROFILE_BINS:
+                    counts[slot, int(place)] += 1

@@ -1,0 +1,53 @@
+"""Which back end runs a calibration."""
+
+from collections.abc import Callable
+from importlib import import_module
+from typing import TypeVar
+
+from gpucal._backends.cuda_device import CudaDevice, NoGpuError
+from gpucal._backends.resident import ResidentBackend
+from gpucal._errors import BackendError, InputError
+from gpucal._jit import worth_compiling
+from gpucal._pairs import Pairs
+
+T = TypeVar("T")
+
+BACKENDS = {
+    "cupy": "gpucal._backends.cupy_backend:CupyBackend",
+    "numba": "gpucal._backends.numba_backend:NumbaBackend",
+    "numpy": "gpucal._backends.numpy_backend:NumpyBackend",
+}
+
+
+def check_backend(name: str, *, here: bool) -> None:
+    """Fail now, before any pairs are read, if this back end is unknown or cannot run here."""
+    if name != "auto" and name not in BACKENDS:
+        raise InputError(f"backend must be auto, {', '.join(BACKENDS)}; not {name!r}")
+    if name == "cupy" and here:
+        CudaDevice()
+
+
+def create_backend(name: str, pairs: Pairs, first_row: int = 0) -> ResidentBackend:
+    module, _, attribute = BACKENDS[name].partition(":")
+    try:
+        backend: type[ResidentBackend] = getattr(import_module(module), attribute)
+    except (ImportError, OSError) as error:
+        raise BackendError(f"the {name} back end cannot be loaded: {error}") from error
+    return backend(pairs, first_row)
+
+
+def with_backend(
+    name: str, pairs: Pairs, work: Callable[[ResidentBackend], T], first_row: int = 0
+) -> tuple[T, list[str]]:
+    """The result of ``work``, and warnings. Only ``auto`` ever falls back to the CPU."""
+    if name != "auto":
+        return work(create_backend(name, pairs, first_row)), []
+    warnings = []
+    try:
+        return work(create_backend("cupy", pairs, first_row)), []
+    except NoGpuError:
+        pass
+    except BackendError as error:
+        warnings.append(f"running on the CPU, because of this: {error}")
+    name = "numba" if worth_compiling(len(pairs)) else "numpy"
+    return work(create_backend(name, pairs, first_row)), warnings

@@ -1,0 +1,202 @@
+"""The fit: one linear solve for plain means, repeated for robust weights and for terms."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpucal._backends.base import Sums
+from gpucal._solver.linear import LinearSolver
+from gpucal._solver.peak import Peak
+from gpucal._solver.prior import fit_prior
+from gpucal._solver.problem import Effort, Problem, reciprocal
+from gpucal._solver.robust import PeakSearch
+from gpucal._solver.settings import Settings
+from gpucal._solver.terms import SharedTerms
+from gpucal._types import Floats
+
+# A correction this many times the tolerance has rounding errors worth another solve.
+_DYNAMIC_RANGE = 1e9
+_MOST_RESTARTS = 5
+_MOST_SETTLING_ROUNDS = 40
+# Each round's linear solve is this exact, relative to its step.
+_ROUND_SHARE = 0.2
+# Rounds after which a fit counts as slow and gets momentum.
+_ROUNDS_WITHOUT_MOMENTUM = 6
+
+
+@dataclass
+class Fit:
+    """Where a fit stands. The back end's weights and terms match it."""
+
+    unknowns: Floats
+    sums: Sums
+    solver: LinearSolver
+    remaining: float = math.inf
+    obstacle: str = ""
+    peak: Peak | None = None
+    prior_width: float | None = None
+
+    def variance(self, problem: Problem) -> float:
+        """Of a residual of unit weight, allowing for what the offsets took up."""
+        pairs = float(self.sums.weight.sum()) / (2 * problem.mean_weight)
+        return float(self.sums.square.sum()) / 2 / max(pairs - problem.fitted, pairs / 10, 1)
+
+    def firmness(self) -> float:
+        return 1.0 if self.peak is None else self.peak.firmness(self.sums.histogram)
+
+
+def fit_offsets(problem: Problem, start: Floats, settings: Settings, effort: Effort) -> Fit:
+    """Plain means."""
+    backend, tol = problem.backend, settings.tol
+    solver = LinearSolver(problem, problem.before.weight)
+    offsets = solver.centred(start)
+    fit = Fit(offsets, backend.sweep(offsets) if offsets.any() else problem.before, solver)
+    refined = settings.robust or bool(settings.columns)
+    exhaust = settings.iterations is not None and not refined
+    for _ in range(effort.left if exhaust else _MOST_RESTARTS):
+        if settings.damping is not None:
+            solution = solver.damped(fit.sums.pull, settings.damping, tol, effort, exhaust=exhaust)
+        else:
+            solution = solver.solve(
+                fit.sums.pull, 0 if exhaust else tol, effort, share=0.01 * refined
+            )
+        fit.unknowns = solver.centred(fit.unknowns + solution.correction)
+        fit.sums = backend.sweep(fit.unknowns)
+        fit.remaining, fit.obstacle = solution.remaining, solution.obstacle
+        precise = max(fit.remaining, np.abs(solution.correction).max() / _DYNAMIC_RANGE) <= tol
+        if not effort.left or fit.obstacle or refined or (precise and not exhaust):
+            break
+    if exhaust and settings.damping is None:
+        rest = solver.solve(fit.sums.pull, tol / 20)
+        fit.remaining = float(np.abs(rest.correction).max()) + rest.remaining
+    rounding = float(np.spacing(np.abs(fit.unknowns).max()))
+    if rounding > tol:
+        fit.remaining = max(fit.remaining, rounding)
+        fit.obstacle = "float64 cannot hold offsets this large so finely; raise --tol"
+    return fit
+
+
+class Refinement:
+    """Rounds of reweighting and relinearising, each ending in the same linear solve."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        fit: Fit,
+        shared: SharedTerms | None,
+        settings: Settings,
+        effort: Effort,
+    ) -> None:
+        self._problem, self._fit, self._shared = problem, fit, shared
+        self._tol, self._effort = settings.tol, effort
+        size = shared.terms.size if shared else problem.size
+        fit.unknowns = np.pad(fit.unknowns, (0, size - problem.size))
+        fit.remaining, fit.obstacle = math.inf, ""
+        self._ridge, self._gauge = np.zeros(size), np.ones(size)
+        self._search = PeakSearch(problem, fit.sums, settings.tol) if settings.robust else None
+        self._scales_free = False
+
+    def run(self) -> None:
+        self._settle()
+        self._converge()
+        self._measure()
+
+    def _measure(self) -> tuple[Floats, Floats]:
+        """Bring the back end up to date, and return the diagonal and the pulls."""
+        fit, backend, channels = self._fit, self._problem.backend, self._problem.size
+        if self._shared:
+            backend.subtract_terms(fit.unknowns)
+        fit.sums = backend.sweep(fit.unknowns[:channels], fit.peak.curve() if fit.peak else None)
+        if not self._shared:
+            return fit.sums.weight, fit.sums.pull
+        offsets = fit.unknowns * (np.arange(len(fit.unknowns)) < channels)
+        return backend.diagonal(), backend.pulls(offsets, measured=True)
+
+    def _step(self, diagonal: Floats, pull: Floats) -> Floats:
+        fit, held = self._fit, None
+        if self._shared:
+            held = self._shared.held.copy()
+            held[self._shared.terms.scales] = not self._scales_free
+        fit.solver = LinearSolver(
+            self._problem, diagonal, ridge=self._ridge, gauge=self._gauge, held=held
+        )
+        fit.unknowns = fit.solver.centred(fit.unknowns)
+        residual = pull - self._ridge * fit.unknowns
+        solution = fit.solver.solve(residual, self._tol / 1000, self._effort, share=_ROUND_SHARE)
+        self._step_error = solution.remaining
+        return solution.correction
+
+    def _learn_priors(self, diagonal: Floats, pull: Floats) -> None:
+        fit, problem = self._fit, self._problem
+        estimates, variance = fit.unknowns + pull * reciprocal(diagonal), fit.variance(problem)
+        if self._search:
+            rows = slice(problem.size)
+            prior = fit_prior(estimates[rows], diagonal[rows], variance, problem.group)
+            fit.prior_width, self._ridge[rows], self._gauge[rows] = prior
+        if self._shared and self._scales_free:
+            rows, one_group = self._shared.terms.scales, np.zeros(problem.size, np.int32)
+            # Without noise, a channel of constant charge would leave its scale undetermined.
+            variance = max(variance, 1e-12 * problem.mean_weight)
+            prior = fit_prior(estimates[rows], diagonal[rows], variance, one_group, fade=False)
+            self._ridge[rows] = prior.ridge
+
+    def _settle(self) -> None:
+        """Find the peak and the priors, which then stay fixed so that the fit has one optimum."""
+        fit, search, channels = self._fit, self._search, self._problem.size
+        per_channel = self._shared is not None and self._shared.terms.per_channel
+        rounds = 0
+        while self._effort.left and (search or per_channel):
+            fit.peak = search.peak if search else None
+            diagonal, pull = self._measure()
+            self._learn_priors(diagonal, pull)
+            step = self._step(diagonal, pull)
+            fit.unknowns += step
+            if search:
+                settled = search.update(fit.sums, step[:channels])
+                if search.narrowing:
+                    continue
+            else:
+                settled = np.quantile(np.abs(step), 0.9) < 1e-3
+            rounds += 1
+            if per_channel and not self._scales_free:
+                self._scales_free = bool(fit.unknowns[channels:].any())
+            elif settled or rounds >= _MOST_SETTLING_ROUNDS:
+                if not (search and search.rescue(fit.unknowns[:channels], fit.sums)):
+                    break
+                rounds = 0
+        if search:
+            self._problem.probe()
+
+    def _converge(self) -> None:
+        """Reweighting converges linearly, and slowly for a channel between two optima."""
+        fit, sizes = self._fit, []
+        velocity, streak = np.zeros(len(fit.unknowns)), np.zeros(self._problem.groups + 2)
+        while self._effort.left:
+            step = self._step(*self._measure())
+            sizes.append(float(np.abs(step).max()) + self._step_error)
+            if len(sizes) > _ROUNDS_WITHOUT_MOMENTUM:
+                # Nesterov's momentum, restarted in each group that overshoots.
+                group = fit.solver.system.group
+                onward = np.bincount(group, step * velocity, len(streak)) > 0
+                streak = (streak + 1) * onward
+                velocity *= (streak / (streak + 3))[group]
+            else:
+                velocity[:] = 0
+            velocity += step
+            fit.unknowns += velocity
+            fit.remaining = _remaining(sizes, float(np.abs(velocity).max()), self._tol)
+            if fit.remaining <= self._tol:
+                return
+
+
+def _remaining(sizes: list[float], last_move: float, tol: float) -> float:
+    """The distance to the limit, from the slowest rate at which the steps have lately shrunk."""
+    if sizes[-1] <= tol / 500:  # the floor of the linear solves
+        return max(sizes[-1], last_move)
+    spans = range(1, min(len(sizes), 3 + len(sizes) // 4))
+    rate = max(((sizes[-1] / sizes[-1 - n]) ** (1 / n) for n in spans), default=1.0)
+    # Momentum takes the square root of the plain rate's distance from one.
+    return max(sizes[-1] / (1 - rate) ** 2, last_move) if rate < 1 else math.inf

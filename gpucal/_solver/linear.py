@@ -1,0 +1,191 @@
+"""The one linear solve: the paper's step, with fixed damping or accelerated.
+
+The paper's fixed point is the least-squares solution on the pair graph, and its step is damped
+Jacobi. Conjugate gradients choose the damping and a momentum anew for each step.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from gpucal._backends.base import System, group_totals
+from gpucal._solver.problem import Effort, Problem, reciprocal
+from gpucal._types import Array, Floats
+
+# Well-linked detectors finish in half as many steps. Beyond, a factorisation is tried.
+_PATIENCE = 60
+# Below this share of the first energy, the residual is rounding noise.
+_ROUNDING = 1e-26
+# Steps after which a fixed damping's rate can be trusted to foretell failure.
+_RATE_SETTLED = 200
+_SIDE_SOLVE_LIMIT = 100_000
+
+
+class Solution(NamedTuple):
+    correction: Floats
+    # The estimated distance of any unknown from the exact solution.
+    remaining: float
+    # Why more iterations would not help, if that is so.
+    obstacle: str = ""
+
+
+class LinearSolver:
+    """Solves (JᵀWJ + ridge) x = residual for the weights that the back end now holds.
+
+    Σ gauge · x stays zero in each group; by default that is the paper's mean subtraction.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        diagonal: Floats,
+        *,
+        ridge: Floats | None = None,
+        gauge: Floats | None = None,
+        held: Array | None = None,
+    ) -> None:
+        self._problem, size, channels = problem, len(diagonal), problem.size
+        ridge = np.zeros(size) if ridge is None else ridge
+        inverse = reciprocal(diagonal + ridge)
+        if held is not None:
+            inverse[held] = 0
+        # The walk scales form one more group, and the shared terms another, which is not centred.
+        group = np.full(size, problem.groups + 1, np.int32)
+        group[:channels] = problem.group
+        if size > channels and problem.terms is not None:
+            group[problem.terms.scales] = problem.groups
+        gauge = np.ones(size) if gauge is None else gauge
+        anchored = np.bincount(group, inverse == 0) > 0
+        anchored[problem.groups + 1 :] = True
+        gauge = gauge * (reciprocal(np.bincount(group, gauge).astype(float)) * ~anchored)[group]
+        # A held channel takes away the gap that the probe found.
+        anchors = anchored[: problem.groups].any()
+        exposure = np.zeros(size)
+        exposure[:channels] = problem.full_exposure if anchors else problem.exposure
+        self._gap = None if anchors or size > channels else problem.gap
+        self.system = System(inverse, ridge, group, gauge, exposure * (inverse > 0))
+        self._factors: Callable[[Floats], Floats] | None = None
+
+    def centred(self, vector: Floats) -> Floats:
+        return vector - group_totals(self.system, self.system.gauge * vector)
+
+    def _balanced(self, residual: Floats) -> Floats:
+        """Without the net pull on each centred group, which moves nothing."""
+        return residual - self.system.gauge * group_totals(self.system, residual)
+
+    def solve(
+        self, residual: Floats, tol: float, effort: Effort | None = None, *, share: float = 0.0
+    ) -> Solution:
+        """To within ``tol``, or within ``share`` of the correction's own size."""
+        effort = effort or Effort(_SIDE_SOLVE_LIMIT)
+        residual = self._balanced(residual)
+        if self._factors is not None:
+            return self._refine(self._factors, residual, np.zeros(len(residual)), tol, effort)
+        iteration = self._problem.backend.begin(self.system, residual)
+        energy = first_energy = float((residual**2 * self.system.inverse).sum())
+        momentum = response = amplification = travelled = 0.0
+        remaining = math.inf
+        for steps in range(1, effort.left + 1):
+            norms = iteration.step(None, momentum, energy)
+            effort.spend(norms.largest_step)
+            if norms.curvature <= 0 or not energy:
+                remaining = math.inf if energy else 0.0
+                break
+            # The same recurrence at eigenvalue zero sums the inverse Ritz values: a bound on
+            # how much larger than the mean residuals the error is, in the modes seen so far.
+            response = 1 + momentum * response
+            amplification += response * energy / norms.curvature
+            gain = 1 / self._gap if self._gap else amplification
+            remaining = max(gain * norms.largest_mean, norms.hidden)
+            travelled = max(travelled, norms.largest_step)
+            momentum, energy = norms.energy / energy, norms.energy
+            if remaining <= max(tol, share * travelled) or not energy > _ROUNDING * first_energy:
+                break
+            if steps == _PATIENCE and tol and (factors := self._factorise()):
+                return self._refine(factors, residual, iteration.correction(), tol, effort)
+        return Solution(iteration.correction(), remaining)
+
+    def _factorise(self) -> Callable[[Floats], Floats] | None:
+        problem = self._problem
+        if problem.factorable and len(self.system.inverse) == problem.size:
+            from gpucal._solver.direct import factorise
+
+            self._factors = factorise(problem.backend.edges(), self.system)
+            problem.factorable = self._factors is not None
+        return self._factors
+
+    def _refine(
+        self,
+        factors: Callable[[Floats], Floats],
+        residual: Floats,
+        correction: Floats,
+        tol: float,
+        effort: Effort,
+    ) -> Solution:
+        """Exact steps, each of which measures the error that the one before it left."""
+        last = math.inf
+        while effort.left:
+            product = self._problem.backend.product(correction) if correction.any() else 0.0
+            step = factors(self._balanced(residual - product - self.system.ridge * correction))
+            size = float(np.abs(step).max())
+            correction = correction + step
+            effort.spend(size)
+            if size <= tol or not size < last / 2:
+                return Solution(correction, size)
+            last = size
+        return Solution(correction, last)
+
+    def damped(
+        self, residual: Floats, damping: float, tol: float, effort: Effort, *, exhaust: bool
+    ) -> Solution:
+        """The paper's iteration. With ``exhaust`` it runs for all the effort that is allowed.
+
+        Its own rate says when to stop, and an accelerated solve then measures what remains.
+        """
+        exact = self.solve(residual, tol / 20)
+        residual = self._balanced(residual)
+        iteration = self._problem.backend.begin(self.system, residual)
+        energy = float((residual**2 * self.system.inverse).sum())
+
+        def measured(obstacle: str = "") -> Solution:
+            correction = iteration.correction()
+            distance = float(np.abs(exact.correction - correction).max()) + exact.remaining
+            return Solution(correction, distance, obstacle)
+
+        target, obstacle = tol, ""
+        for steps in range(1, effort.left + 1):
+            norms = iteration.step(damping, 0.0, 0.0)
+            effort.spend(norms.largest_step)
+            rate = min(math.sqrt(norms.energy / energy), 1 - 1e-15) if energy else 0.0
+            estimate = norms.largest_step * rate / (1 - rate)
+            oscillates = damping * norms.curvature > 1.9 * energy
+            needed = math.log(target / estimate, rate) if estimate > target else 0.0
+            obstacle = _obstacle(damping, oscillates, steps + needed) if needed else ""
+            energy = norms.energy
+            if exhaust:
+                continue
+            if estimate <= target:
+                if (solution := measured()).remaining <= tol:
+                    return solution
+                target = estimate * 0.9 * tol / solution.remaining
+            elif steps >= _RATE_SETTLED and needed > 2 * effort.left:
+                break
+        return measured(obstacle or _obstacle(damping, False, math.inf))
+
+
+def _obstacle(damping: float, oscillates: bool, iterations: float) -> str:
+    if oscillates:
+        return (
+            f"α = {damping:g} oscillates instead of converging, because the channels form two "
+            "sets that pair only with each other (a bipartite geometry); use a smaller --alpha, "
+            "or --alpha auto"
+        )
+    count = f"at least {iterations:,.0f}" if iterations < 1e9 else "far more"
+    return (
+        f"α = {damping:g} converges too slowly on this geometry and would need {count} "
+        "iterations; use --alpha auto"
+    )

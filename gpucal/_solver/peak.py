@@ -1,0 +1,119 @@
+"""A Gaussian peak over flat background, fitted to the histogram of |residual|."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gpucal._backends.base import HISTOGRAM_BINS, HISTOGRAM_SHIFT, WeightCurve
+from gpucal._types import Array, Floats
+
+_FINITE_BINS = HISTOGRAM_BINS - (1 << (23 - HISTOGRAM_SHIFT))
+_BITS = np.arange(_FINITE_BINS, dtype=np.uint32) << HISTOGRAM_SHIFT
+_EDGES = _BITS.view(np.float32).astype(np.float64)
+_CENTRES = (_EDGES[:-1] + _EDGES[1:]) / 2
+
+# Background is measured within this many widths, so its shape farther out does not matter.
+_WINDOW = 6.0
+# The lower bound cuts off strays beyond 3.7 σ even where no background is seen.
+_BACKGROUND_RATIOS = 1e-3, 3.0
+_TABLE_WIDTHS = np.linspace(0, 7, 449)
+
+
+class Peak(NamedTuple):
+    width: float
+    # The background's density over the peak's area, per ns.
+    background: float
+
+    def _ratio(self) -> float:
+        ratio = self.background * self.width * math.sqrt(2 * math.pi)
+        return float(np.clip(ratio, *_BACKGROUND_RATIOS))
+
+    def probability(self, widths: Floats) -> Floats:
+        """That a pair this many widths out belongs to the peak."""
+        return 1 / (1 + self._ratio() * np.exp(np.minimum(widths, 30) ** 2 / 2))
+
+    def curve(self) -> WeightCurve:
+        return WeightCurve(self.probability(_TABLE_WIDTHS), self.width * _TABLE_WIDTHS[1])
+
+    def firmness(self, histogram: Array) -> float:
+        """The likelihood's curvature over what the weights alone suggest: one without background."""
+        widths = np.minimum(_CENTRES / self.width, 30)
+        inside = self.probability(widths)
+        weight = _finite(histogram) * inside
+        loss = (weight * (1 - inside) * widths**2).sum() / max(weight.sum(), 1e-300)
+        return float(np.clip(1 - loss, 0.1, 1))
+
+
+def _finite(histogram: Array) -> Floats:
+    counts = histogram[: len(_CENTRES)].astype(np.float64)
+    counts[-1] += histogram[len(_CENTRES) :].sum()
+    return counts
+
+
+def free_counts(histogram: Array, fitted: int) -> Floats:
+    """Without the smallest residuals, one per unknown, which the fit may have made zero."""
+    return np.diff(np.maximum(np.cumsum(_finite(histogram)) - fitted, 0), prepend=0)
+
+
+def quantile(counts: Array, share: float) -> float:
+    """The upper edge of the bin below which this share of |r| lies."""
+    running = np.cumsum(counts[: len(_CENTRES)])
+    return float(_EDGES[1 + np.searchsorted(running, share * running[-1])])
+
+
+def fit_peak(histogram: Array, fitted: int, narrowest: float) -> Peak:
+    counts = free_counts(histogram, fitted)
+    if counts.sum() < 10:
+        return Peak(max(quantile(histogram, 1), narrowest), 0.0)
+    limit = math.inf
+    # Close in from outside, since what looks like the peak may be a nearer background.
+    for _ in range(10):
+        window = max(quantile(counts * (limit > _CENTRES), 0.99), narrowest)
+        width = _likeliest_width(counts, window, narrowest)
+        if _WINDOW * width > 0.7 * limit:
+            break
+        limit = _WINDOW * width
+    window = min(_WINDOW * width, max(quantile(counts, 1), narrowest))
+    return _polished(counts, window, width, narrowest)
+
+
+def _inside(counts: Floats, window: float) -> tuple[Floats, Floats]:
+    filled = (counts > 0) & (window > _CENTRES)
+    return _CENTRES[filled], counts[filled]
+
+
+def _contrast(residuals: Floats, window: float, width: float) -> Floats:
+    """The peak's density over a flat one's, both normalised in the window."""
+    area = width * math.sqrt(math.pi / 2) * math.erf(window / width / math.sqrt(2))
+    return np.exp(-((residuals / width) ** 2) / 2) * (window / area)
+
+
+def _likeliest_width(counts: Floats, window: float, narrowest: float) -> float:
+    residuals, number = _inside(counts, window)
+    lowest = min(max(quantile(counts, 0.02), narrowest), window)
+    widths = np.geomspace(lowest, window, 2 + int(2 * math.log2(window / lowest)))
+    shares = np.array([0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 0.85, 0.95, 0.995])[:, None]
+
+    def likelihood(width: float) -> float:
+        density = shares * _contrast(residuals, window, width) + 1 - shares
+        return float((np.log(density) * number).sum(axis=1).max())
+
+    return float(max(widths, key=likelihood))
+
+
+def _polished(counts: Floats, window: float, width: float, narrowest: float) -> Peak:
+    """Expectation–maximisation on the histogram is cheap, so it runs to its end."""
+    residuals, number = _inside(counts, window)
+    share = 0.8
+    for _ in range(2000):
+        peak = share * _contrast(residuals, window, width)
+        signal = number * peak / (peak + 1 - share)
+        before = width, share
+        share = min(signal.sum() / number.sum(), 1 - 1e-9)
+        width = max(math.sqrt((signal * residuals**2).sum() / signal.sum()), narrowest)
+        if abs(width / before[0] - 1) + abs(share - before[1]) < 1e-5:
+            break
+    return Peak(width, float((1 - share) / share / (2 * window)))

@@ -1,0 +1,125 @@
+"""The pair graph as the solver sees it: its groups, and what could hide an error in it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gpucal._backends.base import Backend, System, Terms, group_totals
+from gpucal._types import Array, Floats, Progress, no_progress
+
+# The sample that the spectral gap is probed on, and the Lanczos steps that it takes an
+# isolated small eigenvalue to show among a million channels.
+_SAMPLE_PAIRS_PER_CHANNEL = 8
+_PROBE_STEPS = 10
+_SMALLEST_TRUSTED_GAP = 0.1
+
+
+@dataclass
+class Effort:
+    """The iterations that are allowed, and the largest step of each one so far."""
+
+    limit: int
+    progress: Progress = no_progress
+    history: list[float] = field(default_factory=list)
+
+    @property
+    def left(self) -> int:
+        return self.limit - len(self.history)
+
+    def spend(self, step: float) -> None:
+        self.history.append(step)
+        self.progress("solving", len(self.history), None)
+
+
+class Problem:
+    """One back end's pairs, with the facts about them that every solve needs."""
+
+    def __init__(self, backend: Backend) -> None:
+        self.backend = backend
+        self.size = len(backend.channels)
+        self.census = backend.census()
+        self.group = _numbered(backend.labels())
+        self.groups = int(self.group.max()) + 1
+        self.before = backend.sweep(np.zeros(self.size))
+        weighted = self.census.lightest is not None
+        self.counts = backend.counts() if weighted else self.before.weight.astype(np.int64)
+        self.mean_weight = float(self.before.weight.sum()) / (2 * self.census.pairs)
+        self.terms: Terms | None = None
+        self.factorable = True
+        self.full_exposure = 0.5 / (self.census.lightest or 1.0)
+        self.probe()
+
+    @property
+    def fitted(self) -> int:
+        """Degrees of freedom that the offsets take from the residuals."""
+        return self.size - self.groups
+
+    def group_means(self, values: Floats, weights: Floats | None = None) -> Floats:
+        """For each channel, the mean of the values in its group."""
+        weights = np.ones(self.size) if weights is None else weights
+        means = np.bincount(self.group, weights * values) / np.bincount(self.group, weights)
+        return means[self.group]
+
+    def main_part(self, labels: Array) -> Array:
+        """Which channels lie in the largest labelled part of their group."""
+        if not labels.any():
+            return np.ones(self.size, bool)
+        rank = np.bincount(labels)[labels] * self.size - labels
+        best = np.zeros(self.groups, np.int64)
+        np.maximum.at(best, self.group, rank)
+        return np.asarray(rank == best[self.group])
+
+    def probe(self) -> None:
+        """Set ``gap`` and ``exposure`` for the present weights.
+
+        Two large halves joined by one pair can be far apart while every channel's mean residual
+        is tiny. So a solve must go on until all residual left, pushed through the lightest pair,
+        moves nothing by more than the tolerance. Channels that even a thin sample of the pairs
+        links tightly have no such bottleneck, and are spared that.
+        """
+        self.gap: float | None = None
+        self.exposure = np.full(self.size, self.full_exposure)
+        sample = self.backend.thinned(_SAMPLE_PAIRS_PER_CHANNEL * self.size)
+        if sample is None:
+            return
+        linked = self.main_part(sample.labels())
+        gap = _spectral_gap(sample, self.group, linked)
+        if gap >= _SMALLEST_TRUSTED_GAP:
+            self.gap = gap
+            self.exposure[linked] = 0
+
+
+def _numbered(labels: Array) -> Array:
+    """Groups count from zero in the order of their lowest channel."""
+    numbers: Array = np.cumsum(labels == np.arange(len(labels)), dtype=np.int32)[labels] - 1
+    return numbers
+
+
+def reciprocal(values: Floats) -> Floats:
+    """1 / values, and zero where that is not defined."""
+    return np.asarray(np.divide(1, values, out=np.zeros(len(values)), where=values > 0))
+
+
+def _spectral_gap(sample: Backend, group: Array, linked: Array) -> float:
+    """The smallest Ritz value of conjugate gradients from a random start."""
+    size = len(group)
+    degree = sample.sweep(np.zeros(size)).weight * linked
+    gauge = linked / np.bincount(group, linked)[group]
+    system = System(reciprocal(degree), np.zeros(size), group, gauge, np.zeros(size))
+    residual = np.sqrt(degree) * np.random.default_rng(0).standard_normal(size)
+    residual -= gauge * group_totals(system, residual)
+    iteration = sample.begin(system, residual)
+    energy = first_energy = float((residual**2 * system.inverse).sum())
+    momentum = carried = 0.0
+    diagonal, beside = [], []
+    while len(diagonal) < _PROBE_STEPS and energy > 1e-24 * first_energy:
+        norms = iteration.step(None, momentum, energy)
+        stiffness, momentum = norms.curvature / energy, norms.energy / energy
+        diagonal.append(stiffness + carried)
+        beside.append(stiffness * momentum**0.5)
+        carried, energy = stiffness * momentum, norms.energy
+    if not diagonal:
+        return 0.0
+    return float(np.linalg.eigvalsh(np.diag(diagonal) + np.diag(beside[:-1], -1))[0])

@@ -1,0 +1,43 @@
+"""Where zero lies in each group: at the mean, or wherever the references put it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from gpucal._channels import find_channels
+from gpucal._errors import InputError
+from gpucal._solver.linear import LinearSolver, Solution
+from gpucal._solver.problem import Problem
+from gpucal._types import Floats
+
+
+class References:
+    """Channels held at given values."""
+
+    def __init__(self, problem: Problem, reference: Mapping[Any, float]) -> None:
+        self._problem = problem
+        self.held, self.values = np.zeros(problem.size, bool), np.zeros(problem.size)
+        for channel, value in reference.items():
+            row = find_channels(problem.backend.channels, [channel])[0]
+            if row < 0:
+                raise InputError(f"the reference channel {channel} is in no usable pair")
+            if self.held[row] and self.values[row] != value:
+                raise InputError(f"channel {channel} is given two different references")
+            self.held[row], self.values[row] = True, value
+        self.per_group = np.bincount(problem.group[self.held], minlength=problem.groups)
+        self._solver: LinearSolver | None = None
+
+    def anchor(self, offsets: Floats, values: Floats, degree: Floats, tol: float) -> Solution:
+        """The offsets that fit best while the held channels have these values."""
+        problem, held = self._problem, self.held
+        free_group = self.per_group[problem.group] == 0
+        change = (values - offsets) * (held | free_group)
+        shift = problem.group_means(change, (held | free_group).astype(float))
+        strain = (change - shift) * held
+        if self.per_group.max() < 2:
+            return Solution(np.where(held, values, offsets + shift), 0.0)
+        # References that disagree with the pairs stretch the group between them.
+        self._solver = self._solver or LinearSolver(problem, degree, held=held)
+        rest = self._solver.solve(-problem.backend.product(strain), tol)
+        return Solution(np.where(held, values, offsets + shift + rest.correction), rest.remaining)

@@ -1,0 +1,78 @@
+"""Errors of the constants, from the scatter of the residuals themselves.
+
+Each event's residuals get a random sign and the fit is solved again (a wild bootstrap), so
+correlations within an event and unequal widths need no model. Most of a well-linked channel's
+error comes from its own pairs and is summed exactly; the samples supply only the rest.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpucal._solver.fit import Fit
+from gpucal._solver.problem import Problem, reciprocal
+from gpucal._solver.references import References
+from gpucal._types import Floats, Progress
+
+_LEAST_SAMPLES, _MOST_SAMPLES = 8, 1024
+# Sampling stops when nine channels in ten have their error to this share.
+_PRECISION = 0.04
+_WORST_PRECISION = 0.15
+# A channel's own scatter is blended with that of all channels, as if from this many pairs.
+_POOLED_PAIRS = 10
+
+
+def own_variance(problem: Problem, fit: Fit) -> tuple[Floats, float]:
+    """The variance of each channel's pull, and that of all channels per unit of weight."""
+    scatter = problem.backend.scatter(fit.unknowns[: problem.size])
+    pairs = np.maximum(problem.counts * fit.sums.weight / problem.before.weight, 1)
+    left_free = fit.sums.weight * (1 - 1 / pairs)
+    pooled = float(scatter.sum() / left_free.sum()) if left_free.any() else 0.0
+    own = pairs / (pairs + _POOLED_PAIRS)
+    return own * scatter + (1 - own) * pooled * left_free, pooled
+
+
+def offset_errors(problem: Problem, fit: Fit, references: References, progress: Progress) -> Floats:
+    backend, solver, channels = problem.backend, fit.solver, problem.size
+    size, variance = len(fit.unknowns), fit.variance(problem)
+    inverse, ridge = solver.system.inverse[:channels], solver.system.ridge
+    exact = own_variance(problem, fit)[0] + variance * ridge[:channels]
+    exact *= inverse**2
+    offsets = fit.unknowns * (np.arange(size) < channels)
+    tol = 0.03 * float(np.sqrt(variance * np.quantile(inverse, 0.1))) + 1e-300
+    random = np.random.default_rng(0)
+
+    def sample() -> tuple[Floats, Floats]:
+        """One deviation of the offsets, and the part of it that ``exact`` covers."""
+        seeds = random.integers(1, 1 << 63, 3).tolist()
+        own = backend.pulls(offsets, measured=True, seed=seeds[0])
+        own += np.sqrt(variance * ridge) * random.choice([-1.0, 1.0], size)
+        # Residuals lack what the fit took up: all of it, on a lone pair between two clusters.
+        # A fit to pure noise shows how much that is, and puts it back.
+        taken = solver.solve(np.sqrt(variance) * backend.noise(size, seeds[1]), 5 * tol).correction
+        pull = own + backend.pulls(taken, measured=False, seed=seeds[2])
+        deviation = solver.solve(pull, tol).correction[:channels]
+        anchored = references.anchor(deviation, np.zeros(channels), fit.sums.weight, tol)
+        return anchored.correction, own[:channels] * inverse
+
+    # Two estimates are kept, since the exact part only adds noise where it is not the main one.
+    totals, squares = np.zeros((2, channels)), np.zeros((2, channels))
+    for count in range(1, _MOST_SAMPLES + 1):
+        deviation, covered = sample()
+        estimates = np.array([deviation**2, deviation**2 - covered**2 + exact])
+        totals += estimates
+        squares += estimates**2
+        progress("errors", count, None)
+        if count < _LEAST_SAMPLES:
+            continue
+        means = totals / count
+        noise = np.sqrt(np.maximum(squares / count - means**2, 0) / (count - 1))
+        noise[0] = means[0] * np.sqrt(2 / count)
+        use_exact = (noise[1] <= noise[0]) & (means[1] > 0) & ~references.held
+        mean = np.where(use_exact, means[1], means[0])
+        precision = np.where(use_exact, noise[1], noise[0]) * reciprocal(2 * mean)
+        if np.quantile(precision, 0.9) < _PRECISION and precision.max() < _WORST_PRECISION:
+            break
+    # Pairs on the flank of the peak hold a channel less firmly than their weights say.
+    slack = (1 - fit.firmness()) * fit.sums.weight * inverse
+    return np.asarray(np.sqrt(mean) / (1 - slack))
