@@ -1,6 +1,7 @@
 """Planes of bars in changing directions, as in MINERvA or the T2K FGDs."""
 
 from collections.abc import Mapping
+from typing import ClassVar
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from gpucal._types import Array, Floats
 class CrossedBars:
     """Bars of adjacent planes pair, and each locates the light along the other."""
 
-    keys = (
+    keys: ClassVar[tuple[str, ...]] = (
         "planes", "bars", "angles", "pitch", "length", "speed", "readout", "flight_time",
         "max_bars",
     )  # fmt: skip

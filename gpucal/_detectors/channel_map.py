@@ -57,6 +57,16 @@ def numbered(keys: Keys, **places: Array) -> ChannelMap:
 
 def read_map(keys: Keys, need: Sequence[str], want: Sequence[str] = ()) -> ChannelMap | None:
     """The table that the key ``map`` names, if any."""
-    if keys.path("map") is None:
+    if (path := keys.path("map")) is None:
         return None
-    raise NotImplementedError
+    from gpucal._io.tables import read_table
+
+    columns = read_table(path, ["channel", *need], want, numbers=[*need, *want])
+    table = ChannelMap(str(path), columns)
+    for name in columns.keys() - {"channel"}:
+        values = columns[name].astype(np.float64)
+        whole = (values == np.rint(values)) & (abs(values) < 2**40)
+        table.require(whole, f"has no whole number as its {name}")
+        columns[name] = values.astype(np.int64)
+    table.order(columns["channel"], "is listed twice")
+    return table

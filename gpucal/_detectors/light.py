@@ -22,13 +22,15 @@ class Light:
     def from_keys(cls, keys: Keys) -> "Light":
         speed = keys.values.get("speed")
         knots = [[0, speed]] if is_number(speed) else speed
-        if isinstance(knots, list) and knots and all(is_numbers(knot, 2) for knot in knots):
-            distances, speeds = np.array(knots, np.float64).T
-            if distances[0] >= 0 and (np.diff(distances) > 0).all() and (speeds > 0).all():
-                if distances[0] > 0:
-                    distances, speeds = np.append(0.0, distances), np.append(speeds[0], speeds)
-                return cls(distances, speeds)
-        keys.refuse("speed", "above zero (mm/ns), or [[distance, speed], ...] by rising distance")
+        expected = "above zero (mm/ns), or [[distance, speed], ...] by rising distance"
+        if not (isinstance(knots, list) and knots and all(is_numbers(knot, 2) for knot in knots)):
+            keys.refuse("speed", expected)
+        distances, speeds = np.array(knots, np.float64).T
+        if distances[0] < 0 or (np.diff(distances) <= 0).any() or (speeds <= 0).any():
+            keys.refuse("speed", expected)
+        if distances[0] > 0:
+            distances, speeds = np.append(0.0, distances), np.append(speeds[0], speeds)
+        return cls(distances, speeds)
 
     def travel_time(self, distance: Floats) -> Floats:
         """The integral of dx / v(x) from the sensor to each distance."""
@@ -38,7 +40,7 @@ class Light:
         knot = (np.searchsorted(self.distances, distance, "right") - 1).clip(0)
         speed = np.interp(distance, self.distances, self.speeds)
         rest = _across(distance - self.distances[knot], self.speeds[knot], speed)
-        return np.append(0.0, np.cumsum(steps))[knot] + rest
+        return np.asarray(np.append(0.0, np.cumsum(steps))[knot] + rest)
 
 
 def _across(length: Floats, start: Floats, end: Floats) -> Floats:

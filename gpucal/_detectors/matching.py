@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 
+from gpucal._detectors.keys import Keys
 from gpucal._types import Array, Floats
 
 
@@ -40,8 +41,12 @@ class Matches:
 class Detector(Protocol):
     """A geometry that knows which hits of an event belong together."""
 
+    # The keys of its description, besides those that every kind has.
+    keys: ClassVar[tuple[str, ...]]
     # The hits' columns that it needs besides channel, time and event.
     needs: tuple[str, ...]
+
+    def __init__(self, keys: Keys) -> None: ...
 
     def sensors(self, hits: Mapping[str, Array]) -> Array:
         """The detector's own number for each hit's sensor, or −1 where it has none."""
@@ -61,7 +66,7 @@ def run_starts(*keys: Array) -> Array:
 def run_lengths(*keys: Array) -> Array:
     """For each row, how many adjacent rows share its keys, itself included."""
     run = np.cumsum(run_starts(*keys)) - 1
-    return np.bincount(run)[run]
+    return np.asarray(np.bincount(run)[run])
 
 
 def later_in_run(key: Array) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """The SuperFGD: cubes, each crossed by three fibres that are read at one end."""
 
 from collections.abc import Mapping
+from typing import ClassVar
 
 import numpy as np
 
@@ -21,7 +22,15 @@ class SuperFgd:
     Arrays of three rows hold the fibres along x, y and z, or those coordinates.
     """
 
-    keys = ("cubes", "pitch", "speed", "readout_x", "readout_y", "readout_z", "max_cubes")
+    keys: ClassVar[tuple[str, ...]] = (
+        "cubes",
+        "pitch",
+        "speed",
+        "readout_x",
+        "readout_y",
+        "readout_z",
+        "max_cubes",
+    )
     needs: tuple[str, ...] = ()
 
     def __init__(self, keys: Keys) -> None:

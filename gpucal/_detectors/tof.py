@@ -1,6 +1,7 @@
 """A time-of-flight detector: panels of bars that are read at both ends."""
 
 from collections.abc import Mapping
+from typing import ClassVar
 
 import numpy as np
 
@@ -24,7 +25,7 @@ class TimeOfFlight:
     The arrays have one row a bar. Sensor 2b + e is end e of bar b.
     """
 
-    keys = (
+    keys: ClassVar[tuple[str, ...]] = (
         "length", "pitch", "speed", "direction", "ends", "position", "calibrate", "margin",
         "max_panels", "panel",
     )  # fmt: skip

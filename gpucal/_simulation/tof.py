@@ -36,10 +36,10 @@ class TofModel(Model):
                 {
                     "bars": int(count),
                     "centre": [side * _SIDE / 2 if a == axis else 0.0 for a in range(3)],
-                    "along": along,
-                    "across": across,
+                    "along": axes[0],
+                    "across": axes[1],
                 }
-                for count, (axis, side, (along, across)) in zip(self._counts, _FACES, strict=True)
+                for count, (axis, side, axes) in zip(self._counts, _FACES, strict=True)
             ],
         }
         self._detector = TimeOfFlight(Keys(self.description, "size", Path()))

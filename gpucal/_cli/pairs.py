@@ -1,0 +1,57 @@
+"""``gpucal pairs``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gpucal._cli.console import JsonFlag, progress_bar, show_summary
+from gpucal._cli.reading import with_reading
+from gpucal._io.options import ReadOptions
+
+
+@with_reading(pairs=False)
+def pairs(
+    hits: Annotated[list[Path], typer.Argument(metavar="HITS...", help="Tables of hits.")],
+    output: Annotated[
+        Path, typer.Option("-o", "--output", metavar="FILE", help=".parquet, .root or .csv.")
+    ],
+    reading: ReadOptions,
+    detector: Annotated[
+        Path | None, typer.Option(metavar="FILE.toml", help="Match each event by this geometry.")
+    ] = None,
+    window: Annotated[
+        float | None, typer.Option(metavar="NS", help="Pair channels at most this far apart.")
+    ] = None,
+    within: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="Pair only hits that agree in this column.")
+    ] = None,
+    max_hits: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="More hits in one window are a noise burst. Default: 100."),
+    ] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Build matching pairs from hits, by a detector's geometry or a window of time."""
+    from gpucal._detectors.build import pair_table
+    from gpucal._detectors.description import read_description
+    from gpucal._io.outputs import atomic_outputs, check_outputs
+    from gpucal._io.tables import TABLE_SUFFIXES, write_table
+    from gpucal._pairs import describe_dropped
+
+    described = [detector, read_description(detector).path("map")] if detector else []
+    check_outputs([output], inputs=[*hits, *filter(None, described)], suffixes=TABLE_SUFFIXES)
+    with progress_bar() as progress:
+        table, summary = pair_table(
+            hits, reading, detector=detector, window=window, within=within, max_hits=max_hits,
+            progress=progress,
+        )  # fmt: skip
+        with atomic_outputs([output]) as (draft,):
+            write_table(draft, table)
+    rows = [
+        ("hits", f"{summary['hits']:,}, of which {summary['hits_paired']:,} are paired"),
+        ("left out", describe_dropped(summary["dropped"]) or "none"),
+        ("pairs", f"{summary['pairs']:,}"),
+        ("wrote", str(output)),
+    ]
+    show_summary(summary | {"output": str(output)}, rows, as_json=as_json)

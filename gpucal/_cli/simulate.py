@@ -1,0 +1,93 @@
+"""``gpucal simulate``."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from gpucal._cli.console import JsonFlag, show_summary
+from gpucal._errors import InputError
+
+
+def _option(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text)
+
+
+def simulate(
+    kind: Annotated[str, typer.Argument(metavar="sfgd|tof|bars", help="The kind of detector.")],
+    output: Annotated[
+        Path, typer.Option("-o", "--output", metavar="FILE", help=".parquet, .root or .csv.")
+    ],
+    size: Annotated[
+        str | None,
+        _option(
+            "NxN...",
+            "sfgd: cubes (20x5x20). tof: bars of every panel (5), or of each of the six. "
+            "bars: planes and their bars (10x32).",
+        ),
+    ] = None,
+    pairs: Annotated[int | None, _option("N", "How many pairs. Default: 300000.")] = None,
+    hits: Annotated[bool, typer.Option("--hits", help="Write hits instead of pairs.")] = False,
+    events: Annotated[int | None, _option("N", "How many events of hits. Default: 20000.")] = None,
+    offsets: Annotated[str, _option("SHAPE", "uniform, gaussians or boards.")] = "uniform",
+    spread: Annotated[float, _option("NS", "The scale of the offsets.")] = 1.0,
+    smearing: Annotated[
+        float | None, _option("NS", "The resolution of a hit. Default: 0.25, or 0.13 for tof.")
+    ] = None,
+    accidentals: Annotated[float, _option("SHARE", "Chance pairs, or noise hits.")] = 0.0,
+    accidental_window: Annotated[float, _option("NS", "They are flat over ± this.")] = 100.0,
+    dead: Annotated[float, _option("SHARE", "Channels that never fire.")] = 0.0,
+    seed: Annotated[int, _option("N", "Fixes the offsets and the dead channels.")] = 0,
+    run: Annotated[int, _option("N", "An independent sample on the same detector.")] = 0,
+    alternate_ends: Annotated[
+        bool, typer.Option("--alternate-ends", help="Read parallel fibres at alternating ends.")
+    ] = False,
+    cosmic: Annotated[bool, typer.Option("--cosmic", help="tof: cosmic-ray angles.")] = False,
+    tracker: Annotated[
+        bool, typer.Option("--tracker", help="tof hits: external positions, an offset an end.")
+    ] = False,
+    truth: Annotated[
+        Path | None, _option("FILE", "For the offsets. Default: NAME-truth.csv beside the output.")
+    ] = None,
+    detector: Annotated[
+        Path | None, _option("FILE.toml", "For the geometry. Default: NAME-detector.toml.")
+    ] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Simulate pairs or hits, and write them with the true offsets and the detector file."""
+    from gpucal._detectors.description import write_description
+    from gpucal._io.outputs import atomic_outputs, check_outputs
+    from gpucal._io.store import CALIBRATION_SUFFIXES, write_calibration
+    from gpucal._io.tables import TABLE_SUFFIXES, write_table
+    from gpucal._simulation import simulate as simulation
+
+    check_outputs([output], suffixes=TABLE_SUFFIXES)
+    truth = truth or output.with_name(f"{output.stem}-truth.csv")
+    detector = detector or output.with_name(f"{output.stem}-detector.toml")
+    check_outputs([truth], suffixes=CALIBRATION_SUFFIXES)
+    check_outputs([detector], suffixes=[".toml"])
+    check_outputs([output, truth], suffixes=[*TABLE_SUFFIXES, *CALIBRATION_SUFFIXES])
+    made = simulation.simulate(
+        kind, size=_size(size), pairs=pairs, hits=hits, events=events, offsets=offsets,
+        spread=spread, smearing=smearing, accidentals=accidentals,
+        accidental_window=accidental_window, dead=dead, seed=seed, run=run,
+        alternate_ends=alternate_ends, cosmic=cosmic, tracker=tracker,
+    )  # fmt: skip
+    with atomic_outputs([output, truth, detector]) as drafts:
+        write_table(drafts[0], made.table)
+        write_calibration(made.truth, drafts[1])
+        write_description(made.detector, drafts[2])
+    counts = {"hits" if hits else "pairs": len(made.table["event"])}
+    counts["channels"] = len(made.truth.channels)
+    files = {"output": str(output), "truth": str(truth), "detector": str(detector)}
+    rows = [*((name, f"{count:,}") for name, count in counts.items()), *files.items()]
+    show_summary({"kind": kind, **counts, **files, "warnings": []}, rows, as_json=as_json)
+
+
+def _size(text: str | None) -> list[int] | None:
+    if text is None:
+        return None
+    if not re.fullmatch(r"\d{1,9}([x×,]\d{1,9})*", text.lower().replace(" ", "")):
+        raise InputError(f"--size {text}: give whole numbers, as in 20x5x20")
+    return [int(number) for number in re.findall(r"\d+", text)]

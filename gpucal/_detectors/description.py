@@ -1,0 +1,62 @@
+"""Detector descriptions: the kinds that there are, and their TOML files."""
+
+import json
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from gpucal._detectors.bars import CrossedBars
+from gpucal._detectors.keys import Keys
+from gpucal._detectors.matching import Detector
+from gpucal._detectors.sfgd import SuperFgd
+from gpucal._detectors.tof import TimeOfFlight
+from gpucal._errors import InputError
+from gpucal._io.formats import first_bytes
+from gpucal._io.lines import Lines
+from gpucal._io.table import PathName, decoding
+
+KINDS: dict[str, type[Detector]] = {"sfgd": SuperFgd, "tof": TimeOfFlight, "bars": CrossedBars}
+_COMMON_KEYS = ("kind", "map", "min_charge")
+_MAX_BYTES = 1 << 20
+
+
+def read_description(source: PathName | Mapping[str, Any]) -> Keys:
+    """The keys of a detector file, or of a mapping that holds the same."""
+    if isinstance(source, Mapping):
+        return Keys(source, "the detector", Path())
+    path = Path(source)
+    first_bytes(path)  # explains a missing or empty file
+    if path.stat().st_size > _MAX_BYTES:
+        raise InputError(f"{path} is no detector file, which is a short text in TOML")
+    with decoding(str(path)):
+        text = b"".join(Lines(path).blocks(_MAX_BYTES)).decode()
+    try:
+        return Keys(tomllib.loads(text), str(path), path.parent)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}. Text goes in straight quotes, a path with "
+            "backslashes in single ones, and decimals take a point"
+        ) from None
+
+
+def make_detector(keys: Keys) -> Detector:
+    """The detector of the kind that the keys name."""
+    if "kind" not in keys.values:
+        keys.allow([*_COMMON_KEYS, *(key for kind in KINDS.values() for key in kind.keys)])
+    kind = KINDS[keys.choice("kind", list(KINDS))]
+    keys.allow([*_COMMON_KEYS, *kind.keys])
+    return kind(keys)
+
+
+def write_description(description: Mapping[str, Any], path: Path) -> None:
+    """Write numbers, text, lists of them, and lists of tables of them, as TOML."""
+
+    def lines(table: Mapping[str, Any]) -> str:
+        return "".join(f"{key} = {json.dumps(value)}\n" for key, value in table.items())
+
+    series = {k: v for k, v in description.items() if isinstance(v, list) and type(v[0]) is dict}
+    text = "# A simulated detector. Lengths are in mm and times in ns.\n"
+    text += lines({key: value for key, value in description.items() if key not in series})
+    text += "".join(f"\n[[{key}]]\n{lines(table)}" for key in series for table in series[key])
+    path.write_text(text)

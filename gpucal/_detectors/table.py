@@ -1,0 +1,113 @@
+"""Hits going in, and the table of pairs coming out."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gpucal._clock import Clock
+from gpucal._detectors.matching import run_starts
+from gpucal._types import Array, Floats
+
+# Hits whose temporaries stay in the cache.
+_BLOCK = 1 << 16
+
+
+@dataclass(frozen=True)
+class HitTable:
+    """Columns with the times as stored, and which file each row came from."""
+
+    columns: Mapping[str, Array]
+    file: Array
+    clock: Clock
+
+    def __len__(self) -> int:
+        return len(self.file)
+
+    def take(self, rows: Array) -> "HitTable":
+        columns = {name: column[rows] for name, column in self.columns.items()}
+        return HitTable(columns, self.file[rows], self.clock)
+
+    def elapsed(self, later: Array | slice, earlier: Array | slice) -> Floats:
+        """The time in ns between two sets of rows, subtracted before any rounding."""
+        time, fraction = self.columns["time"], self.columns.get("time_fraction")
+        counts = self.clock.difference(time[later], time[earlier])
+        if fraction is not None:
+            counts += fraction[later] - fraction[earlier]
+        return counts * self.clock.unit
+
+    def in_group(self, group: Array) -> Floats:
+        """The time in ns from the first row of each hit's group, as ``blocks`` numbers them."""
+        return self.elapsed(slice(None), np.flatnonzero(run_starts(group))[group])
+
+    def blocks(self, by: Sequence[str]) -> Iterator[tuple["HitTable", Array]]:
+        """Whole groups of equal file and columns, each block with its groups counted from 0."""
+        keys = [self.file, *(self.columns[name] for name in by)]
+        order = stable_order(keys)
+        edges = np.append(np.flatnonzero(run_starts(*(key[order] for key in keys))), len(self))
+        at = 0
+        while at < len(edges) - 1:
+            end = max(at + 1, int(np.searchsorted(edges, edges[at] + _BLOCK, "right")) - 1)
+            group = np.repeat(np.arange(end - at), np.diff(edges[at : end + 1]))
+            yield self.take(order[edges[at] : edges[end]]), group
+            at = end
+
+    def pair_columns(self, first: Array, second: Array) -> dict[str, Array]:
+        """Channels, times in ns and charges of these pairs of rows."""
+        channel, time = self.columns["channel"], self.columns["time"]
+        table = {"ch1": channel[first], "ch2": channel[second]}
+        if self.clock != Clock() or "time_fraction" in self.columns:
+            table |= {"t1": np.zeros(len(first)), "t2": self.elapsed(second, first)}
+        else:
+            # Text formats print float32 to fewer digits than a difference needs.
+            dtype = np.float64 if time.dtype.kind == "f" else time.dtype
+            table |= {"t1": time[first].astype(dtype), "t2": time[second].astype(dtype)}
+        if (charge := self.columns.get("charge")) is not None:
+            table |= {"q1": charge[first], "q2": charge[second]}
+        return table
+
+
+def stable_order(keys: Sequence[Array]) -> Array:
+    """The rows by rising keys, the first key foremost."""
+    order = np.arange(len(keys[0]))
+    for key in reversed(keys):
+        if len(key) and not (key == key[0]).all():
+            order = order[_stable_argsort(key[order])]
+    return order
+
+
+def _stable_argsort(values: Array) -> Array:
+    bits = len(values).bit_length()
+    if values.dtype.kind not in "iu" or int(values.max()) - int(values.min()) >> (63 - bits):
+        return np.argsort(values, kind="stable")
+    # With its row packed into each value, NumPy's vectorised sort does the job far faster.
+    packed = np.subtract(values, values.min(), dtype=np.int64, casting="unsafe") << bits
+    packed |= np.arange(len(values))
+    packed.sort()
+    return np.asarray(packed & ((1 << bits) - 1))
+
+
+@dataclass
+class PairTable:
+    """The pairs found so far, and what became of the hits that are in none."""
+
+    parts: list[dict[str, Array]] = field(default_factory=list)
+    rejected: Counter[str] = field(default_factory=Counter)
+    warnings: list[str] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return sum(len(part["s12"]) for part in self.parts)
+
+    def reject(self, left: Array, reasons: Mapping[str, Array]) -> Array:
+        """Count each hit that is left under its first reason, and return those with none."""
+        for reason, mask in reasons.items():
+            self.rejected[reason] += int(np.count_nonzero(left & mask))
+            left = left & ~mask
+        return left
+
+    def columns(self) -> dict[str, Array]:
+        """The whole table. The parts are spent."""
+        order = ("ch1", "ch2", "t1", "t2", "s12", "d1", "d2", "q1", "q2", "event")
+        names = [name for name in order if self.parts and name in self.parts[0]]
+        return {name: np.concatenate([part.pop(name) for part in self.parts]) for name in names}
