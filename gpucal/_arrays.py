@@ -99,7 +99,7 @@ def _from_arrow(values: Any) -> Array:
         raise TypeError(f"it holds {kind}")
     elif "string" in str(kind) and len(values) > 1 << 16:
         coded = values.cast(pa.large_string()).dictionary_encode()
-        words, empty = np.array(coded.dictionary.to_pylist(), str), None
+        words = np.array(coded.dictionary.to_pylist(), str)
         codes, empty = split_empty(_from_arrow(coded.indices))
         return with_empty(words.take(codes, mode="clip"), empty)
     else:
@@ -113,6 +113,8 @@ def _from_arrow(values: Any) -> Array:
 
 
 def _from_objects(items: list[Any], name: str) -> Array:
+    if set(map(type, items)) == {float}:
+        return np.array(items)
     empty = np.array([_is_empty(item) for item in items], bool)
     present = [item for item, skip in zip(items, empty, strict=True) if not skip]
     kinds = {type(item) for item in present}

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from gpucal._arrays import as_column, library_of, split_empty
+from gpucal._arrays import as_column, library_of, split_empty, with_empty
 from gpucal._threads import thread_count
 from gpucal._types import Array
 
@@ -49,6 +49,24 @@ def _strings(array: Array, present: Any) -> Any:
     text = padded[np.arange(encoded.itemsize) < lengths[:, None]]
     offsets = np.append(0, np.cumsum(lengths)).astype(np.int32)
     return pa.StringArray.from_buffers(len(array), *map(pa.py_buffer, (offsets, text)), present)
+
+
+def holds_lists(values: Any) -> bool:
+    """Whether a chunk's column has several values in each row."""
+    if library_of(values) == "pyarrow":
+        return hasattr(values.type, "value_field")
+    return bool(values.ndim > 1)
+
+
+def concatenate(parts: list[Any], name: str) -> Any:
+    """Chunks of a column as one NumPy array, or as one Arrow array if they are nested."""
+    if holds_lists(parts[0]) or getattr(getattr(parts[0], "type", None), "num_fields", 0):
+        return pa.concat_arrays([to_arrow(part, name) for part in parts])
+    arrays = [as_column(part, name) for part in parts]
+    # A chunk of empty cells has no type of its own.
+    dtype = next((a.dtype for a in arrays if np.ma.count(a)), arrays[0].dtype)
+    joined = np.ma.concatenate([a if np.ma.count(a) else a.astype(dtype) for a in arrays])
+    return with_empty(*split_empty(joined))
 
 
 def as_lists(flat: Array, counts: Array, name: str) -> Any:

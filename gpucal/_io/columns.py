@@ -6,11 +6,11 @@ from gpucal._errors import InputError
 from gpucal._io.table import Table, fold
 
 CHANNELS = ("ch1", "ch2", "channel")
-LABELS = (*CHANNELS, "event")
+LABELS = (*CHANNELS, "event", "end")
 TIMES = ("t1", "t2", "time")
 CHARGES = ("q1", "q2", "charge")
 NUMBERS = (*CHARGES, "s12", "d1", "d2", "weight", "position", "time_fraction")
-_KNOWN = (*LABELS, *TIMES, *NUMBERS, "end")
+_KNOWN = (*LABELS, *TIMES, *NUMBERS)
 
 # The layout of the paper's authors.
 _ALIASES = {

@@ -13,6 +13,8 @@ _DELIMITERS = (",", ";", "\t", "|", " ")
 _NUMBER = re.compile(r"[-+−]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?|nan|NaN")
 _THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 _SAMPLE_LINES = 500
+# A possible header's rank, line, delimiter and fields.
+_Candidate = tuple[tuple[int, ...], int, str, list[str]]
 
 
 @dataclass
@@ -94,7 +96,7 @@ def find_dialect(label: str, lines: list[str], expected: Collection[str]) -> Dia
         (at for at in rows if _is_data(lines[at])), rows[-1] + 1 if rows else len(lines)
     )
     words = {name for name in expected if not name.isdecimal()}
-    ranked = []
+    ranked: list[_Candidate] = []
     for at in (at for at in filled if at < first_data):
         text = lines[at].lstrip().lstrip("#") if is_comment(lines[at]) else lines[at]
         if not any(word in text.casefold() for word in words):
@@ -120,7 +122,7 @@ def find_dialect(label: str, lines: list[str], expected: Collection[str]) -> Dia
     return _without_known_names(label, lines, rows)
 
 
-def _refuse_rival(label: str, lines: list[str], ranked: list) -> None:
+def _refuse_rival(label: str, lines: list[str], ranked: list[_Candidate]) -> None:
     rank, at, _, header = max(ranked)
     for other, row, _, fields in ranked:
         if other[:4] == rank[:4] and row != at and [*map(fold, fields)] != [*map(fold, header)]:

@@ -34,8 +34,10 @@ def write_json(calibration: Calibration, path: Path) -> None:
 def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray) and value.dtype.kind == "f":
         return np.where(np.isfinite(value), value.astype(object), np.array(None)).tolist()
-    if isinstance(value, np.ndarray | np.generic):
-        return _plain(value.item()) if np.isscalar(value) else value.tolist()
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    if isinstance(value, np.generic):
+        value = value.item()
     if isinstance(value, Mapping):
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -2,7 +2,7 @@
 
 import codecs
 import io
-from collections.abc import Iterator
+from collections.abc import Generator
 from contextlib import ExitStack
 from importlib import import_module
 from pathlib import Path
@@ -26,7 +26,7 @@ class Lines:
         self.path = path
         self.legacy = False
 
-    def blocks(self, size: int) -> Iterator[bytes]:
+    def blocks(self, size: int) -> Generator[bytes, None, None]:
         """Blocks of about this many bytes, which end outside quotes."""
         with ExitStack() as stack:
             stream = stack.enter_context(self.path.open("rb"))

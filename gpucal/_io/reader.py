@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from gpucal._arrays import EXACT_IN_FLOAT, CellError, as_column, as_times, library_of, split_empty
+from gpucal._arrays import EXACT_IN_FLOAT, CellError, as_column, as_times, split_empty
 from gpucal._channels import as_labels
 from gpucal._errors import InputError
+from gpucal._io.arrow import holds_lists, to_arrow
 from gpucal._io.columns import (
     CHANNELS,
     CHARGES,
@@ -68,7 +69,7 @@ class Reader:
         expected = expected_names([*need, *want], options.columns)
         self.table = open_table(source, options.tree, expected)
         self.found = find_columns(self.table, need, want, options.columns)
-        self._next_row = 0
+        self.rows_read = 0
 
     @property
     def warnings(self) -> list[str]:
@@ -83,14 +84,14 @@ class Reader:
         return ((self._convert(chunk), copy) for chunk, copy in self._decoded(self.table.copies))
 
     def _decoded(self, read: Any) -> Iterator[Any]:
-        self._next_row = 0
+        self.rows_read = 0
         with decoding(self.table.label):
             yield from read(list(dict.fromkeys(self.found.values())))
 
     def _convert(self, chunk: Chunk) -> Rows:
         columns = {name: chunk[theirs] for name, theirs in self.found.items()}
-        rows = Rows(self._next_row, None)
-        self._next_row += len(next(iter(columns.values())))
+        rows = Rows(self.rows_read, None)
+        self.rows_read += len(next(iter(columns.values())))
         try:
             lists = {name: parts for name in columns if (parts := _as_lists(columns[name], name))}
             if lists:
@@ -157,14 +158,9 @@ def _can_be_nan(values: Array, name: str) -> bool:
 
 def _as_lists(values: Any, name: str) -> tuple[Any, Array] | None:
     """The flat values and each row's count, if the column holds lists."""
-    if library_of(values) == "pyarrow":
-        if not hasattr(values.type, "value_field"):
-            return None
-    elif values.ndim == 1:
+    if not holds_lists(values):
         return None
     import pyarrow.compute as pc
-
-    from gpucal._io.arrow import to_arrow
 
     lists = to_arrow(values, name)
     counts, empty = split_empty(as_column(pc.list_value_length(lists), name))
@@ -203,6 +199,6 @@ def read_all(readers: list[Reader], progress: Progress) -> Iterator[tuple[Reader
     for done, reader in enumerate(readers):
         for rows in reader:
             yield reader, rows
-            share = reader._next_row / reader.table.rows if reader.table.rows else 0
+            share = reader.rows_read / reader.table.rows if reader.table.rows else 0
             progress("reading", done + share, len(readers))
     progress("reading", len(readers), len(readers))

@@ -221,4 +221,4 @@ def _single_spaced(block: bytes) -> bytes:
     """One space between fields, and none at either end of a line."""
     text = np.frombuffer(block.replace(b"\t", b" ") + b"\n", np.uint8)
     text = text[(text != ord(" ")) | (np.roll(text, -1) > ord(" "))]
-    return text[(text != ord(" ")) | (np.roll(text, 1) != ord("\n"))][:-1].tobytes()
+    return bytes(text[(text != ord(" ")) | (np.roll(text, 1) != ord("\n"))][:-1].data)

@@ -1,0 +1,44 @@
+"""``gpucal apply``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gpucal._cli.console import JsonFlag, progress_bar, show_summary
+from gpucal._cli.reading import with_reading
+from gpucal._io.options import ReadOptions
+
+
+@with_reading(pairs=False)
+def apply(
+    hits: Annotated[Path, typer.Argument(metavar="HITS", help="A table with channel and time.")],
+    calibrations: Annotated[
+        list[Path],
+        typer.Option(
+            "--calibration", "-c", metavar="FILE", help="Of time or of gain; give both to do both."
+        ),
+    ],
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FILE", help=".csv, .parquet or .root")
+    ],
+    as_json: JsonFlag = False,
+    *,
+    reading: ReadOptions,
+) -> None:
+    """Correct hits: keep every row and column, and add correction and time_corrected.
+
+    Both are in the hits' own unit. Where float64 cannot hold the time to 1 ps, time_corrected is
+    an integer and time_fraction has the rest. A gain calibration adds gain and charge_corrected.
+    """
+    from gpucal._analysis.apply import Corrector
+    from gpucal._io.outputs import check_outputs
+    from gpucal._io.writers import TABLE_SUFFIXES
+
+    check_outputs([output], inputs=[hits, *calibrations], suffixes=TABLE_SUFFIXES)
+    corrector = Corrector(hits, calibrations, reading)
+    with progress_bar() as progress:
+        corrector.write(output, progress)
+    summary = corrector.summary() | {"output": str(output)}
+    rows = [(name, f"{summary[name]:,}") for name in ("hits", "corrected", "uncorrected")]
+    show_summary(summary, [*rows, ("written", str(output))], as_json=as_json)
