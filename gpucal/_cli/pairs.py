@@ -33,21 +33,23 @@ def pairs(
     as_json: JsonFlag = False,
 ) -> None:
     """Build matching pairs from hits, by a detector's geometry or a window of time."""
-    from gpucal._detectors.build import pair_table
+    from gpucal._detectors.build import stream_pairs
     from gpucal._detectors.description import read_description
     from gpucal._io.outputs import atomic_outputs, check_outputs
-    from gpucal._io.tables import TABLE_SUFFIXES, write_table
+    from gpucal._io.tables import TABLE_SUFFIXES, TableWriter
     from gpucal._pairs import describe_dropped
 
     described = [detector, read_description(detector).path("map")] if detector else []
     check_outputs([output], inputs=[*hits, *filter(None, described)], suffixes=TABLE_SUFFIXES)
-    with progress_bar() as progress:
-        table, summary = pair_table(
-            hits, reading, detector=detector, window=window, within=within, max_hits=max_hits,
-            progress=progress,
+    with (
+        progress_bar() as progress,
+        atomic_outputs([output]) as (draft,),
+        TableWriter(draft) as file,
+    ):
+        summary = stream_pairs(
+            hits, reading, file.write, detector=detector, window=window, within=within,
+            max_hits=max_hits, progress=progress,
         )  # fmt: skip
-        with atomic_outputs([output]) as (draft,):
-            write_table(draft, table)
     rows = [
         ("hits", f"{summary['hits']:,}, of which {summary['hits_paired']:,} are paired"),
         ("left out", describe_dropped(summary["dropped"]) or "none"),

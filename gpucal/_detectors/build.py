@@ -7,10 +7,11 @@ from typing import Any
 
 from gpucal._detectors.description import make_detector, read_description
 from gpucal._detectors.geometric import match_events
-from gpucal._detectors.table import HitTable, PairTable
+from gpucal._detectors.table import Harvest, HitTable, Sink
 from gpucal._detectors.window import match_window
 from gpucal._errors import InputError
 from gpucal._io.hits import Hits, read_hits
+from gpucal._io.memory import check_memory
 from gpucal._io.options import ReadOptions
 from gpucal._io.table import PathName
 from gpucal._pairs import Pairs, PairsBuilder, describe_dropped
@@ -30,66 +31,75 @@ def build_pairs(
 ) -> Pairs:
     """Match hits (files or tables) by a ``detector`` description or within ``window`` ns.
 
-    The other keywords are those of ``read_pairs``. The hits that are in no pair are counted by
-    reason in the result's ``dropped``.
+    The other keywords are those of ``read_pairs``. The result's ``dropped`` counts the hits that
+    are in no pair, by reason.
+
+    >>> build_pairs({"channel": [1, 2, 3], "time": [10, 12, 90]}, window=5)
+    <Pairs: 1 pairs of 2 channels>
     """
-    table, summary = pair_table(
-        hits, ReadOptions(**reading), detector=detector, window=window, within=within,
+    builder = PairsBuilder()
+
+    def keep(block: dict[str, Array]) -> None:
+        remedy = "write them to a file with gpucal pairs"
+        check_memory(len(builder) + len(block["s12"]), 8 * len(block), "pairs", remedy)
+        builder.add(block)
+
+    summary = stream_pairs(
+        hits, ReadOptions(**reading), keep, detector=detector, window=window, within=within,
         max_hits=max_hits,
     )  # fmt: skip
-    builder = PairsBuilder()
-    builder.add(table)
-    builder.dropped.update({f"hits ({why})": count for why, count in summary["dropped"].items()})
     builder.warnings += summary["warnings"]
-    return builder.finish(tuple(summary["inputs"]))
+    pairs = builder.finish(tuple(summary["inputs"]))
+    return pairs._replace(dropped=summary["dropped"])
 
 
-def pair_table(
+def stream_pairs(
     sources: Any,
     options: ReadOptions,
+    sink: Sink,
     *,
     detector: PathName | Mapping[str, Any] | None = None,
     window: float | None = None,
     within: str | None = None,
     max_hits: int | None = None,
     progress: Progress = no_progress,
-) -> tuple[dict[str, Array], dict[str, Any]]:
-    """The columns of a pairs file, and a summary of what became of the hits."""
+) -> dict[str, Any]:
+    """Give ``sink`` the pairs table in blocks, and return what became of the hits."""
+    found = Harvest(sink)
     if detector is not None and (window, within, max_hits) == (None, None, None):
         keys = read_description(detector)
         geometry = make_detector(keys)
         threshold = keys.number("min_charge") if "min_charge" in keys.values else None
         need = ["event", *geometry.needs, *([] if threshold is None else ["charge"])]
         hits = read_hits(sources, options, need=need, want=["charge"], progress=progress)
-        found = match_events(_table_of(hits), geometry, threshold, progress)
+        match_events(_table_of(hits), geometry, threshold, found, progress)
     elif detector is None and window is not None:
         max_hits = _MAX_HITS if max_hits is None else max_hits
         if not 0 <= window < math.inf or max_hits < 2:
             raise InputError("--window must be a time of 0 ns or more, and --max-hits at least 2")
         need = [within] if within else []
         hits = read_hits(sources, options, need=need, want=["event", "charge"], progress=progress)
-        found = match_window(_table_of(hits), window, within, max_hits, progress)
+        match_window(_table_of(hits), window, within, max_hits, found, progress)
     else:
         raise InputError(
             "give either --detector FILE.toml or --window NS; --within and --max-hits go with "
             "--window"
         )
-    summary = _summary(hits, found)
-    return found.columns(), summary
+    return _summary(hits, found)
 
 
 def _table_of(hits: Hits) -> HitTable:
     return HitTable(hits.columns, hits.source, hits.clock)
 
 
-def _summary(hits: Hits, found: PairTable) -> dict[str, Any]:
+def _summary(hits: Hits, found: Harvest) -> dict[str, Any]:
     dropped = dict(Counter(hits.dropped) + found.rejected)
-    if not len(found):
+    if not found.pairs:
         raise InputError(f"{', '.join(hits.inputs)}: no pairs (hits: {describe_dropped(dropped)})")
     return {
         "hits": len(hits) + sum(hits.dropped.values()),
         "hits_paired": len(hits) - found.rejected.total(),
-        "pairs": len(found),
+        "pairs": found.pairs,
         "dropped": dropped,
         "inputs": list(hits.inputs),
         "warnings": [*hits.warnings, *found.warnings],

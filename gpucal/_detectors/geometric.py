@@ -5,16 +5,15 @@ from collections import Counter
 import numpy as np
 
 from gpucal._detectors.matching import Detector, EventHits, marked, run_starts
-from gpucal._detectors.table import HitTable, PairTable, stable_order
-from gpucal._types import Progress
+from gpucal._detectors.table import Harvest, HitTable, sorting
+from gpucal._types import Array, Floats, Progress
 
 
 def match_events(
-    hits: HitTable, detector: Detector, min_charge: float | None, progress: Progress
-) -> PairTable:
+    hits: HitTable, detector: Detector, min_charge: float | None, found: Harvest, progress: Progress
+) -> None:
     """Hand the detector its usable hits, block by block of whole events."""
-    found, doubts = PairTable(), Counter[str]()
-    several_files = hits.file.min() != hits.file.max()
+    doubts = Counter[str]()
     done = events = 0
     for block, event in hits.blocks(["event"]):
         sensor, time = detector.sensors(block.columns), block.in_group(event)
@@ -25,11 +24,11 @@ def match_events(
             unusable["below the charge threshold"] = ~(block.columns["charge"] >= min_charge)
         rows = np.flatnonzero(found.reject(np.ones(len(block), bool), unusable))
         place = event * (int(sensor.max()) + 1) + sensor
-        rows = rows[stable_order([place[rows]])]
-        if not (earliest := run_starts(place[rows])).all():
-            rows = rows[stable_order([place[rows], time[rows]])][earliest]
-            found.rejected["later hit of a channel"] += len(earliest) - len(rows)
-        label = events + event if several_files else block.columns["event"]
+        if (order := sorting([place[rows]])) is not None:
+            rows = rows[order]
+        fired, rows = len(rows), rows[_earliest(place[rows], time[rows])]
+        found.rejected["later hit of a channel"] += fired - len(rows)
+        label = events + event if hits.several_files else block.columns["event"]
         done, events = done + len(block), events + int(event[-1]) + 1
         if not len(rows):
             continue
@@ -37,15 +36,22 @@ def match_events(
         usable = block.take(rows)
         matches = detector.match(EventHits(event[rows], sensor[rows], time[rows], usable.columns))
         table = usable.pair_columns(matches.first, matches.second) | matches.columns
-        found.parts.append(table | {"event": label[rows[matches.first]]})
+        found.add(table | {"event": label[rows[matches.first]]})
         unused = ~marked(len(rows), matches.first, matches.second, matches.merged)
         found.reject(unused, matches.reasons | {"no partner": unused})
         doubts.update({text: len(matches.first) for text, holds in matches.doubts.items() if holds})
-        progress("Matching hits", done, len(hits))
+        progress("matching", done, len(hits))
     if unmapped := found.rejected["unmapped channel"]:
         found.warnings.append(
             f"{unmapped:,} hits are on channels that are not in the detector, such as {stranger}: "
             "check its size or its map"
         )
-    found.warnings += [text for text, count in doubts.items() if count > len(found) / 2]
-    return found
+    found.warnings += [text for text, count in doubts.items() if count > found.pairs / 2]
+
+
+def _earliest(place: Array, time: Floats) -> Array:
+    """The row with the least time in each run of one place."""
+    starts = run_starts(place)
+    least = np.minimum.reduceat(time, np.flatnonzero(starts))
+    rows = np.flatnonzero(time == least[np.cumsum(starts) - 1])
+    return rows[run_starts(place[rows])]

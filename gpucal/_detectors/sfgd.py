@@ -60,7 +60,7 @@ class SuperFgd:
             index = np.where(outside, 0, at).sum(axis=0)
             high = np.choose(axis, [read_at_high_end(keys, f"readout_{a}", index) for a in "xyz"])
         self.channels = table.columns["channel"][order]
-        self._at, self._axis = at[:, order], axis[order]
+        self._at, self._axis = at.take(order, axis=1), axis[order]
         self._place, self._high = place[order], high[order]
 
     def _every_fibre(self, keys: Keys) -> ChannelMap:
@@ -93,7 +93,7 @@ class SuperFgd:
         count = len(hits.event)
         low, high = extent(rows.ravel(), cube.ravel(), count)
         # A ghost crossing within so short a stretch is as good as the real one.
-        clear = rows[:, (high - low < self._max_cubes)[rows].all(axis=0)]
+        clear = rows.compress((high - low < self._max_cubes)[rows].all(axis=0), 1)
         # A sensor times the first light, which comes from the lit cube nearest to it.
         nearest = np.where(self._high[hits.sensor], high, low)
         distance = self.distances(hits.sensor[clear], nearest[clear])
@@ -108,16 +108,17 @@ class SuperFgd:
 
     def _crossings(self, hits: EventHits) -> tuple[Array, Array]:
         """The three hits and the three coordinates of every cube whose fibres are all lit."""
-        axis, at = self._axis[hits.sensor], self._at[:, hits.sensor]
+        axis, at = self._axis[hits.sensor], self._at.take(hits.sensor, axis=1)
         along_y, along_z = np.flatnonzero(axis == 1), np.flatnonzero(axis == 2)
-        slab = hits.event * self.cubes[0] + at[0]
+        (x, y, z), event = at, hits.event
+        slab = event * self.cubes[0] + x
         left, right = join(slab[along_z], slab[along_y])
         along_z, along_y = along_z[left], along_y[right]
-        cube = np.stack([at[0, along_z], at[1, along_z], at[2, along_y]])
+        cube = np.stack([x[along_z], y[along_z], z[along_y]])
 
         places = self._first_place[0] + self.cubes[1] * self.cubes[2]
-        lit = hits.event * places + self._place[hits.sensor]
-        wanted = hits.event[along_z] * places + self.fibres(cube)[0]
+        lit = event * places + self._place[hits.sensor]
+        wanted = event[along_z] * places + self.fibres(cube)[0]
         along_x = np.searchsorted(lit, wanted).clip(max=len(lit) - 1)
         found = lit[along_x] == wanted
-        return np.stack([along_x, along_y, along_z])[:, found], cube[:, found]
+        return np.stack([along_x, along_y, along_z]).compress(found, 1), cube.compress(found, 1)

@@ -1,8 +1,9 @@
 """Hits going in, and the table of pairs coming out."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import TypeAlias
 
 import numpy as np
 
@@ -10,13 +11,17 @@ from gpucal._clock import Clock
 from gpucal._detectors.matching import run_starts
 from gpucal._types import Array, Floats
 
+# Takes one block of a pairs table.
+Sink: TypeAlias = Callable[[dict[str, Array]], None]
+
+_COLUMNS = ("ch1", "ch2", "t1", "t2", "s12", "d1", "d2", "q1", "q2", "event")
 # Hits whose temporaries stay in the cache.
-_BLOCK = 1 << 16
+BLOCK = 1 << 16
 
 
 @dataclass(frozen=True)
 class HitTable:
-    """Columns with the times as stored, and which file each row came from."""
+    """Columns with the times as stored, and the file of each row, in rising order."""
 
     columns: Mapping[str, Array]
     file: Array
@@ -25,7 +30,11 @@ class HitTable:
     def __len__(self) -> int:
         return len(self.file)
 
-    def take(self, rows: Array) -> "HitTable":
+    @property
+    def several_files(self) -> bool:
+        return bool(self.file[0] != self.file[-1])
+
+    def take(self, rows: Array | slice) -> "HitTable":
         columns = {name: column[rows] for name, column in self.columns.items()}
         return HitTable(columns, self.file[rows], self.clock)
 
@@ -43,14 +52,18 @@ class HitTable:
 
     def blocks(self, by: Sequence[str]) -> Iterator[tuple["HitTable", Array]]:
         """Whole groups of equal file and columns, each block with its groups counted from 0."""
-        keys = [self.file, *(self.columns[name] for name in by)]
-        order = stable_order(keys)
-        edges = np.append(np.flatnonzero(run_starts(*(key[order] for key in keys))), len(self))
+        keys = [self.columns[name] for name in by]
+        if self.several_files or not keys:
+            keys.insert(0, self.file)
+        if (order := sorting(keys)) is not None:
+            keys = [key[order] for key in keys]
+        edges = np.append(np.flatnonzero(run_starts(*keys)), len(self))
         at = 0
         while at < len(edges) - 1:
-            end = max(at + 1, int(np.searchsorted(edges, edges[at] + _BLOCK, "right")) - 1)
+            end = max(at + 1, int(np.searchsorted(edges, edges[at] + BLOCK, "right")) - 1)
             group = np.repeat(np.arange(end - at), np.diff(edges[at : end + 1]))
-            yield self.take(order[edges[at] : edges[end]]), group
+            rows = slice(edges[at], edges[end])
+            yield self.take(rows if order is None else order[rows]), group
             at = end
 
     def pair_columns(self, first: Array, second: Array) -> dict[str, Array]:
@@ -68,12 +81,14 @@ class HitTable:
         return table
 
 
-def stable_order(keys: Sequence[Array]) -> Array:
-    """The rows by rising keys, the first key foremost."""
-    order = np.arange(len(keys[0]))
+def sorting(keys: Sequence[Array]) -> Array | None:
+    """The rows by rising keys, the first key foremost; None if they are in that order."""
+    order = None
     for key in reversed(keys):
-        if len(key) and not (key == key[0]).all():
-            order = order[_stable_argsort(key[order])]
+        values = key if order is None else key[order]
+        if not (values[1:] >= values[:-1]).all():
+            step = _stable_argsort(values)
+            order = step if order is None else order[step]
     return order
 
 
@@ -82,22 +97,27 @@ def _stable_argsort(values: Array) -> Array:
     if values.dtype.kind not in "iu" or int(values.max()) - int(values.min()) >> (63 - bits):
         return np.argsort(values, kind="stable")
     # With its row packed into each value, NumPy's vectorised sort does the job far faster.
-    packed = np.subtract(values, values.min(), dtype=np.int64, casting="unsafe") << bits
+    packed = np.subtract(values, values.min(), dtype=np.int64, casting="unsafe")
+    packed <<= bits
     packed |= np.arange(len(values))
     packed.sort()
-    return np.asarray(packed & ((1 << bits) - 1))
+    packed &= (1 << bits) - 1
+    return np.asarray(packed)
 
 
 @dataclass
-class PairTable:
-    """The pairs found so far, and what became of the hits that are in none."""
+class Harvest:
+    """Passes pairs on block by block, and counts them and the hits that are in none."""
 
-    parts: list[dict[str, Array]] = field(default_factory=list)
+    sink: Sink
+    pairs: int = 0
     rejected: Counter[str] = field(default_factory=Counter)
     warnings: list[str] = field(default_factory=list)
 
-    def __len__(self) -> int:
-        return sum(len(part["s12"]) for part in self.parts)
+    def add(self, table: Mapping[str, Array]) -> None:
+        if rows := len(table["s12"]):
+            self.sink({name: table[name] for name in _COLUMNS if name in table})
+            self.pairs += rows
 
     def reject(self, left: Array, reasons: Mapping[str, Array]) -> Array:
         """Count each hit that is left under its first reason, and return those with none."""
@@ -105,9 +125,3 @@ class PairTable:
             self.rejected[reason] += int(np.count_nonzero(left & mask))
             left = left & ~mask
         return left
-
-    def columns(self) -> dict[str, Array]:
-        """The whole table. The parts are spent."""
-        order = ("ch1", "ch2", "t1", "t2", "s12", "d1", "d2", "q1", "q2", "event")
-        names = [name for name in order if self.parts and name in self.parts[0]]
-        return {name: np.concatenate([part.pop(name) for part in self.parts]) for name in names}

@@ -58,6 +58,9 @@ class TimeOfFlight:
         self.along, self.across = along[self.panel], across[self.panel]
         steps = bar[order] - (counts[self.panel] - 1) / 2
         self.centre = centres[self.panel] + self.pitch * steps[:, None] * self.across
+        # How far along the direction of flight a hit may be from where it is placed.
+        self._blur = abs(self.across @ self._direction) * self.pitch / 2
+        self._blur += abs(self.along @ self._direction) * self._margin + 1e-6
         self.end_names = np.array([f"{channel}/{end}" for channel in self.channels for end in ends])
 
     def sensors(self, hits: Mapping[str, Array]) -> Array:
@@ -72,7 +75,7 @@ class TimeOfFlight:
 
     def points(self, bar: Array, position: Floats) -> Floats:
         """The points on the bars' centre lines, counted from their middles towards end 1."""
-        return np.asarray(self.centre[bar] + position[..., None] * self.along[bar])
+        return np.asarray(self.centre.take(bar, 0) + position[..., None] * self.along.take(bar, 0))
 
     def match(self, hits: EventHits) -> Matches:
         count, bar = len(hits.event), hits.sensor // 2
@@ -94,7 +97,7 @@ class TimeOfFlight:
 
         path = self.points(bar[one], position[one]) - self.points(bar[two], position[two])
         advance = path @ self._direction
-        known = abs(advance) > self._blur(bar[one]) + self._blur(bar[two])
+        known = abs(advance) > self._blur[bar[one]] + self._blur[bar[two]]
         late, early = np.where(advance > 0, [one, two], [two, one])[:, known]
         flight = np.linalg.norm(path[known], axis=1) / VACUUM_SPEED
 
@@ -118,11 +121,6 @@ class TimeOfFlight:
         if (charge := hits.columns.get("charge")) is not None:
             columns |= {"q1": _mean(charge, late), "q2": _mean(charge, early)}
         return Matches(late, early, columns, reasons, doubts, np.append(late, early) + 1)
-
-    def _blur(self, bar: Array) -> Floats:
-        """How far along the direction of flight a hit may be from where it is placed."""
-        sideways = abs(self.across[bar] @ self._direction) * self.pitch / 2
-        return np.asarray(sideways + abs(self.along[bar] @ self._direction) * self._margin + 1e-6)
 
     def _end_pairs(
         self, bars: Array, late: Array, early: Array, flight: Floats, position: Floats

@@ -1,21 +1,27 @@
 """Pairs of any detector: different channels that fire within a window of time."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from gpucal._detectors.matching import expand, marked, run_starts
-from gpucal._detectors.table import HitTable, PairTable, stable_order
+from gpucal._detectors.table import BLOCK, Harvest, HitTable, sorting
 from gpucal._errors import InputError
 from gpucal._io.memory import check_memory
 from gpucal._threads import blocks
 from gpucal._types import Array, Progress
 
 _BYTES_PER_PAIR = 80
-_BLOCK = 1 << 16
 
 
 def match_window(
-    hits: HitTable, window: float, within: str | None, max_hits: int, progress: Progress
-) -> PairTable:
+    hits: HitTable,
+    window: float,
+    within: str | None,
+    max_hits: int,
+    found: Harvest,
+    progress: Progress,
+) -> None:
     """Pair hits of one file, event and ``within`` value, except in bursts of over ``max_hits``."""
     has_events = "event" in hits.columns
     if hits.clock.period is not None and not has_events:
@@ -25,69 +31,77 @@ def match_window(
         )
     # Ticks times their unit may round to just above a window of exactly so many ticks.
     window *= 1 + 1e-12
-    found, done, events, pairs = PairTable(), 0, 0, 0
-    renumber = not has_events or hits.file.min() != hits.file.max()
-    for block, group in hits.blocks(["event"] if has_events else [within] if within else []):
-        event = group
-        order = _time_order(block, group, within if has_events else None)
-        block, group = block.take(order), group[order]
-        if within and has_events:
-            group = np.cumsum(run_starts(group, block.columns[within]))
-        partners, burst = _partners(block, group, window, max_hits)
-        pairs += int(partners.sum())
-        check_memory(pairs, _BYTES_PER_PAIR, "pairs", "narrow --window, or add --within")
-        if not has_events:  # a cluster ends at a hit that has no later partner
-            event = np.cumsum(partners == 0) - (partners == 0)
-        label = events + event if renumber else block.columns["event"]
-
+    done = clusters = 0
+    for block, starts, event in _in_time_order(hits, window, within):
+        cluster = np.cumsum(starts) - 1
+        if not has_events:
+            event, clusters = clusters + cluster, clusters + int(cluster[-1]) + 1
+        elif not hits.several_files:
+            event = block.columns["event"]
+        partners, burst = _partners(block, cluster, window, max_hits)
         used, channel = np.zeros(len(block), bool), block.columns["channel"]
-        for rows in blocks(slice(0, len(block)), _BLOCK):
+        for rows in blocks(slice(0, len(block)), BLOCK):
+            check_memory(int(partners[rows].sum()), _BYTES_PER_PAIR, "pairs", "lower --max-hits")
             following = np.arange(rows.start, rows.stop) + 1
             first, second = expand(following, following + partners[rows])
             first += rows.start
             differ = channel[first] != channel[second]
             first, second = first[differ], second[differ]
             used[first] = used[second] = True
-            extras = {"s12": np.zeros(len(first)), "event": label[first]}
-            found.parts.append(block.pair_columns(first, second) | extras)
-            progress("Matching hits", done + rows.stop, len(hits))
+            extras = {"s12": np.zeros(len(first)), "event": event[first]}
+            found.add(block.pair_columns(first, second) | extras)
         found.reject(~used, {"noise burst": burst, "no partner": ~used})
-        done, events = done + len(block), events + int(event[-1]) + 1
+        progress("matching", done := done + len(block), len(hits))
     if bursts := found.rejected["noise burst"]:
         found.warnings.append(
             f"{bursts:,} hits lie in bursts of more than {max_hits:,} within the window and were "
             "left out; raise --max-hits if they are signal"
         )
-    return found
 
 
-def _time_order(hits: HitTable, group: Array, within: str | None) -> Array:
-    keys = [group, hits.columns[within]] if within else [group]
-    if hits.clock.period is not None:
-        return stable_order([*keys, hits.in_group(group)])
-    times = [hits.columns[name] for name in ("time", "time_fraction") if name in hits.columns]
-    return stable_order([*keys, *times])
+def _in_time_order(
+    hits: HitTable, window: float, within: str | None
+) -> Iterator[tuple[HitTable, Array, Array]]:
+    """Blocks of whole clusters of hits that the window links.
+
+    With each come a mask of the rows that start a cluster, and each row's group, counted from 0.
+    """
+    by = [name for name in ("event", within) if name and name in hits.columns]
+    groups = 0
+    for block, group in hits.blocks(by[:1]):
+        keys = [group, *(block.columns[name] for name in by[1:])]
+        if hits.clock.period is not None:
+            keys.append(block.in_group(group))
+        else:
+            keys += [block.columns[n] for n in ("time", "time_fraction") if n in block.columns]
+        order = sorting(keys)
+        at, size = 0, 2 * BLOCK
+        while at < len(block):
+            rows = slice(at, at + size)
+            part = block.take(rows if order is None else order[rows])
+            starts = run_starts(group[rows], *(part.columns[name] for name in by[1:]))
+            starts[1:] |= abs(part.elapsed(slice(1, None), slice(-1))) > window
+            # The last cluster may go on, so it is left for the next block.
+            whole = len(part) if rows.stop >= len(block) else int(np.flatnonzero(starts)[-1])
+            if whole:
+                yield part.take(slice(whole)), starts[:whole], groups + group[rows][:whole]
+            at, size = at + whole, 2 * (BLOCK if whole else size)
+        groups += int(group[-1]) + 1
 
 
-def _partners(hits: HitTable, group: Array, window: float, max_hits: int) -> tuple[Array, Array]:
+def _partners(hits: HitTable, cluster: Array, window: float, max_hits: int) -> tuple[Array, Array]:
     """How many of the following rows pair with each hit, and which hits are in a burst."""
     count = len(hits)
-    partners = np.zeros(count, np.int64)
-    for some in blocks(slice(0, count), _BLOCK):
-        rows = np.arange(some.start, some.stop)
-        for lag in range(1, max_hits + 1):
-            rows = rows[rows + lag < count]
-            gap = abs(hits.elapsed(rows + lag, rows))
-            rows = rows[(group[rows + lag] == group[rows]) & (gap <= window)]
-            if not len(rows):
-                break
-            partners[rows] = lag
-    crowded = np.flatnonzero(partners == max_hits)
-    if not len(crowded):
-        return partners, np.zeros(count, bool)
-    edges = marked(count + 1, crowded).astype(np.int64) - marked(count + 1, crowded + max_hits + 1)
+    partners, rows = np.zeros(count, np.int64), np.arange(count)
+    cluster = np.append(cluster, -1)
+    for lag in range(1, max_hits + 1):
+        rows = rows[cluster[rows + lag] == cluster[rows]]
+        rows = rows[abs(hits.elapsed(rows + lag, rows)) <= window]
+        if not len(rows):
+            return partners, np.zeros(count, bool)
+        partners[rows] = lag
+    edges = marked(count + 1, rows).astype(np.int64) - marked(count + 1, rows + max_hits + 1)
     burst = np.cumsum(edges)[:-1] > 0
     # A hit just before a burst keeps the partners that come before the burst too.
-    rows = np.arange(count)
     next_burst = np.append(np.flatnonzero(burst), count)[np.cumsum(burst) - burst]
-    return np.minimum(partners, (next_burst - rows - 1).clip(0)), burst
+    return np.minimum(partners, (next_burst - np.arange(count) - 1).clip(0)), burst

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gpucal._detectors.build import pair_table
+from gpucal._detectors.build import stream_pairs
 from gpucal._io.options import ReadOptions
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -40,7 +40,10 @@ def one_event(channel, time=None, **others):
 
 def match(hits, detector=None, reading=None, **how):
     """The pairs' columns and the summary."""
-    return pair_table(hits, ReadOptions(**reading or {}), detector=detector, **how)
+    blocks = []
+    options = ReadOptions(**reading or {})
+    summary = stream_pairs(hits, options, blocks.append, detector=detector, **how)
+    return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}, summary
 
 
 def by_channels(table, *names):

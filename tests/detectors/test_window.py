@@ -23,7 +23,7 @@ def unordered(table):
 @pytest.mark.parametrize("groups", [(), ("module",), ("event",), ("event", "module")])
 def test_pairs_are_those_of_a_search_of_all(groups, monkeypatch):
     for module in ("table", "window"):
-        monkeypatch.setattr(f"gpucal._detectors.{module}._BLOCK", 64)
+        monkeypatch.setattr(f"gpucal._detectors.{module}.BLOCK", 2)
     random = np.random.default_rng(1)
     hits = stream(random.integers(6, size=400), EPOCH + random.integers(1500, size=400))
     hits |= {name: random.integers(3, size=400) for name in groups}
