@@ -106,7 +106,7 @@ class Corrector:
             if rows.counts is not None:
                 added = {name: as_lists(flat, rows.counts, name) for name, flat in added.items()}
             yield {name: copy[name] for name in copy if name not in self._replaced} | added
-            progress("correcting", reader.rows_read, reader.table.rows)
+            progress("correcting", reader.share_read, 1)
         if not self._hits:
             raise InputError(f"{reader.table.label}: no hits")
 
@@ -118,7 +118,7 @@ class Corrector:
             if len(times := rows.usable()["time"]):
                 ends += [int(times.min()), int(times.max())]
                 self._warnings += self._clock.coarse_warnings(times)
-            progress("reading", self._reader.rows_read, self._reader.table.rows)
+            progress("reading", self._reader.share_read, 1)
         margin = math.ceil(_largest_correction(self._calibrations["time"]) / self._clock.unit) + 2
         low, high = min(ends, default=0) - margin, max(ends, default=0) + margin
         if math.ulp(max(-low, high)) * self._clock.unit <= _PRECISION_NS:
@@ -133,7 +133,7 @@ class Corrector:
 
     def _correct(self, rows: Rows, whole_type: Any) -> dict[str, Array]:
         reject_timeless(rows)
-        columns, added = rows.columns, {}
+        columns, added = rows.columns, dict[str, Array]()
         unusable = False if rows.unusable is None else rows.unusable
         for kind, calibration in self._calibrations.items():
             ids = self._ids(kind, columns)

@@ -3,40 +3,47 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib import format as npy
 
 from gpucal._errors import InputError, import_extra
 from gpucal._io.in_memory import sliced
 from gpucal._io.table import Chunk, Table, choose_tree
 
-# The fields of each array, or None for a plain one, by the array's path.
-_Contents = Mapping[str, tuple[str, ...] | None]
 _TOP = "."
 
 
-def _choose(path: Path, contents: _Contents, tree: str | None) -> tuple[str | None, dict[str, str]]:
-    """The compound array, if the table is one, and each column's field or path."""
-    tables: dict[str, dict[str, str]] = {}
-    for key, fields in contents.items():
-        group, _, name = key.rpartition("/")
-        if fields:
-            tables[key] = {field: field for field in fields}
-        else:
-            tables.setdefault(group or _TOP, {})[name] = key
-    # A lone array beside a table is a note, such as the run number.
-    names = [name for name, columns in tables.items() if len(columns) > 1] or list(tables)
-    chosen = choose_tree(str(path), names, _TOP if tree == "/" else tree, "table")
-    return chosen if chosen in contents else None, tables[chosen]
+class _Entry(NamedTuple):
+    """One array of the file."""
+
+    rows: int
+    fields: tuple[str, ...] | None
 
 
-class NumpyTable(Table):
+class _Archive(Table):
+    def __init__(self, path: Path, contents: Mapping[str, _Entry], tree: str | None) -> None:
+        tables: dict[str, dict[str, str]] = {}
+        for key, entry in contents.items():
+            group, _, name = key.rpartition("/")
+            if entry.fields:
+                tables[key] = {field: field for field in entry.fields}
+            else:
+                tables.setdefault(group or _TOP, {})[name] = key
+        # A lone array beside a table is a note, such as the run number.
+        names = [name for name, columns in tables.items() if len(columns) > 1] or list(tables)
+        chosen = choose_tree(str(path), names, _TOP if tree == "/" else tree, "table")
+        # The compound array, if the table is one, and each column's field or path.
+        self._compound, self._keys = chosen if chosen in contents else None, tables[chosen]
+        keys = [chosen] if self._compound else self._keys.values()
+        super().__init__(str(path), list(self._keys), max(contents[key].rows for key in keys))
+
+
+class NumpyTable(_Archive):
     def __init__(self, path: Path, tree: str | None) -> None:
         with _open_numpy(str(path)) as arrays:
-            contents = {key: _fields(arrays, key) for key in arrays}
-        self._compound, self._keys = _choose(path, contents, tree)
-        super().__init__(str(path), list(self._keys), None)
+            super().__init__(path, {key: _entry(arrays, key) for key in arrays}, tree)
 
     def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
         with _open_numpy(self.label) as arrays:
@@ -60,23 +67,21 @@ def _open_numpy(path: str) -> Iterator[Any]:
         ) from error
 
 
-def _fields(arrays: Any, key: str) -> tuple[str, ...] | None:
+def _entry(arrays: Any, key: str) -> _Entry:
     """From the header alone, so that a column which is not used is never loaded."""
     if isinstance(arrays, dict):
-        dtype = arrays[key].dtype
-    elif f"{key}.npy" not in arrays.zip.namelist():
+        return _Entry(len(arrays[key]), arrays[key].dtype.names)
+    if f"{key}.npy" not in arrays.zip.namelist():
         raise InputError(f"{arrays.zip.filename} is a zip archive, not .npz: unpack it first")
-    else:
-        with arrays.zip.open(f"{key}.npy") as member:
-            short = np.lib.format.read_magic(member) == (1, 0)
-            formats = np.lib.format
-            dtype = (formats.read_array_header_1_0 if short else formats.read_array_header_2_0)(
-                member
-            )[2]
-    return tuple(dtype.names or ()) or None
+    with arrays.zip.open(f"{key}.npy") as member:
+        short = npy.read_magic(member) == (1, 0)
+        shape, _, dtype = (npy.read_array_header_1_0 if short else npy.read_array_header_2_0)(
+            member
+        )
+    return _Entry(shape[0] if shape else 1, dtype.names)
 
 
-class Hdf5Table(Table):
+class Hdf5Table(_Archive):
     def __init__(self, path: Path, tree: str | None) -> None:
         h5py = import_extra("h5py", feature=f"reading {path}", extra="hdf5")
         contents = {}
@@ -85,12 +90,11 @@ class Hdf5Table(Table):
             if "pandas_type" in item.attrs:
                 raise InputError(f"{path} is in pandas' own HDF5 layout: save it with to_parquet")
             if isinstance(item, h5py.Dataset) and item.shape:
-                contents[key] = item.dtype.names
+                contents[key] = _Entry(len(item), item.dtype.names)
 
         with h5py.File(path, "r") as file:
             file.visititems(note)
-        self._compound, self._keys = _choose(path, contents, tree)
-        super().__init__(str(path), list(self._keys), None)
+        super().__init__(path, contents, tree)
 
     def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
         h5py = import_extra("h5py", feature=f"reading {self.label}", extra="hdf5")

@@ -60,13 +60,14 @@ def holds_lists(values: Any) -> bool:
 
 def concatenate(parts: list[Any], name: str) -> Any:
     """Chunks of a column as one NumPy array, or as one Arrow array if they are nested."""
-    if holds_lists(parts[0]) or getattr(getattr(parts[0], "type", None), "num_fields", 0):
+    is_record = isinstance(parts[0], pa.Array) and pa.types.is_nested(parts[0].type)
+    if is_record or holds_lists(parts[0]) or getattr(parts[0], "fields", None):
         return pa.concat_arrays([to_arrow(part, name) for part in parts])
     arrays = [as_column(part, name) for part in parts]
     # A chunk of empty cells has no type of its own.
     dtype = next((a.dtype for a in arrays if np.ma.count(a)), arrays[0].dtype)
-    joined = np.ma.concatenate([a if np.ma.count(a) else a.astype(dtype) for a in arrays])
-    return with_empty(*split_empty(joined))
+    values = [np.asarray(a, None if np.ma.count(a) else dtype) for a in arrays]
+    return with_empty(np.concatenate(values), np.concatenate([*map(np.ma.getmaskarray, arrays)]))
 
 
 def as_lists(flat: Array, counts: Array, name: str) -> Any:

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from gpucal._arrays import CellError, as_column, split_empty, with_empty
+from gpucal._arrays import EXACT_IN_FLOAT, CellError, as_column, split_empty, with_empty
 from gpucal._types import Array
 
 EMPTY_WORDS = (
     *("", "nan", "NaN", "NAN", "-nan", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaT"),
     *("null", "NULL", "None", "-", "--"),
 )
-_WHOLE = re.compile(r"([-+]?\d{1,15})[.,]0*|([-+]?\d{1,30})", re.ASCII)
+_WHOLE = re.compile(r"([-+]?\d{1,30})([.,]0*)?", re.ASCII)
 _FLOAT = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)", re.ASCII | re.IGNORECASE)
 _DATE = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d")
 
@@ -23,7 +23,7 @@ def _number(word: str, decimal: str) -> int | float | None:
     if ("," if decimal == "." else ".") in word:
         return None
     if whole := _WHOLE.fullmatch(word):
-        return int(whole[1] or whole[2])
+        return int(whole[1])
     if re.fullmatch(r"0[xX][\da-fA-F]{1,16}", word):
         return int(word, 16)
     word = word.replace(",", ".")
@@ -48,12 +48,14 @@ def parse_cells(strings: Any, decimal: str, *, verbatim: bool = False) -> Any:
 
     strings = pc.utf8_trim_whitespace(strings)
     if not verbatim:
-        for kind in (pa.int64(), pa.uint64(), pa.timestamp("ns"), pa.timestamp("ns", "UTC")):
+        for kind in (pa.uint64(), pa.int64(), pa.timestamp("ns"), pa.timestamp("ns", "UTC")):
             if pa.types.is_timestamp(kind) and not _DATE.match(strings[0].as_py() or ""):
                 break
             try:
                 strings[:100].cast(kind)  # failing on every cell of a long column is slow
-                return strings.cast(kind)
+                column = strings.cast(kind)
+                small = kind == pa.uint64() and (pc.max(column).as_py() or 0) < 2**63
+                return column.cast(pa.int64()) if small else column
             except pa.ArrowInvalid:
                 continue
     coded = strings.combine_chunks().dictionary_encode()
@@ -70,7 +72,14 @@ def parse_cells(strings: Any, decimal: str, *, verbatim: bool = False) -> Any:
             for word, number in zip(words, numbers, strict=True)
         ]
         return with_empty(np.array(names, str)[codes], empty[codes])
+    if any(decimal in word for word in words) and _were_floats(numbers):
+        numbers = [float(number or 0) for number in numbers]
     return with_empty(as_column(numbers, "text")[codes], empty[codes])
+
+
+def _were_floats(numbers: list[Any]) -> bool:
+    """Whether large whole numbers were rounded before they were printed."""
+    return max(map(abs, numbers)) >= EXACT_IN_FLOAT and all(float(n) == n for n in numbers)
 
 
 def _fit(numbers: list[Any]) -> bool:

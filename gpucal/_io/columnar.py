@@ -50,7 +50,8 @@ class ParquetTable(Table):
 class FeatherTable(Table):
     def __init__(self, path: Path) -> None:
         with pa.OSFile(str(path)) as file:
-            super().__init__(str(path), _open_feather(file).schema.names, None)
+            names = _open_feather(file).schema.names
+            super().__init__(str(path), names, file.size() // (8 * len(names)))
 
     def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
         limit_threads()

@@ -13,6 +13,8 @@ _DELIMITERS = (",", ";", "\t", "|", " ")
 _NUMBER = re.compile(r"[-+−]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?|nan|NaN")
 _THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 _SAMPLE_LINES = 500
+# How a comment starts. A spreadsheet's error in the first cell is none.
+COMMENT = r"[ \t]*#(?!N/A|[A-Z/0]+[!?](?:[,;\t]))"
 # A possible header's rank, line, delimiter and fields.
 _Candidate = tuple[tuple[int, ...], int, str, list[str]]
 
@@ -49,7 +51,7 @@ class Dialect:
 
 
 def is_comment(line: str) -> bool:
-    return line.lstrip().startswith("#")
+    return bool(re.match(COMMENT, line))
 
 
 def split(line: str, delimiter: str) -> list[str]:
@@ -98,7 +100,7 @@ def find_dialect(label: str, lines: list[str], expected: Collection[str]) -> Dia
     words = {name for name in expected if not name.isdecimal()}
     ranked: list[_Candidate] = []
     for at in (at for at in filled if at < first_data):
-        text = lines[at].lstrip().lstrip("#") if is_comment(lines[at]) else lines[at]
+        text = re.sub(r"^\s*#+(\s*\w+:\s)?", "", lines[at])
         if not any(word in text.casefold() for word in words):
             continue
         below = next((lines[row] for row in rows if row > at), None)
@@ -115,7 +117,7 @@ def find_dialect(label: str, lines: list[str], expected: Collection[str]) -> Dia
                         ((*rank, at if is_comment(lines[at]) else -at, -order), at, used, fields)
                     )
     positional = len(words) < len(expected)
-    if ranked and not (positional and not any(max(ranked)[0][:2])):
+    if ranked and (max(ranked)[0][1] or not positional):
         _, at, delimiter, header = max(ranked)
         _refuse_rival(label, lines, ranked)
         return _with_header(delimiter, header, at, [lines[row] for row in rows if row > at])

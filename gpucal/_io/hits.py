@@ -67,7 +67,7 @@ def read_hits(
     needed = ["channel", "time", *(name for name in need if name != "event")]
     by_event = "event" in (*need, *want)
     readers = open_hits(sources, options, needed, [*want, *["event"] * ("event" in need)])
-    total = sum(reader.table.rows or 0 for reader in readers)
+    total = sum(reader.table.rows for reader in readers)
     check_memory(total, 8 * len(readers[0].found), "hits", "take a few files at a time")
     kept = {*needed, *need, *want, "time_fraction"}
     chunks, origins, dropped = [], [], Counter[str]()

@@ -1,20 +1,19 @@
 """Tables that a Python caller holds: data frames, Arrow, awkward, dicts, structured arrays."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence, Sized
 from typing import Any
 
 from gpucal._arrays import as_column, library_of
 from gpucal._errors import InputError
 from gpucal._io.table import CHUNK_ROWS, Chunk, Table
 
-LABEL = "the table"
-
 
 class MemoryTable(Table):
     def __init__(self, source: Any) -> None:
         columns = _columns_of(source)
         self._columns = {str(name): column for name, column in columns}
-        super().__init__(LABEL, [str(name) for name, _ in columns], None)
+        rows = max((len(column) for _, column in columns if _is_column(column)), default=0)
+        super().__init__("the table", [str(name) for name, _ in columns], rows)
 
     def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
         return sliced(self.label, {name: _sliceable(self._columns[name], name) for name in names})
@@ -49,15 +48,19 @@ def _columns_of(source: Any) -> list[tuple[Any, Any]]:
     )
 
 
+def _is_column(value: Any) -> bool:
+    return isinstance(value, Sized) and not isinstance(value, str) and getattr(value, "ndim", 1) > 0
+
+
 def _sliceable(column: Any, name: str) -> Any:
     """The column in a form that is sliced by position, and in Arrow if it holds lists."""
+    if not _is_column(column):
+        raise InputError(f"{name} must be a column, but is a single value")
     library = library_of(column)
     if library == "polars":
         return column.to_arrow()
     if library in ("pyarrow", "awkward") or getattr(column, "ndim", 1) > 1:
         return column
-    if not hasattr(column, "__len__") or isinstance(column, str):
-        raise InputError(f"{name} must be a column, but is a single value")
     objects = isinstance(column, list | tuple) or str(getattr(column, "dtype", "")) == "object"
     if objects and any(
         hasattr(item, "__len__") for item in column if not isinstance(item, str | bytes)

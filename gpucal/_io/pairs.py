@@ -1,8 +1,7 @@
 """Pairs from files and tables."""
 
-import os
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from itertools import groupby
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -62,7 +61,7 @@ def load_pairs(
     readers = _open(sources, options, need, want)
     kept = [name for name in readers[0].found if name in (*need, *want)]
     check_memory(
-        sum(reader.table.rows or 0 for reader in readers),
+        sum(reader.table.rows for reader in readers),
         _BYTES_PER_PAIR + _BYTES_PER_COLUMN * len(kept),
         "pairs",
         "use fewer files, or spread them over nodes with --scheduler",
@@ -100,21 +99,22 @@ def split_sources(paths: Any, options: ReadOptions, shares: int) -> list[list[Pa
     """At most ``shares`` runs of files and Parquet row groups, none empty, of similar size."""
     files = list_sources(paths)
     tables = [reader.table for reader in _open(files, options, (), ["weight"])]
-    pieces: list[tuple[str, int | None, float]] = []
-    for file, table in zip(files, tables, strict=True):
+    pieces = [
         # Workers have working folders of their own.
-        path, size = os.path.realpath(file.path), os.stat(file.path).st_size  # noqa: PTH116
-        counted = all(other.rows is not None for other in tables)
-        groups = getattr(table, "group_rows", None)
-        for group, rows in enumerate(groups) if groups else [(None, table.rows or 1)]:
-            pieces.append((path, group, rows if counted else size * rows / (table.rows or 1)))
-    sizes = np.array([size for *_, size in pieces], float)
-    owners = ((sizes.cumsum() - sizes / 2) * shares // max(sizes.sum(), 1)).clip(max=shares - 1)
-    result: dict[float, list[Part]] = {}
-    for (owner, path), run in groupby(zip(owners, pieces, strict=True), lambda x: (x[0], x[1][0])):
-        numbers = [group for _, (_, group, _) in run if group is not None]
-        part = Part(path, range(numbers[0], numbers[-1] + 1) if numbers else None)
-        result.setdefault(owner, []).append(part)
+        (str(Path(file.path).absolute()), group if table.group_rows else None, rows)
+        for file, table in zip(files, tables, strict=True)
+        for group, rows in enumerate(table.group_rows or [table.rows])
+    ]
+    total, done = max(sum(rows for *_, rows in pieces), 1), 0
+    result: dict[int, list[Part]] = {}
+    for path, group, rows in pieces:
+        parts = result.setdefault(min((done + rows // 2) * shares // total, shares - 1), [])
+        done += rows
+        if group is None:
+            parts.append(Part(path))
+        else:
+            earlier = parts.pop().row_groups if group and parts else None
+            parts.append(Part(path, range(earlier.start if earlier else group, group + 1)))
     return list(result.values())
 
 

@@ -69,12 +69,17 @@ class Reader:
         expected = expected_names([*need, *want], options.columns)
         self.table = open_table(source, options.tree, expected)
         self.found = find_columns(self.table, need, want, options.columns)
-        self.rows_read = 0
+        self._rows_read = 0
 
     @property
     def warnings(self) -> list[str]:
         """Doubts about what has been read so far."""
         return list(dict.fromkeys(self.table.warnings))
+
+    @property
+    def share_read(self) -> float:
+        """From 0 to 1."""
+        return min(self._rows_read / self.table.rows, 1) if self.table.rows else 0
 
     def __iter__(self) -> Iterator[Rows]:
         return map(self._convert, self._decoded(self.table.chunks))
@@ -84,14 +89,14 @@ class Reader:
         return ((self._convert(chunk), copy) for chunk, copy in self._decoded(self.table.copies))
 
     def _decoded(self, read: Any) -> Iterator[Any]:
-        self.rows_read = 0
+        self._rows_read = 0
         with decoding(self.table.label):
             yield from read(list(dict.fromkeys(self.found.values())))
 
     def _convert(self, chunk: Chunk) -> Rows:
         columns = {name: chunk[theirs] for name, theirs in self.found.items()}
-        rows = Rows(self.rows_read, None)
-        self.rows_read += len(next(iter(columns.values())))
+        rows = Rows(self._rows_read, None)
+        self._rows_read += len(next(iter(columns.values())))
         try:
             lists = {name: parts for name in columns if (parts := _as_lists(columns[name], name))}
             if lists:
@@ -199,6 +204,5 @@ def read_all(readers: list[Reader], progress: Progress) -> Iterator[tuple[Reader
     for done, reader in enumerate(readers):
         for rows in reader:
             yield reader, rows
-            share = reader.rows_read / reader.table.rows if reader.table.rows else 0
-            progress("reading", done + share, len(readers))
+            progress("reading", done + reader.share_read, len(readers))
     progress("reading", len(readers), len(readers))

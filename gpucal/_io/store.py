@@ -112,10 +112,12 @@ def _read_table(path: Path) -> dict[str, Any]:
     if gain and (bad := values <= 0).any():
         raise InputError(f"{reader.table.place(int(bad.argmax()))}: a gain must be positive")
     status = np.char.lower(table.get("status", np.full(rows, "ok")).astype(str))
+    status = np.where(status == "nan", "ok", status)  # a column left empty
     if (bad := ~np.isin(status, STATUSES)).any():
         row = int(bad.argmax())
         raise InputError(
-            f"{reader.table.place(row)}: status '{status[row]}' is none of {', '.join(STATUSES)}"
+            f"{reader.table.place(row)}: status {str(status[row])!r} is none of "
+            + ", ".join(STATUSES)
         )
     dead = np.isnan(values) | (status == "dead")
     counts = {

@@ -26,10 +26,13 @@ class Part(NamedTuple):
 class Table(ABC):
     """A source of columns. It keeps no file open between calls, so a run may have thousands."""
 
-    def __init__(self, label: str, names: Sequence[str], rows: int | None) -> None:
+    # The rows of each piece that can be read on its own, in a format that has such pieces.
+    group_rows: Sequence[int] = ()
+
+    def __init__(self, label: str, names: Sequence[str], rows: int) -> None:
         self.label = label
         self.names = list(names)
-        # None where only reading everything would tell.
+        # An estimate, where only reading everything would tell.
         self.rows = rows
         self.warnings: list[str] = []
 

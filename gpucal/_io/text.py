@@ -16,12 +16,13 @@ from gpucal._arrays import EXACT_IN_FLOAT, as_column, split_empty
 from gpucal._errors import InputError
 from gpucal._io.arrow import limit_threads, to_arrow
 from gpucal._io.cells import EMPTY_WORDS, parse_cells, refuse_text
-from gpucal._io.dialect import find_dialect
+from gpucal._io.dialect import COMMENT, find_dialect
 from gpucal._io.lines import MAX_LINE, Lines
 from gpucal._io.table import Chunk, Table, fold
 
 BLOCK_BYTES = 1 << 25
 _HEAD_BYTES = 1 << 18
+_COMMENT = re.compile(rb"\n" + COMMENT.encode() + rb"([^\n]*)")
 
 
 class TextTable(Table):
@@ -31,7 +32,8 @@ class TextTable(Table):
             head = next(blocks, b"").decode()
         self._dialect = dialect = find_dialect(str(path), head.split("\n"), expected)
         self._decimal = "."
-        super().__init__(str(path), dialect.names[: len(dialect.names) - dialect.surplus], None)
+        rows = path.stat().st_size * head.count("\n") // len(head)
+        super().__init__(str(path), dialect.names[: len(dialect.names) - dialect.surplus], rows)
 
     def describe_columns(self) -> str:
         if self._dialect.header is not None:
@@ -51,7 +53,7 @@ class TextTable(Table):
         for line, block in self._blocks():
             try:
                 table = self._parse(block, [*names, *surplus])
-                tidy = not any(_needs_care(column) for column in table.columns)
+                tidy = not any(_needs_care(column, block) for column in table.columns)
                 tidy = tidy and not all(column.null_count for column in table.columns[: len(names)])
             except pa.ArrowInvalid:
                 tidy = False
@@ -79,11 +81,21 @@ class TextTable(Table):
                     at, skip, line = block.find(b"\n", at) + 1 or len(block), skip - 1, line + 1
                 block = block[at:]
             if b"#" in block:
-                block = re.sub(rb"\n[ \t]*#[^\n]*", b"\n", b"\n" + block)[1:]
+                block = _COMMENT.sub(self._blank_comment, b"\n" + block)[1:]
                 if b'"' not in block and self._dialect.delimiter == " ":
                     block = re.sub(rb"[ \t]#[^\n]*", b"", block)
             yield line, _single_spaced(block) if self._dialect.delimiter == " " else block
             line += int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
+
+    def _blank_comment(self, comment: re.Match[bytes]) -> bytes:
+        header = [fold(name) for name in self._dialect.header or () if name]
+        words = re.findall(r"[^\s,;|]+", comment[1].decode().casefold())
+        if words != header and sorted(words) == sorted(header) and header:
+            raise InputError(
+                f"{self.label} has a second header, {comment[0].decode().strip()!r}, with the "
+                "columns in another order: give the files that it was joined from"
+            )
+        return b"\n"
 
     def _without_filler(self, block: bytes) -> bytes:
         """With rows of empty cells, and the headers of joined files, blanked."""
@@ -114,7 +126,7 @@ class TextTable(Table):
 
     def _typed(self, block: bytes, table: Any, names: Sequence[str]) -> Chunk:
         chunk = {name: table[name] for name in names}
-        if doubtful := [name for name in names if _needs_care(chunk[name])]:
+        if doubtful := [name for name in names if _needs_care(chunk[name], block)]:
             strings = self._parse(block, doubtful, as_text=True)
             for name in doubtful:
                 chunk[name] = column = parse_cells(strings[name], self._decimal)
@@ -149,7 +161,7 @@ class TextTable(Table):
             odd = r"^\s*(0[\dxX]|-?\d{10,}[.,]\d{7}|-?\d{16,}[.,]\d*[1-9])"
             if name in text or pc.any(pc.match_substring_regex(strings[name], odd)).as_py():
                 column = parse_cells(strings[name], self._decimal, verbatim=True)
-            elif _needs_care(column):
+            elif _needs_care(column, block):
                 column = parse_cells(strings[name], self._decimal)
             copy[name] = to_arrow(column, name)
         return copy
@@ -198,10 +210,12 @@ def _blank_unless_quote(line: re.Match[bytes]) -> bytes:
     return line[0] if line[0].count(b'"') % 2 else b"\n"
 
 
-def _needs_care(column: Any) -> bool:
+def _needs_care(column: Any, block: bytes) -> bool:
     """Anything but integers, and floats too small to be rounded integers."""
+    if column.type == pa.int64():  # Arrow takes the top bit of a hexadecimal number for a sign
+        return b"x" in block and bool(re.search(rb"0x[89a-fA-F][\da-fA-F]{15}", block))
     if column.type != pa.float64():
-        return column.type not in (pa.int64(), pa.null())
+        return bool(column.type != pa.null())
     for part in column.chunks:
         values, _ = split_empty(as_column(part, "text"))
         if np.abs(values).max(initial=0) >= EXACT_IN_FLOAT:
