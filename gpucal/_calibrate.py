@@ -4,24 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from itertools import pairwise
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from gpucal._backends.base import Backend
 from gpucal._backends.select import check_backend, with_backend
 from gpucal._calibration import Calibration
 from gpucal._errors import InputError
-from gpucal._pairs import Pairs, dropped_warnings, no_pairs_error
-from gpucal._selection import usable_pairs
+from gpucal._pairs import dropped_warnings, no_pairs_error
 from gpucal._solver.run import solve
 from gpucal._solver.settings import Settings
+from gpucal._source import Source
 from gpucal._types import Progress, no_progress
-
-if TYPE_CHECKING:
-    from gpucal._io.options import ReadOptions
 
 
 def calibrate(
@@ -50,6 +46,7 @@ def calibrate(
     keywords mirror the flags of ``gpucal calibrate``; ``scheduler`` is an address or a Dask
     ``Client``. A fit that does not converge is returned with ``converged`` false.
 
+    >>> from gpucal import Pairs
     >>> result = calibrate(Pairs([1, 2], [2, 3], t1=[13.0, 20.0], t2=[10.0, 20.0], s12=0))
     >>> result.offsets.round(3).tolist()
     [2.0, -1.0, -1.0]
@@ -64,57 +61,9 @@ def calibrate(
         start = as_calibration(start)
         if start.kind != "time":
             raise InputError("the starting calibration holds gains, not time offsets")
-    source = Source(pairs, reading_options(pairs, reading), settings.columns, settings.helpful_columns)
+    source = Source.of(pairs, reading, settings.columns, settings.helpful_columns)
     work = partial(solve, settings=settings, start=start, progress=progress)
     return run_on_backend(source, work, backend, workers, scheduler, progress)
-
-
-def reading_options(pairs: Any, keywords: dict[str, Any]) -> ReadOptions | None:
-    if isinstance(pairs, Pairs):
-        if keywords:
-            raise TypeError(f"unexpected keywords for a Pairs: {', '.join(keywords)}")
-        return None
-    from gpucal._io.options import ReadOptions
-
-    return ReadOptions(**keywords)
-
-
-@dataclass(frozen=True)
-class Source:
-    """Pairs that are yet to be read, here or on a worker."""
-
-    pairs: Any
-    options: ReadOptions | None
-    need: tuple[str, ...] = ()
-    want: tuple[str, ...] = ()
-    transform: Callable[[Pairs], Pairs] | None = None
-
-    def load(self, progress: Progress = no_progress) -> Pairs:
-        if self.options is None:
-            kept = {*self.need, *self.want, "s12"} & self.pairs.columns.keys()
-            pairs = self.pairs._replace(columns={name: self.pairs.columns[name] for name in kept})
-        else:
-            from gpucal._io.pairs import load_pairs
-
-            columns = {"need": self.need, "want": self.want}
-            pairs = load_pairs(
-                self.pairs, self.options, **columns, progress=progress, allow_empty=True
-            )
-        pairs = usable_pairs(pairs, self.need)
-        return self.transform(pairs) if self.transform and len(pairs) else pairs
-
-    def split(self, shares: int) -> list[Source]:
-        """Contiguous shares. Files stay unread, so that each worker reads its own."""
-        paths = self.pairs if isinstance(self.pairs, list | tuple) else [self.pairs]
-        if self.options is not None and all(isinstance(path, str | PathLike) for path in paths):
-            from gpucal._io.pairs import split_sources
-
-            return [replace(self, pairs=p) for p in split_sources(paths, self.options, shares) if p]
-        pairs = replace(self, transform=None).load()
-        ends = [len(pairs) * share // shares for share in range(shares + 1)]
-        parts = [pairs._select(slice(*rows)) for rows in pairwise(ends)]
-        parts[1:] = [part._replace(dropped={}) for part in parts[1:]]
-        return [replace(self, pairs=part, options=None) for part in parts]
 
 
 def run_on_backend(

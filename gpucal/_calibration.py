@@ -75,7 +75,9 @@ class Calibration:
 
     def correction(self, channel: Array, charge: Array | None = None) -> Floats:
         """What to subtract from each hit: offset plus walk, or NaN where there is no constant."""
-        rows = find_channels(self.channels, channel)
+        return self._correction_at(find_channels(self.channels, channel), charge)
+
+    def _correction_at(self, rows: Array, charge: Array | None) -> Floats:
         total: Floats = np.where(rows >= 0, self.offsets[rows], np.nan)
         if self.walk is None:
             return total

@@ -24,6 +24,12 @@ class NotDeterminableError(GpucalError):
     exit_status = 3
 
 
+class NotConvergedError(GpucalError):
+    """The fit stopped short of the precision that was asked for."""
+
+    exit_status = 3
+
+
 def import_extra(module: str, *, feature: str, extra: str) -> ModuleType:
     """Import an optional dependency, or say which feature needs it and how to install it."""
     try:

@@ -62,22 +62,12 @@ extern "C" __global__ void sweep(
     reduce_sum(moments + 1, square);
 }
 
-// A hit's knot on the walk curve, and J's slopes by it, the next knot and the channel's scale.
-struct Walk {
-    int knot;
-    double lower, upper, by_scale;
-
-    __device__ Walk(float place, i64 own, i64 curve_start, const double* point) {
-        knot = (int)place;
-        upper = (double)place - knot;
-        lower = 1 - upper;
-        by_scale = 0;
-        if (!point) return;
-        by_scale = lower * point[curve_start + knot] + upper * point[curve_start + knot + 1];
-        lower *= 1 + point[own];
-        upper *= 1 + point[own];
-    }
-};
+// The walk curve at a place that is counted in knots.
+__device__ inline double between(const double* knots, float place) {
+    int knot = (int)place;
+    double beyond = (double)place - knot;
+    return (1 - beyond) * knots[knot] + beyond * knots[knot + 1];
+}
 
 // out = base - J vector, or J vector where there is no base.
 extern "C" __global__ void residual(
@@ -93,10 +83,9 @@ extern "C" __global__ void residual(
             i64 channel = hit ? second[n] : first[n];
             double late = vector[channel];
             if (place1) {
-                Walk walk(hit ? place2[n] : place1[n], channels + channel, curve_start, point);
-                const double* knots = vector + curve_start + walk.knot;
-                late += walk.lower * knots[0] + walk.upper * knots[1];
-                if (point) late += walk.by_scale * vector[channels + channel];
+                float place = hit ? place2[n] : place1[n];
+                late += between(vector + curve_start, place);
+                if (point) late += between(point + curve_start, place) * vector[channels + channel];
             }
             predicted += hit ? -late : late;
         }
@@ -135,10 +124,14 @@ extern "C" __global__ void project(
             i64 channel = hit ? second[n] : first[n];
             add_power(mine + channel, force, squared);
             if (!place1) continue;
-            Walk walk(hit ? place2[n] : place1[n], channels + channel, curve_start, point);
-            add_power(shared + walk.knot, force * walk.lower, squared);
-            add_power(shared + walk.knot + 1, force * walk.upper, squared);
-            if (point) add_power(mine + channels + channel, force * walk.by_scale, squared);
+            float place = hit ? place2[n] : place1[n];
+            int knot = (int)place;
+            double beyond = (double)place - knot;
+            add_power(shared + knot, force * (1 - beyond), squared);
+            add_power(shared + knot + 1, force * beyond, squared);
+            if (!point) continue;
+            double walk = between(point + curve_start, place);
+            add_power(mine + channels + channel, force * walk, squared);
         }
     }
 }

@@ -195,6 +195,12 @@ class Backend(ABC):
         """Release what garbage collection would not."""
 
 
+def residual_histogram(residuals: Floats) -> Array:
+    with np.errstate(over="ignore"):
+        bins = np.abs(residuals).astype(np.float32).view(np.uint32) >> HISTOGRAM_SHIFT
+    return np.bincount(bins, minlength=HISTOGRAM_BINS)
+
+
 def group_totals(system: System, values: Floats) -> Floats:
     """For each unknown, the sum of the values in its group."""
     if not system.group.any():

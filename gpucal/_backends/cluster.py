@@ -50,7 +50,9 @@ class ClusterBackend(Backend):
         self.outline = _joined(outlines, sizes)
         self.channels = self.outline.channels
         first_rows = [0, *accumulate(sizes)]
-        devices, warnings = zip(*self._change("open", self.channels, first_rows, local), strict=True)
+        devices, warnings = zip(
+            *self._change("open", self.channels, first_rows, local), strict=True
+        )
         self.device = ", ".join(f"{n} × {device}" for device, n in Counter(devices).items())
         self.outline.warnings += tuple(dict.fromkeys(text for some in warnings for text in some))
         if not all("event" in part.columns for part in outlines if len(part.channels)):

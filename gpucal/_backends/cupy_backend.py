@@ -59,7 +59,9 @@ class CupyBackend(ResidentBackend):
             start += int(accumulator.size)
         return out
 
-    def _over_pairs(self, kernel: str, design: Design, columns: list[Resident], *rest: object) -> None:
+    def _over_pairs(
+        self, kernel: str, design: Design, columns: list[Resident], *rest: object
+    ) -> None:
         pairs = design.first.size
         arguments = design.first, design.second, *columns, int64(pairs), *rest
         self._gpu.launch(kernel, pairs, *arguments, index_type=design.first.dtype.name)

@@ -5,11 +5,13 @@ from collections.abc import Iterable
 import numpy as np
 
 from gpucal._backends.base import Edges
+from gpucal._pairs import Pairs
 from gpucal._threads import blocks
 from gpucal._types import Array
 
 _BLOCK = 1 << 16
 _MERGE_BLOCK = 1 << 24
+_TICK_SAMPLE = 100_000
 
 
 def link_labels(channels: int, first: Array, second: Array, use: Array | None = None) -> Array:
@@ -45,3 +47,23 @@ def merge_edges(channels: int, parts: Iterable[Edges]) -> Edges:
             total += coo_array((values, (np.minimum(a, b), np.maximum(a, b))), total.shape).tocsr()
     merged = total.tocoo()
     return Edges(merged.row, merged.col, merged.data)
+
+
+def numbered_groups(labels: Array) -> Array:
+    """Groups count from zero in the order of their lowest channel."""
+    numbers: Array = np.cumsum(labels == np.arange(len(labels)), dtype=np.int32)[labels] - 1
+    return numbers
+
+
+def clock_tick(pairs: Pairs) -> float:
+    """The step between values of Δ on one link, if they lie on a lattice; else zero."""
+    sample = pairs._select(slice(_TICK_SAMPLE))
+    edge = sample.first.astype(np.int64) * len(pairs.channels) + sample.second
+    order = np.lexsort((sample.delta, edge))
+    gaps = np.diff(sample.delta[order])[np.diff(edge[order]) == 0]
+    gaps = gaps[gaps > 1e-6]
+    if len(gaps) < 10:
+        return 0.0
+    multiples = gaps / gaps.min()
+    on_lattice = np.mean(np.abs(multiples - np.rint(multiples)) < 0.01) > 0.9
+    return float(gaps.min()) if on_lattice else 0.0

@@ -104,17 +104,9 @@ def sweep(
 
 
 @inlined
-def _walk_slopes(
-    place: float, own: int, curve_start: int, point: Floats | None
-) -> tuple[int, float, float, float]:
-    """A hit's knot, and J's slopes by that knot, the next one and the channel's scale."""
-    knot = curve_start + int(place)
-    beyond = np.float64(place) - int(place)
-    if point is None:
-        return knot, 1 - beyond, beyond, 0.0
-    scale = 1 + point[own]
-    walk = (1 - beyond) * point[knot] + beyond * point[knot + 1]
-    return knot, scale * (1 - beyond), scale * beyond, walk
+def _between(values: Floats, knot: int, beyond: float) -> float:
+    value: float = (1 - beyond) * values[knot] + beyond * values[knot + 1]
+    return value
 
 
 @compiled
@@ -135,11 +127,10 @@ def residual(
         predicted = vector[first[n]] - vector[second[n]]
         if place1 is not None and place2 is not None:
             for channel, place, sign in (first[n], place1[n], 1.0), (second[n], place2[n], -1.0):
-                own = channels + channel
-                knot, lower, upper, walk = _walk_slopes(place, own, curve_start, point)
-                predicted += sign * (lower * vector[knot] + upper * vector[knot + 1])
+                knot, beyond = curve_start + int(place), np.float64(place) - int(place)
+                predicted += sign * _between(vector, knot, beyond)
                 if point is not None:
-                    predicted += sign * walk * vector[own]
+                    predicted += sign * _between(point, knot, beyond) * vector[channels + channel]
         if distance is not None:
             predicted += distance[n] * vector[len(vector) - 1]
         out[n] = predicted if base is None else base[n] - predicted
@@ -186,12 +177,12 @@ def project(
         out[b] += _power(-force, squared)
         if place1 is not None and place2 is not None:
             for channel, place, signed in (a, place1[n], force), (b, place2[n], -force):
-                own = channels + channel
-                knot, lower, upper, walk = _walk_slopes(place, own, curve_start, point)
-                out[knot] += _power(signed * lower, squared)
-                out[knot + 1] += _power(signed * upper, squared)
+                knot, beyond = curve_start + int(place), np.float64(place) - int(place)
+                out[knot] += _power(signed * (1 - beyond), squared)
+                out[knot + 1] += _power(signed * beyond, squared)
                 if point is not None:
-                    out[own] += _power(signed * walk, squared)
+                    walk = _between(point, knot, beyond)
+                    out[channels + channel] += _power(signed * walk, squared)
         if distance is not None:
             out[len(out) - 1] += _power(force * distance[n], squared)
 

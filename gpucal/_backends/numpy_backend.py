@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gpucal._backends.base import HISTOGRAM_BINS, HISTOGRAM_SHIFT, PROFILE_BINS, Sums, WeightCurve
+from gpucal._backends.base import PROFILE_BINS, Sums, WeightCurve, residual_histogram
 from gpucal._backends.resident import Design, ResidentBackend, Signs
 from gpucal._types import Array, Floats
 
@@ -31,13 +31,11 @@ class NumpyBackend(ResidentBackend):
             factor *= (end / np.maximum(place, end)) ** 2
             design.weight[:] = factor if self._given is None else factor * self._given
         weight = np.ones(len(residual)) if design.weight is None else design.weight
-        with np.errstate(over="ignore"):
-            bins = np.abs(residual).astype(np.float32).view(np.uint32) >> HISTOGRAM_SHIFT
         return Sums(
             per_channel(weight, +1),
             per_channel(weight * residual, -1),
             per_channel(weight * residual**2, +1),
-            np.bincount(bins, minlength=HISTOGRAM_BINS),
+            residual_histogram(residual),
             np.array([residual.sum(), (residual**2).sum()]),
         )
 
@@ -84,13 +82,11 @@ def _derivatives(design: Design, size: int) -> Iterator[tuple[Array, Floats | fl
             continue
         knot = design.curve_start + place.astype(int)
         beyond = (place % 1).astype(np.float64)
-        scale = sign
-        if design.point is not None:
-            own, point = design.channels + channel.astype(int), design.point
-            yield own, sign * ((1 - beyond) * point[knot] + beyond * point[knot + 1])
-            scale = sign * (1 + point[own])
-        yield knot, scale * (1 - beyond)
-        yield knot + 1, scale * beyond
+        yield knot, sign * (1 - beyond)
+        yield knot + 1, sign * beyond
+        if (point := design.point) is not None:
+            walk = (1 - beyond) * point[knot] + beyond * point[knot + 1]
+            yield design.channels + channel.astype(int), sign * walk
     if design.distance is not None:
         yield np.full(len(design.first), size - 1), design.distance.astype(np.float64)
 

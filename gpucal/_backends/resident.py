@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpucal._backends.base import Backend, Census, Edges, Sums, Terms, WeightCurve
-from gpucal._backends.graph import link_labels, merge_edges
+from gpucal._backends.graph import clock_tick, link_labels, merge_edges
 from gpucal._pairs import Pairs
 from gpucal._threads import blocks
 from gpucal._types import Array, Floats
@@ -18,7 +18,6 @@ from gpucal._types import Array, Floats
 Resident = Any
 
 _BLOCK = 1 << 20
-_TICK_SAMPLE = 100_000
 # Tallied values keep 11 bits of mantissa: integers up to 4096 are exact.
 _TALLY_SHIFT = 12
 
@@ -33,7 +32,8 @@ class Design(NamedTuple):
     place1: Resident = None
     place2: Resident = None
     distance: Resident = None
-    # Where J is taken, for a walk with a scale per channel.
+    # The unknowns whose walk curve the channels' scales multiply. J treats that curve as given:
+    # otherwise a steeper curve would win merely by making the scales cheaper under their prior.
     point: Resident = None
     # Where the walk curve starts in a vector of unknowns.
     curve_start: int = 0
@@ -144,16 +144,7 @@ class ResidentBackend(Backend):
         return merge_edges(len(self.channels), [links])
 
     def tick(self) -> float:
-        sample = self._pairs._select(slice(_TICK_SAMPLE))
-        edge = sample.first.astype(np.int64) * len(self.channels) + sample.second
-        order = np.lexsort((sample.delta, edge))
-        gaps = np.diff(sample.delta[order])[np.diff(edge[order]) == 0]
-        gaps = gaps[gaps > 1e-6]
-        if len(gaps) < 10:
-            return 0.0
-        multiples = gaps / gaps.min()
-        on_lattice = np.mean(np.abs(multiples - np.rint(multiples)) < 0.01) > 0.9
-        return float(gaps.min()) if on_lattice else 0.0
+        return clock_tick(self._pairs)
 
     def _distances(self) -> Floats:
         return np.subtract(self._pairs.columns["d1"], self._pairs.columns["d2"], dtype=np.float64)
@@ -209,10 +200,8 @@ class ResidentBackend(Backend):
     def subtract_terms(self, unknowns: Floats) -> None:
         if self._terms.per_channel:
             self._design = self._design._replace(point=self._upload(unknowns.copy()))
-        # The terms are linear in the shared parameters, so J times those alone is their value.
-        shared = unknowns.copy()
-        shared[: self._terms.curve.start] = 0
-        self._residual(self._design, shared, self._delta, self._value)
+        terms = unknowns * (np.arange(len(unknowns)) >= len(self.channels))
+        self._residual(self._design, terms, self._delta, self._value)
 
     def sweep(self, offsets: Floats, curve: WeightCurve | None = None) -> Sums:
         if curve is not None and self._design.weight is self._given:

@@ -61,7 +61,7 @@ _RESIDENT: dict[tuple[str, int], Shard] = {}
 def perform(
     run: str, number: int, versions: tuple[int, int], call: Call, recipe: Recipe | None
 ) -> Reply | None:
-    """Make the call on the shard, taking it from one version to the next; None if it is not here."""
+    """Call the shard, taking it from one version to the next; None if it is not here."""
     from distributed import get_worker
 
     if recipe is not None:

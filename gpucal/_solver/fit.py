@@ -15,11 +15,12 @@ from gpucal._solver.problem import Effort, Problem, reciprocal
 from gpucal._solver.robust import PeakSearch
 from gpucal._solver.settings import Settings
 from gpucal._solver.terms import SharedTerms
-from gpucal._types import Floats
+from gpucal._types import Array, Floats
 
 # A correction this many times the tolerance has rounding errors worth another solve.
 _DYNAMIC_RANGE = 1e9
 _MOST_RESTARTS = 5
+_CREDIBLE_SCALE_PAIRS = 100
 _MOST_SETTLING_ROUNDS = 40
 # Each round's linear solve is this exact, relative to its step.
 _ROUND_SHARE = 0.2
@@ -38,6 +39,7 @@ class Fit:
     obstacle: str = ""
     peak: Peak | None = None
     prior_width: float | None = None
+    doubted: Array | bool = False
 
     def variance(self, problem: Problem) -> float:
         """Of a residual of unit weight, allowing for what the offsets took up."""
@@ -134,13 +136,19 @@ class Refinement:
         estimates, variance = fit.unknowns + pull * reciprocal(diagonal), fit.variance(problem)
         if self._search:
             rows = slice(problem.size)
-            prior = fit_prior(estimates[rows], diagonal[rows], variance, problem.group)
-            fit.prior_width, self._ridge[rows], self._gauge[rows] = prior
+            credible = self._search.credible(fit.sums)
+            prior = fit_prior(
+                estimates[rows], diagonal[rows], variance, problem.group, credible=credible
+            )
+            fit.prior_width, self._ridge[rows], self._gauge[rows], fit.doubted = prior
         if self._shared and self._scales_free:
             rows, one_group = self._shared.terms.scales, np.zeros(problem.size, np.int32)
             # Without noise, a channel of constant charge would leave its scale undetermined.
             variance = max(variance, 1e-12 * problem.mean_weight)
-            prior = fit_prior(estimates[rows], diagonal[rows], variance, one_group, fade=False)
+            credible = problem.counts > _CREDIBLE_SCALE_PAIRS
+            prior = fit_prior(
+                estimates[rows], diagonal[rows], variance, one_group, credible=credible, fade=False
+            )
             self._ridge[rows] = prior.ridge
 
     def _settle(self) -> None:

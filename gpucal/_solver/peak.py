@@ -39,7 +39,7 @@ class Peak(NamedTuple):
         return WeightCurve(self.probability(_TABLE_WIDTHS), self.width * _TABLE_WIDTHS[1])
 
     def firmness(self, histogram: Array) -> float:
-        """The likelihood's curvature over what the weights alone suggest: one without background."""
+        """The likelihood's curvature over what the weights suggest; one without background."""
         widths = np.minimum(_CENTRES / self.width, 30)
         inside = self.probability(widths)
         weight = _finite(histogram) * inside

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from gpucal._backends.base import Backend, System, Terms, group_totals
+from gpucal._backends.graph import numbered_groups
 from gpucal._types import Array, Floats, Progress, no_progress
 
 # The sample that the spectral gap is probed on, and the Lanczos steps that it takes an
@@ -40,7 +41,7 @@ class Problem:
         self.backend = backend
         self.size = len(backend.channels)
         self.census = backend.census()
-        self.group = _numbered(backend.labels())
+        self.group = numbered_groups(backend.labels())
         self.groups = int(self.group.max()) + 1
         self.before = backend.sweep(np.zeros(self.size))
         weighted = self.census.lightest is not None
@@ -89,12 +90,6 @@ class Problem:
         if gap >= _SMALLEST_TRUSTED_GAP:
             self.gap = gap
             self.exposure[linked] = 0
-
-
-def _numbered(labels: Array) -> Array:
-    """Groups count from zero in the order of their lowest channel."""
-    numbers: Array = np.cumsum(labels == np.arange(len(labels)), dtype=np.int32)[labels] - 1
-    return numbers
 
 
 def reciprocal(values: Floats) -> Floats:

@@ -14,6 +14,9 @@ from gpucal._types import Array, Floats
 
 _ROUNDS_PER_WIDTH = 12
 _MOST_RESCUES = 5
+# Any pair is credible on clean data. Among accidentals it takes many, because one stray hit
+# pairs with every hit of its event, and those pairs all agree.
+_BACKGROUND_SHARES, _CREDIBLE_PAIRS = (0.005, 0.03), (0.5, 30)
 
 
 class PeakSearch:
@@ -46,6 +49,12 @@ class PeakSearch:
         self.narrowing = fitted.width < 0.8 * lowest
         self.peak = Peak(lowest if self.narrowing else fitted.width, fitted.background)
         return moved < 0.003 and abs(self.peak.width / width - 1) < 0.003
+
+    def credible(self, sums: Sums) -> Array:
+        """Which channels have more pairs in the peak than accidentals could have put there."""
+        background = 1 - sums.weight.sum() / self._problem.before.weight.sum()
+        needed = np.interp(background, _BACKGROUND_SHARES, _CREDIBLE_PAIRS)
+        return np.asarray(accepted_pairs(self._problem, sums) > needed)
 
     def rescue(self, offsets: Floats, sums: Sums) -> bool:
         """Move channels whose pairs mostly fall outside the peak to a better one, in place."""

@@ -21,6 +21,7 @@ from gpucal._solver.references import References
 from gpucal._solver.settings import Settings
 from gpucal._solver.terms import SharedTerms
 from gpucal._solver.uncertainty import offset_errors, own_variance
+from gpucal._summaries import some_of
 from gpucal._types import Array, Floats, Progress
 
 # Random signs on fewer events than this say too little about their scatter.
@@ -99,6 +100,10 @@ def solve(
         "status": _status_counts(result.status),
         "warnings": [*warnings, *verdict.status_warnings(result.channels, result.status)],
     }
+    if errors is not None:
+        summary["median_error"] = float(np.median(errors))
+    if result.walk is not None:
+        summary["walk_range"] = float(np.ptp(result.walk.values))
     if settings.reference:
         summary["groups_without_reference"] = np.flatnonzero(references.per_group == 0).tolist()
     return replace(result, summary=summary)
@@ -135,7 +140,7 @@ def _graph_warnings(problem: Problem, references: References) -> list[str]:
     if references.held.any() and len(loose):
         warnings.append(
             f"{len(loose):,} of {problem.groups:,} groups have no reference and are centred on "
-            f"their own: group {verdict.some_of(loose)}"
+            f"their own: group {some_of(loose)}"
         )
     elif len(loose) > 1:
         warnings.append(
@@ -151,7 +156,7 @@ def _graph_warnings(problem: Problem, references: References) -> list[str]:
 
 
 def _why_unconverged(fit: Fit, remaining: float, settings: Settings, iterations: int) -> str:
-    distance = f"{remaining:.2g} ns" if math.isfinite(remaining) else "an unknown distance"
+    distance = f"{remaining:.2g}" if math.isfinite(remaining) else "an unknown distance"
     limit = "--iterations" if settings.iterations else "--max-iterations"
     return (
         f"not converged after {iterations:,} iterations: the constants may be {distance} from "

@@ -8,6 +8,9 @@ from typing import Any
 
 from gpucal._errors import InputError
 
+# Of ln(gain).
+GAIN_TOL = 1e-5
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -50,7 +53,12 @@ class Settings:
     @property
     def helpful_columns(self) -> tuple[str, ...]:
         """The optional columns that the fit uses where they exist."""
-        return ("weight", "event") if self.errors or self.fit_speed else ("weight",)
+        # A fitted speed replaces s12, so a table may then lack it.
+        return (
+            ("weight",)
+            + ("event",) * (self.errors or bool(self.columns))
+            + ("s12",) * self.fit_speed
+        )
 
 
 def _is_finite(value: object) -> bool:

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from gpucal._solver.peak import free_counts, quantile
 from gpucal._solver.problem import Problem
 from gpucal._solver.profiles import has_two_peaks
 from gpucal._solver.robust import accepted_pairs, poorly_accepted
+from gpucal._summaries import some_of
 from gpucal._types import Array
 
 THIN_PAIRS = 10
@@ -24,7 +24,7 @@ _NEGLIGIBLE = 1e-3
 _HEAVY_TAILS = 1.25
 
 MEANINGS = {
-    "thin": f"fewer than {THIN_PAIRS} usable pairs",
+    "thin": f"too few usable pairs, as a rule under {THIN_PAIRS}",
     "wide": "residuals far wider than the other channels'",
     "two_peaks": "two peaks in the residuals, so no one constant is right",
     "unlinked": "only background pairs tie them to the rest of their group",
@@ -35,7 +35,7 @@ MEANINGS = {
 def channel_status(problem: Problem, fit: Fit) -> Array:
     sums, counts = fit.sums, problem.counts
     status = np.full(problem.size, "ok", "U11")
-    status[accepted_pairs(problem, sums) < THIN_PAIRS - 0.5] = "thin"
+    status[(accepted_pairs(problem, sums) < THIN_PAIRS - 0.5) | fit.doubted] = "thin"
     enough = counts >= THIN_PAIRS
     if fit.peak is not None:
         width = fit.peak.width
@@ -61,10 +61,6 @@ def channel_status(problem: Problem, fit: Fit) -> Array:
         cut_off = ~problem.main_part(problem.backend.labels(accepted_only=True))
         status[cut_off & (status == "ok")] = "unlinked"
     return status
-
-
-def some_of(items: Sequence[Any] | Array, most: int = 5) -> str:
-    return ", ".join(map(str, items[:most])) + ", …" * (len(items) > most)
 
 
 def status_warnings(channels: Array, status: Array) -> Iterator[str]:

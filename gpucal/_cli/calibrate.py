@@ -1,0 +1,95 @@
+"""``gpucal calibrate``."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any
+
+import gpucal
+from gpucal._cli import options
+from gpucal._cli.console import JsonFlag, progress_bar
+from gpucal._cli.options import option
+from gpucal._cli.reading import with_reading
+from gpucal._cli.results import check_destinations, deliver
+from gpucal._errors import InputError
+from gpucal._io.options import ReadOptions
+from gpucal._solver.settings import Settings
+
+
+@with_reading(pairs=True)
+def calibrate(
+    files: options.PairFiles,
+    outputs: options.Outputs,
+    *,
+    report: options.Report = None,
+    as_json: JsonFlag = False,
+    robust: options.Robust = False,
+    errors: options.Errors = False,
+    balance: options.Balance = False,
+    reference: options.Reference = None,
+    walk: Annotated[
+        str | None,
+        option("--walk", "shared|channel", "Fit time walk; channel scales it by channel.", "Model"),
+    ] = None,
+    fit_speed: Annotated[
+        bool, option("--fit-speed", None, "Fit s12 = (d1 − d2)/speed.", "Model")
+    ] = False,
+    alpha: Annotated[
+        str,
+        option("--alpha", "auto|A", "The paper's damping, in (0, 1]; auto accelerates.", "Solver"),
+    ] = "auto",
+    tol: options.Tolerance = Settings.tol,
+    max_iterations: options.MaxIterations = Settings.max_iterations,
+    iterations: Annotated[
+        int | None, option("--iterations", "N", "Run exactly N, and write the result.", "Solver")
+    ] = None,
+    start: Annotated[
+        Path | None, option("--start", "CALIBRATION", "Begin from earlier constants.", "Solver")
+    ] = None,
+    backend: options.BackendName = "auto",
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+    reading: ReadOptions,
+) -> None:
+    """Find each channel's time offset in ns from pairs of hits."""
+    from gpucal._io.store import check_holds
+
+    check_destinations(outputs, report, [*files, start] if start else files)
+    notes = check_holds(outputs, walk=walk is not None, speed=fit_speed)
+    with progress_bar() as progress:
+        result = gpucal.calibrate(
+            files,
+            backend=backend,
+            alpha=_alpha(alpha),
+            tol=tol,
+            max_iterations=max_iterations,
+            iterations=iterations,
+            start=start,
+            reference=options.parse_references(reference),
+            robust=robust,
+            errors=errors,
+            balance=balance,
+            walk=walk,
+            fit_speed=fit_speed,
+            workers=workers,
+            scheduler=scheduler,
+            progress=progress,
+            **vars(reading),
+        )
+    result = replace(result, summary={**result.summary, "warnings": [*result.warnings, *notes]})
+
+    def page() -> Any:
+        from gpucal._report.reports import calibration_page
+
+        with progress_bar() as progress:
+            effect = gpucal.validate(files, result, progress=progress, **vars(reading))
+            progress("drawing the report", 0, None)
+            return calibration_page(result, effect)
+
+    deliver(result, outputs, as_json=as_json, report=(report, page) if report else None)
+
+
+def _alpha(text: str) -> float | str:
+    try:
+        return text if text == "auto" else float(text)
+    except ValueError:
+        raise InputError(f"--alpha must be auto or a number in (0, 1], not {text!r}") from None

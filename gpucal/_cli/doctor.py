@@ -1,0 +1,43 @@
+"""``gpucal doctor``."""
+
+import platform
+from importlib import metadata
+from typing import Any
+
+import gpucal
+from gpucal._cli.console import JsonFlag, progress_bar, show_summary
+from gpucal._errors import NotDeterminableError
+from gpucal._threads import thread_count
+
+_PACKAGES = (
+    "numpy", "numba", "scipy", "pyarrow", "uproot",
+    "cupy-cuda12x", "cupy-cuda13x", "distributed", "h5py",
+)  # fmt: skip
+
+
+def doctor(as_json: JsonFlag = False) -> None:
+    """Show which back ends are usable here, and check each against NumPy."""
+    from gpucal._analysis.doctor import check_backends
+
+    with progress_bar() as progress:
+        checks = check_backends(progress)
+    versions = {"gpucal": gpucal.__version__, "python": platform.python_version()}
+    versions |= {
+        name: found.version for name in _PACKAGES for found in metadata.distributions(name=name)
+    }
+    rows = [
+        *((name, _describe(check)) for name, check in checks.items()),
+        ("threads", str(thread_count())),
+        ("versions", ", ".join(f"{name} {version}" for name, version in versions.items())),
+    ]
+    summary = {"backends": checks, "threads": thread_count(), "versions": versions}
+    show_summary(summary, rows, as_json=as_json)
+    if wrong := [name for name, check in checks.items() if not check.get("agrees", True)]:
+        raise NotDeterminableError(f"{', '.join(wrong)} disagrees with NumPy here: do not use it")
+
+
+def _describe(check: dict[str, Any]) -> str:
+    if not check["usable"]:
+        return f"not usable: {check['reason']}"
+    verdict = "usable" if check["agrees"] else "WRONG"
+    return f"{verdict} on {check['device']}; {check['difference']:.1g} ns from NumPy"

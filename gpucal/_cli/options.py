@@ -1,0 +1,71 @@
+"""Arguments and flags that several commands share."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from gpucal._errors import InputError
+
+
+def option(flag: str, metavar: str | None, text: str, panel: str | None = None) -> Any:
+    return typer.Option(flag, metavar=metavar, help=text, rich_help_panel=panel)
+
+
+PairFiles = Annotated[
+    list[Path], typer.Argument(metavar="PAIRS...", help="Tables of pairs: CSV, Parquet, ROOT, ….")
+]
+Outputs = Annotated[
+    list[Path],
+    typer.Option(
+        "-o",
+        "--output",
+        metavar="FILE",
+        help=".json holds everything; .csv, .parquet and .root hold the table. Repeatable.",
+    ),
+]
+Report = Annotated[Path | None, option("--report", "FILE.html", "Write a page with plots.")]
+Robust = Annotated[
+    bool, option("--robust", None, "Fit a peak over background; shrink thin channels.", "Model")
+]
+Errors = Annotated[bool, option("--errors", None, "Give each constant an uncertainty.", "Model")]
+Balance = Annotated[
+    bool, option("--balance", None, "Even out over-represented channel pairs.", "Model")
+]
+Reference = Annotated[
+    list[str] | None,
+    option("--reference", "CH=VALUE", "Hold a channel at a value. Repeatable.", "Model"),
+]
+Tolerance = Annotated[
+    float, option("--tol", "T", "Bound on the distance from the converged constants.", "Solver")
+]
+MaxIterations = Annotated[int, option("--max-iterations", "N", "Give up after N.", "Solver")]
+BackendName = Annotated[
+    str,
+    option(
+        "--backend",
+        "NAME",
+        "cupy, numba or numpy. auto takes a working GPU, else the faster CPU path.",
+        "Hardware",
+    ),
+]
+Workers = Annotated[
+    int | None, option("--workers", "N", "Start N local Dask workers, a GPU each.", "Hardware")
+]
+Scheduler = Annotated[
+    str | None, option("--scheduler", "ADDRESS", "Join a running Dask cluster.", "Hardware")
+]
+
+
+def parse_references(settings: list[str] | None) -> dict[str, float]:
+    """Channels stay text, which matches numbered and named channels alike."""
+    references: dict[str, float] = {}
+    for setting in settings or ():
+        channel, _, text = (part.strip() for part in setting.rpartition("="))
+        try:
+            value = float(text if channel else "")
+        except ValueError:
+            raise InputError(f"--reference {setting}: write CH=VALUE, as in 17=0") from None
+        if references.setdefault(channel, value) != value and value == value:
+            raise InputError(f"--reference gives channel {channel} two different values")
+    return references

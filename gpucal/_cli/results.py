@@ -1,0 +1,56 @@
+"""Checking destinations before the work, and writing a command's results all at once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from gpucal._cli.console import show_summary
+from gpucal._errors import NotConvergedError
+from gpucal._summaries import calibration_rows
+
+if TYPE_CHECKING:
+    from gpucal._calibration import Calibration
+    from gpucal._report.page import Page
+
+
+def check_destinations(
+    outputs: Sequence[Path], report: Path | None, inputs: Sequence[Path]
+) -> None:
+    from gpucal._io.outputs import check_outputs
+    from gpucal._io.store import CALIBRATION_SUFFIXES
+
+    check_outputs(outputs, inputs=inputs, suffixes=CALIBRATION_SUFFIXES)
+    check_outputs([report] if report else [], inputs=inputs, suffixes=(".html", ".htm"))
+
+
+def write_report(report: Path, page: Page) -> None:
+    from gpucal._io.outputs import atomic_outputs
+
+    with atomic_outputs([report]) as (draft,):
+        page.write(draft)
+
+
+def deliver(
+    result: Calibration,
+    outputs: Sequence[Path],
+    *,
+    as_json: bool,
+    report: tuple[Path, Callable[[], Page]] | None = None,
+) -> None:
+    """Write and summarise a calibration. One that failed to converge is summarised only."""
+    from gpucal._io.outputs import atomic_outputs
+    from gpucal._io.store import write_calibration
+
+    rows = list(calibration_rows(result.summary, result.kind))
+    if not result.converged and result.settings["iterations"] is None:
+        show_summary(result.summary, rows, as_json=as_json)
+        raise NotConvergedError("the fit did not converge, so nothing was written")
+    paths = [*outputs, report[0]] if report else outputs
+    with atomic_outputs(paths) as drafts:
+        for draft in drafts[: len(outputs)]:
+            write_calibration(result, draft)
+        if report:
+            report[1]().write(drafts[-1])
+    show_summary(result.summary, [*rows, ("written", ", ".join(map(str, paths)))], as_json=as_json)
