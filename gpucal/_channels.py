@@ -61,6 +61,22 @@ def common_channels(columns: Sequence[Array]) -> list[Array]:
     return [ids.astype(np.uint64, copy=False) for ids in columns]
 
 
+def factorize(ids: Array) -> tuple[Array, Array]:
+    """The sorted distinct IDs, and each one's row among them."""
+    if ids.dtype.kind == "U" and len(ids) > 1000:  # sorting hashes is far quicker than sorting text
+        hashes = np.zeros(len(ids), np.uint64)
+        for letters in np.ascontiguousarray(ids).view(np.uint32).reshape(len(ids), -1).T:
+            hashes *= np.uint64(0x9E3779B97F4A7C15)
+            hashes += letters
+        distinct, codes = np.unique(hashes, return_inverse=True)
+        samples = np.empty(len(distinct), np.intp)
+        samples[codes] = np.arange(len(ids))
+        names, ranks = np.unique(ids[samples], return_inverse=True)
+        if (names[rows := ranks[codes]] == ids).all():
+            return names, rows
+    return np.unique(ids, return_inverse=True)
+
+
 def find_channels(known: Array, wanted: Any) -> Array:
     """The row of each wanted ID among the known ones, or −1."""
     known, wanted = common_channels([known, as_channels(wanted)])

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 import numpy as np
 
 from gpucal._arrays import as_numbers, as_times
-from gpucal._channels import as_channels, common_channels
+from gpucal._channels import as_channels, common_channels, factorize
 from gpucal._clock import Clock
 from gpucal._errors import InputError
 from gpucal._jit import worth_compiling
@@ -220,7 +220,7 @@ class PairsBuilder:
         if not all(np.can_cast(ids.dtype, np.int64) for ids in columns):
             columns = common_channels(columns)
         if columns[0].dtype.kind == "U" or not worth_compiling(start + rows):
-            ids, inverse = np.unique(np.concatenate(columns), return_inverse=True)
+            ids, inverse = factorize(np.concatenate(columns))
             outputs[0][:], outputs[1][:] = inverse[:rows], inverse[rows:]
             return [(slice(0, rows), _SortedIds(ids))]
 

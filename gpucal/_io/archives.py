@@ -43,12 +43,13 @@ class _Archive(Table):
 class NumpyTable(_Archive):
     def __init__(self, path: Path, tree: str | None) -> None:
         with _open_numpy(str(path)) as arrays:
-            super().__init__(path, {key: _entry(arrays, key) for key in arrays}, tree)
+            contents = {key: entry for key in arrays if (entry := _entry(arrays, key))}
+        super().__init__(path, contents, tree)
 
     def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
         with _open_numpy(self.label) as arrays:
             source = arrays[self._compound] if self._compound else arrays
-            columns = {name: np.atleast_1d(source[self._keys[name]]) for name in names}
+            columns = {name: source[self._keys[name]] for name in names}
         return sliced(self.label, columns)
 
 
@@ -67,7 +68,7 @@ def _open_numpy(path: str) -> Iterator[Any]:
         ) from error
 
 
-def _entry(arrays: Any, key: str) -> _Entry:
+def _entry(arrays: Any, key: str) -> _Entry | None:
     """From the header alone, so that a column which is not used is never loaded."""
     if isinstance(arrays, dict):
         return _Entry(len(arrays[key]), arrays[key].dtype.names)
@@ -78,7 +79,7 @@ def _entry(arrays: Any, key: str) -> _Entry:
         shape, _, dtype = (npy.read_array_header_1_0 if short else npy.read_array_header_2_0)(
             member
         )
-    return _Entry(shape[0] if shape else 1, dtype.names)
+    return _Entry(shape[0], dtype.names) if shape else None
 
 
 class Hdf5Table(_Archive):

@@ -40,10 +40,13 @@ def to_arrow(values: Any, name: str) -> Any:
 
 
 def _strings(array: Array, present: Any) -> Any:
-    try:
-        encoded = array.astype("S")
-    except UnicodeEncodeError:
-        encoded = np.char.encode(array, "utf-8")
+    encoded = np.ascontiguousarray(array)
+    if array.dtype.kind == "U":
+        letters = encoded.view(np.uint32)
+        if letters.max(initial=0) < 128:
+            encoded = letters.astype(np.uint8).view(f"S{array.itemsize // 4}")
+        else:
+            encoded = np.char.encode(array, "utf-8")
     lengths = np.char.str_len(encoded)
     padded = encoded.view(np.uint8).reshape(len(array), encoded.itemsize)
     text = padded[np.arange(encoded.itemsize) < lengths[:, None]]

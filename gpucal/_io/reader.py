@@ -23,7 +23,7 @@ from gpucal._io.columns import (
 from gpucal._io.formats import list_sources, open_table
 from gpucal._io.markers import evident_marker, marked
 from gpucal._io.options import ReadOptions
-from gpucal._io.table import Chunk, decoding
+from gpucal._io.table import Chunk, decoding, read_ahead
 from gpucal._types import Array, Progress
 
 
@@ -91,7 +91,7 @@ class Reader:
     def _decoded(self, read: Any) -> Iterator[Any]:
         self._rows_read = 0
         with decoding(self.table.label):
-            yield from read(list(dict.fromkeys(self.found.values())))
+            yield from read_ahead(read(list(dict.fromkeys(self.found.values()))))
 
     def _convert(self, chunk: Chunk) -> Rows:
         columns = {name: chunk[theirs] for name, theirs in self.found.items()}

@@ -32,7 +32,9 @@ class RootTable(Table):
             self._tree = choose_tree(str(path), trees, tree, "tree")
             found = file[self._tree]
             keys = found.keys()
-            parents = {key.rpartition("/" if "/" in key else ".")[0] for key in keys}
+            # Only the innermost branches or fields are columns.
+            separator = "." if classes[self._tree] == "ROOT::RNTuple" else "/"
+            parents = {key.rpartition(separator)[0] for key in keys}
             self._keys = {key.rpartition("/")[2]: key for key in keys if key not in parents}
             if len(self._keys) < len(set(keys) - parents):  # equal names under two parents
                 self._keys = {key: key for key in keys if key not in parents}

@@ -3,12 +3,15 @@
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from gpucal._errors import GpucalError, InputError
+from gpucal._threads import thread_count
 
+T = TypeVar("T")
 PathName: TypeAlias = str | os.PathLike[str]
 # Columns by the table's own names, each of any type that ``as_column`` takes, or of lists.
 Chunk: TypeAlias = dict[str, Any]
@@ -85,6 +88,18 @@ def choose_tree(label: str, trees: Sequence[str], asked: str | None, noun: str) 
         raise InputError(f"{label} holds no {noun}")
     cause = f"several {noun}s" if found else f"no {noun} named {asked}"
     raise InputError(f"{label} holds {cause}. Choose with --tree from: {', '.join(trees)}")
+
+
+def read_ahead(items: Iterator[T]) -> Iterator[T]:
+    """Fetch each item in another thread while the caller works on the one before."""
+    if thread_count() == 1:
+        yield from items
+        return
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, items, None)
+        while (item := coming.result()) is not None:
+            coming = pool.submit(next, items, None)
+            yield item
 
 
 @contextmanager

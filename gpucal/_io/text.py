@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
@@ -18,10 +18,12 @@ from gpucal._io.arrow import limit_threads, to_arrow
 from gpucal._io.cells import EMPTY_WORDS, parse_cells, refuse_text
 from gpucal._io.dialect import COMMENT, find_dialect
 from gpucal._io.lines import MAX_LINE, Lines
-from gpucal._io.table import Chunk, Table, fold
+from gpucal._io.table import Chunk, Table, fold, read_ahead
 
-BLOCK_BYTES = 1 << 25
+BLOCK_BYTES = 1 << 24
 _HEAD_BYTES = 1 << 18
+# Numbers that are padded with zeros, and numbers with more digits than a float holds.
+_TRAITS = {"padded": r"^\s*0[\dxX]", "long": r"^\s*-?(\d{16}|\d{10,}[.,]\d{8})"}
 _COMMENT = re.compile(rb"\n" + COMMENT.encode() + rb"([^\n]*)")
 
 
@@ -44,20 +46,18 @@ class TextTable(Table):
         )
 
     def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
+        self._decimal = self._dialect.decimal_mark(self.label, names)
         return (chunk for _, chunk in self._parsed(names))
 
     def _parsed(self, names: Sequence[str]) -> Iterator[tuple[bytes, Chunk]]:
         limit_threads()
-        self._decimal = self._dialect.decimal_mark(self.label, names)
         surplus = self._dialect.names[len(self.names) :]
-        for line, block in self._blocks():
-            try:
+        for line, block in read_ahead(self._blocks()):
+            table = None
+            with suppress(pa.ArrowInvalid):
                 table = self._parse(block, [*names, *surplus])
-                tidy = not any(_needs_care(column, block) for column in table.columns)
-                tidy = tidy and not all(column.null_count for column in table.columns[: len(names)])
-            except pa.ArrowInvalid:
-                tidy = False
-            if not tidy:
+            # Filler leaves an empty cell or text in every column.
+            if table is None or not any(map(_is_all_numbers, table.columns)):
                 block = self._without_filler(block)
                 try:
                     table = self._parse(block, [*names, *surplus])
@@ -69,7 +69,7 @@ class TextTable(Table):
             if any(table[name].null_count < len(table) for name in surplus):
                 self._check_rows(block, line)
             if len(table):
-                yield block, self._typed(block, table, names)
+                yield block, {name: self._typed(block, table[name], name) for name in names}
 
     def _blocks(self) -> Iterator[tuple[int, bytes]]:
         """The rows' blocks, each with its first line's number, and with comments blanked."""
@@ -124,47 +124,45 @@ class TextTable(Table):
             ),
         )
 
-    def _typed(self, block: bytes, table: Any, names: Sequence[str]) -> Chunk:
-        chunk = {name: table[name] for name in names}
-        if doubtful := [name for name in names if _needs_care(chunk[name], block)]:
-            strings = self._parse(block, doubtful, as_text=True)
-            for name in doubtful:
-                chunk[name] = column = parse_cells(strings[name], self._decimal)
-                if self._lines.legacy and not "".join(map(str, set(column.tolist()))).isascii():
-                    self.warnings.append(
-                        f"{self.label} is not UTF-8, so the names in {name} were read as "
-                        "Windows-1252. If they look wrong, save the file as UTF-8"
-                    )
-        return chunk
+    def _typed(self, block: bytes, column: Any, name: str) -> Any:
+        if not _needs_care(column, block):
+            return column
+        if column.type != pa.string():
+            column = self._parse(block, [name], as_text=True)[name]
+        column = parse_cells(column, self._decimal)
+        if self._lines.legacy and not "".join(map(str, set(column.tolist()))).isascii():
+            self.warnings.append(
+                f"{self.label} is not UTF-8, so the text in {name} was read as Windows-1252. "
+                "If it looks wrong, save the file as UTF-8"
+            )
+        return column
 
     def copies(self, names: Sequence[str]) -> Iterator[tuple[Chunk, Chunk]]:
-        # A column may turn from integers to floats or text at any row, so look at all first.
-        seen: dict[str, set[str]] = {name: set() for name in self.names}
-        for block, _ in self._parsed(names):
-            for name, column in self._copy(block, ()).items():
-                if column.null_count < len(column):
-                    seen[name].add(str(column.type))
-        kinds = {name: _widest(types) for name, types in seen.items()}
-        text = [name for name, kind in kinds.items() if kind == "string"]
-        for block, chunk in self._parsed(names):
-            copy = self._copy(block, text)
-            yield chunk, {name: copy[name].cast(kinds[name], safe=False) for name in self.names}
+        self._decimal = self._dialect.decimal_mark(self.label, names)
+        kinds = self._lasting_types()
+        text = [name for name in self.names if kinds[name] == pa.string()]
+        for block, chunk in self._parsed(self.names):
+            strings = self._parse(block, text, as_text=True) if text else {}
+            copy = chunk | {n: parse_cells(strings[n], self._decimal, verbatim=True) for n in text}
+            yield chunk, {n: to_arrow(copy[n], n).cast(kinds[n], safe=False) for n in self.names}
 
-    def _copy(self, block: bytes, text: Collection[str]) -> Chunk:
+    def _lasting_types(self) -> dict[str, Any]:
+        """A column may turn from integers to floats or text at any row, so this takes a pass."""
         import pyarrow.compute as pc
 
-        table, strings = self._parse(block, self.names), self._parse(block, self.names, True)
-        copy = {}
-        for name in self.names:
-            column = table[name]
-            # Padded with zeros, or with more digits than a float holds.
-            odd = r"^\s*(0[\dxX]|-?\d{10,}[.,]\d{7}|-?\d{16,}[.,]\d*[1-9])"
-            if name in text or pc.any(pc.match_substring_regex(strings[name], odd)).as_py():
-                column = parse_cells(strings[name], self._decimal, verbatim=True)
-            elif _needs_care(column, block):
-                column = parse_cells(strings[name], self._decimal)
-            copy[name] = to_arrow(column, name)
-        return copy
+        seen: dict[str, set[str]] = {name: set() for name in self.names}
+        for block, chunk in self._parsed(self.names):
+            strings = self._parse(block, self.names, as_text=True)
+            for name, traits in seen.items():
+                if (column := to_arrow(chunk[name], name)).null_count < len(column):
+                    traits.add(str(column.type))
+                for trait, pattern in _TRAITS.items():
+                    if (
+                        trait not in traits
+                        and pc.any(pc.match_substring_regex(strings[name], pattern)).as_py()
+                    ):
+                        traits.add(trait)
+        return {name: _holding(traits) for name, traits in seen.items()}
 
     def numbers(self, column: Any, name: str) -> Any:
         if column.dtype.kind == "U":
@@ -197,6 +195,9 @@ class TextTable(Table):
     def _check_rows(self, block: bytes, line: int) -> None:
         width = len(self._dialect.names)
         for number, fields in self._rows(block, line):
+            inner = (row for cell in fields for row in cell.split("\n")[1:])
+            if any(row.count(self._dialect.delimiter) >= width - 1 for row in inner):
+                raise InputError(f"{self.label}, line {number}: a quote runs on over whole rows")
             if len(fields) != width or any(map(str.strip, fields[len(self.names) :])):
                 shown = self._dialect.delimiter.join(fields)[:80]
                 cause = "cut short" if len(fields) < width else "too long"
@@ -223,12 +224,15 @@ def _needs_care(column: Any, block: bytes) -> bool:
     return False
 
 
-def _widest(types: set[str]) -> Any:
-    if types == {"int64", "double"} or not types:
-        return pa.float64()
-    return (
-        pa.type_for_alias(types.pop()) if types in ({"int64"}, {"uint64"}, {"double"}) else "string"
-    )
+def _is_all_numbers(column: Any) -> bool:
+    return column.type in (pa.int64(), pa.float64()) and not column.null_count
+
+
+def _holding(traits: set[str]) -> Any:
+    """The type that loses nothing of a column with these types and traits."""
+    if traits - {"long"} in ({"int64"}, {"uint64"}):
+        return pa.uint64() if "uint64" in traits else pa.int64()
+    return pa.float64() if traits <= {"int64", "double"} else pa.string()
 
 
 def _single_spaced(block: bytes) -> bytes:

@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from gpucal._arrays import as_column, as_times, split_empty, with_empty
+from gpucal._channels import factorize
 from gpucal._errors import InputError
 from gpucal._io.arrow import to_arrow
 from gpucal._io.cells import EMPTY_WORDS
@@ -59,11 +60,8 @@ class TableWriter:
         batch = pa.RecordBatch.from_arrays(arrays, list(columns))
         if self._append is None:
             self._schema = batch.schema
-            self._append = self._open(self._stack.enter_context(self._create()))
+            self._append = self._open(self._stack.enter_context(self._path.open("w+b")))
         self._append(batch if batch.schema == self._schema else batch.cast(self._schema))
-
-    def _create(self) -> Any:
-        return self._path.open("w+b")
 
     def _open(self, file: Any) -> _Append:
         if self._suffix == ".root":
@@ -116,10 +114,12 @@ class TableWriter:
     def _guarded(self, array: Any) -> tuple[Any, bool]:
         """The text with its apostrophes, and whether any of it needs quotes."""
         values, empty = split_empty(as_column(array, "text"))
-        unique, codes = np.unique(values.astype(str), return_inverse=True)
+        unique, codes = factorize(values.astype(str, copy=False))
         words = [f"'{word}" if self._needs_guard(word) else word for word in unique.tolist()]
         special = bool(re.search(r'[",;#\t\r\n]', "".join(words)))
-        return to_arrow(with_empty(np.array(words, str)[codes], empty), "text"), special
+        if words != unique.tolist() or array.type != pa.string():
+            array = to_arrow(with_empty(np.array(words, str)[codes], empty), "text")
+        return array, special
 
     def _needs_guard(self, word: str) -> bool:
         if _FORMULA.match(word):

@@ -14,6 +14,7 @@ import pytest
 import uproot
 
 from gpucal import read_pairs
+from gpucal._channels import factorize
 from gpucal._errors import InputError
 from gpucal._io.hits import read_hits
 from gpucal._io.options import ReadOptions
@@ -196,6 +197,11 @@ def test_a_long_column_of_names():
     hits = read_hits(table, ReadOptions())
     assert hits.columns["channel"][:3].tolist() == ["A", "Süd", "A"]
     assert hits.dropped == {"empty channel": 30_000}
+
+
+def test_many_names_are_coded_as_sorting_codes_them():
+    names = np.random.default_rng(0).choice(["b", "ab", "ba", "Süd", "a", "10", "9"], 5000)
+    np.testing.assert_equal(factorize(names[::2]), np.unique(names[::2], return_inverse=True))
 
 
 def test_npz_is_never_unpickled(tmp_path):

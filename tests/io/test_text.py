@@ -97,6 +97,7 @@ REFUSED = {
     HEADER + "\n1,2,99999999999999999999,3,0\n": "line 2: .* no 64-bit number",
     HEADER + ",note\n" + each_line("{},ok".format, BODY).replace("ok", '"ok', 1): "line 2: a quote",
     HEADER + "\n1,2,3,4,0,\n1,2,3,5,4,0\n": "line 3: the row is too long",
+    HEADER + ",note\n" + each_line('{},"'.format, BODY): "line 2: a quote runs on",
     "ch1;ch2;t1;t2;s12\n1;2;1.234;12.345;0\n": "decimals or thousands",
     "ch1\tch2\tt1\tt2\ts12\n1\t2\t1,234\t12,345\t0\n": "decimals or thousands",
     "ch1;ch2;t1;t2;s12\n1;2;1,5;2;0\n1;2;1.234;2;0\n": "line 3: t1 is '1.234'",
