@@ -26,7 +26,7 @@ class CrossedBars:
         self.planes, self.bars = keys.count("planes"), keys.count("bars")
         check_size(keys, self.planes * self.bars)
         self.pitch, self.length = keys.positive("pitch"), keys.positive("length")
-        self.light, self.flight_time = Light.from_keys(keys), keys.number("flight_time", 0.0)
+        self.light, self._flight_time = Light.from_keys(keys), keys.number("flight_time", 0.0)
         self._max_bars = keys.count("max_bars", 2)
         self._angles = np.radians(np.resize(keys.numbers("angles"), self.planes))
 
@@ -72,10 +72,10 @@ class CrossedBars:
         along1, along2 = self.crossing(one, two), self.crossing(two, one)
         meet = np.maximum(abs(along1), abs(along2)) <= (self.length + self.pitch) / 2
         d1, d2 = self.distance(one, along1)[meet], self.distance(two, along2)[meet]
-        s12 = self.light.travel_time(d1) - self.light.travel_time(d2) - self.flight_time
-        return Matches(
-            first[meet],
-            second[meet],
-            {"s12": s12, "d1": d1, "d2": d2},
-            {"ambiguous": ambiguous, "bars do not cross": marked(len(layer), first, second)},
-        )
+        s12 = self.light.travel_time(d1) - self.light.travel_time(d2)
+        reasons = {"ambiguous": ambiguous, "bars do not cross": marked(len(layer), first, second)}
+        first, second, columns = first[meet], second[meet], {"s12": s12, "d1": d1, "d2": d2}
+        if self._flight_time:
+            # Not in s12, which a speed that is given or fitted later replaces.
+            columns |= {"t1": hits.time[first], "t2": hits.time[second] - self._flight_time}
+        return Matches(first, second, columns, reasons)

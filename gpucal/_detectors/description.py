@@ -31,6 +31,7 @@ def read_description(source: PathName | Mapping[str, Any]) -> Keys:
         raise InputError(f"{path} is no detector file, which is a short text in TOML")
     with decoding(str(path)):
         text = b"".join(Lines(path).blocks(_MAX_BYTES)).decode()
+    text = text.replace("\N{NO-BREAK SPACE}", " ")  # as pasted from a web page
     try:
         return Keys(tomllib.loads(text), str(path), path.parent)
     except tomllib.TOMLDecodeError as error:

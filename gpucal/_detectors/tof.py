@@ -83,8 +83,8 @@ class TimeOfFlight:
         both = np.flatnonzero((hits.event[1:] == hits.event[:-1]) & (bar[1:] == bar[:-1]))
         position = np.full(count, np.nan)
         if self._tracker:
-            given = hits.columns["position"].astype(np.float64)
-            position[both] = (given[both] + given[both + 1]) / 2
+            given = hits.columns["position"]
+            position[both] = _mean(np.where(np.isfinite(given), given, np.nan), both)
         else:
             position[both] = self.speed * (hits.time[both] - hits.time[both + 1]) / 2
         inside = np.flatnonzero(abs(position) <= self.length / 2 + self._margin)

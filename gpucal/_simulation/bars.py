@@ -15,13 +15,15 @@ from gpucal._simulation.model import IdealHits, IdealPairs, Model, checked_size
 # Of the bars and of the planes, in mm.
 _PITCH = 10.0
 _SLOPE_SPREAD = 0.15
+# A batch of tracks holds a point in every plane.
+_MAX_PLANES = 2000
 
 
 class BarsModel(Model):
     def __init__(self, size: Sequence[int] = (10, 32), alternate_ends: bool = False) -> None:
         planes, bars = checked_size(size, [2], "the planes and the bars of each, such as 10x32")
-        if planes < 2:
-            raise InputError("size must give at least two planes")
+        if not 2 <= planes <= _MAX_PLANES:
+            raise InputError(f"size must give from 2 to {_MAX_PLANES} planes")
         self.description: dict[str, Any] = {
             "kind": "bars",
             "planes": planes,
@@ -41,7 +43,7 @@ class BarsModel(Model):
         plane = random.integers(detector.planes - 1, size=(events, 1)) + np.arange(2)
         sensor = plane * detector.bars + random.integers(detector.bars, size=(events, 2))
         distance = detector.distance(sensor, detector.crossing(sensor, sensor[:, ::-1]))
-        time = detector.light.travel_time(distance) + plane * detector.flight_time
+        time = detector.light.travel_time(distance)
         return IdealPairs(sensor, time, time, distance)
 
     def hits(self, random: np.random.Generator, events: int) -> IdealHits:

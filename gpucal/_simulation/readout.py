@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpucal._errors import InputError
+from gpucal._io.memory import check_memory
 from gpucal._simulation.model import Model
 from gpucal._types import Array, Floats
 
@@ -13,6 +14,7 @@ _BATCH = 20_000
 # In photoelectrons.
 _SIGNAL_CHARGE, _NOISE_CHARGE = 35.0, 3.0
 _CHARGE_SPREAD = 0.15
+_REMEDY = "make several files, each with its own --run"
 
 
 @dataclass(frozen=True)
@@ -36,16 +38,21 @@ class Readout:
             rows = min(len(batch["event"]), count - done)
             if not rows:
                 raise InputError("the dead channels leave no pairs: lower dead")
+            if not table:
+                check_memory(count, 8 * len(batch), "pairs", _REMEDY)
+                table = {name: np.empty(count, column.dtype) for name, column in batch.items()}
             for name, column in batch.items():
-                if name not in table:
-                    table[name] = np.empty(count, column.dtype)
                 table[name][done : done + rows] = column[:rows]
             done, events = done + rows, events + _BATCH
         return table
 
     def hits(self, events: int) -> dict[str, Array]:
         """The hits of this many events, by event."""
-        batches = [self._some_hits(at, min(_BATCH, events - at)) for at in range(0, events, _BATCH)]
+        batches = [self._some_hits(0, min(_BATCH, events))]
+        expected = len(batches[0]["time"]) * events // min(_BATCH, events)
+        check_memory(expected, 16 * len(batches[0]), "hits", _REMEDY)
+        for at in range(_BATCH, events, _BATCH):
+            batches.append(self._some_hits(at, min(_BATCH, events - at)))
         return {name: np.concatenate([b.pop(name) for b in batches]) for name in list(batches[0])}
 
     def _events(self, count: int) -> tuple[Floats, Floats]:

@@ -104,9 +104,10 @@ def test_crossed_bars_locate_each_other():
     # x = -150 (bar 3 of the plane along y), at y = -50 and then y = 150.
     table, _ = match(one_event([1, 7, 11]), BARS | {"flight_time": 0.125})
     assert by_channels(table, "d1", "d2", "s12") == {
-        (1, 7): approx((50, 150, -0.5 - 0.125)),
-        (7, 11): approx((350, 50, 1.5 - 0.125)),
+        (1, 7): approx((50, 150, -0.5)),
+        (7, 11): approx((350, 50, 1.5)),
     }
+    assert table["t1"] - table["t2"] == approx([0.125, 0.125])
 
 
 def test_stereo_bars_cross_at_their_angle():

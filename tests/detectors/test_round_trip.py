@@ -54,11 +54,11 @@ def test_a_window_recovers_offsets_from_huge_times():
 
 @pytest.mark.parametrize(
     ("suffix", "simulation"),
-    [("root", ["sfgd", "--size", "4x4x4"]), ("csv", ["tof", "--size", 2, "--tracker"])],
+    [("root", ["sfgd", "--size", "4x4x4"]), ("csv", ["tof", "--size", 3, "--tracker"])],
 )
 def test_the_commands_chain(suffix, simulation, cli, tmp_path):
     hits, pairs, corrected = (f"{name}.{suffix}" for name in ("hits", "pairs", "corrected"))
-    cli("simulate", *simulation, "--hits", "--events", 4000, "-o", hits)
+    cli("simulate", *simulation, "--hits", "--events", 8000, "-o", hits)
     detector = tmp_path / "hits-detector.toml"
     summary = json.loads(cli("pairs", hits, "--detector", detector, "-o", pairs, "--json").stdout)
     assert summary["hits"] == summary["hits_paired"] + sum(summary["dropped"].values())

@@ -78,3 +78,10 @@ def test_cosmic_muons_enter_the_top_as_often_as_their_angles_imply():
 def test_bad_options_are_named(kind, options, message):
     with pytest.raises(InputError, match=message):
         gpucal.simulate(kind, **options)
+
+
+@pytest.mark.parametrize("options", [{"pairs": 3_000_000}, {"hits": True, "events": 1_000_000}])
+def test_a_sample_beyond_the_memory_is_refused(options, monkeypatch):
+    monkeypatch.setattr("gpucal._io.memory.available_memory", lambda: 1 << 20)
+    with pytest.raises(InputError, match="GB of memory"):
+        gpucal.simulate("tof", **options)
