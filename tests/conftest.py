@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -6,6 +7,42 @@ from pathlib import Path
 import pytest
 
 MEASURED = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+def require(condition, reason):
+    """Skip for want of a tool, except in CI, which must have them all."""
+    if not condition:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+@pytest.fixture
+def emulate(monkeypatch):
+    """Call it to put a fresh stand-in in CuPy's place."""
+    from tests.cuda.standin import Cupy
+
+    require(sys.platform == "linux" and shutil.which("g++"), "emulating kernels needs g++ on Linux")
+
+    def install(**options):
+        monkeypatch.setitem(sys.modules, "cupy", Cupy(**options))
+        return sys.modules["cupy"]
+
+    return install
+
+
+@pytest.fixture(params=["numpy", "numba", "emulated", pytest.param("gpu", marks=pytest.mark.gpu)])
+def backend(request):
+    """Each back end's name in turn; CuPy's both emulated and on a real device."""
+    if request.param == "emulated":
+        request.getfixturevalue("emulate")()
+    if request.param == "gpu":
+        from gpucal._backends.cuda_device import CudaDevice, NoGpuError
+
+        try:
+            CudaDevice()
+        except NoGpuError as error:
+            # Whoever asks for the device tests by name must not get a green run without them.
+            (pytest.fail if request.config.option.markexpr == "gpu" else pytest.skip)(str(error))
+    return request.param if request.param in ("numpy", "numba") else "cupy"
 
 
 @pytest.fixture(scope="session")

@@ -44,7 +44,12 @@ class Fit:
     def variance(self, problem: Problem) -> float:
         """Of a residual of unit weight, allowing for what the offsets took up."""
         pairs = float(self.sums.weight.sum()) / (2 * problem.mean_weight)
-        return float(self.sums.square.sum()) / 2 / max(pairs - problem.fitted, pairs / 10, 1)
+        return float(self.sums.square.sum()) / 2 / max(pairs - self.fitted(problem), pairs / 10, 1)
+
+    def fitted(self, problem: Problem) -> float:
+        """The degrees of freedom that the offsets take: fewer where they are shrunk."""
+        shrunk = (self.solver.system.ridge * self.solver.system.inverse)[: problem.size]
+        return problem.fitted * (1 - float(shrunk.mean()))
 
     def firmness(self) -> float:
         return 1.0 if self.peak is None else self.peak.firmness(self.sums.histogram)
@@ -163,7 +168,7 @@ class Refinement:
             step = self._step(diagonal, pull)
             fit.unknowns += step
             if search:
-                settled = search.update(fit.sums, step[:channels])
+                settled = search.update(fit.sums, step[:channels], fit.fitted(self._problem))
                 if search.narrowing:
                     continue
             else:

@@ -18,10 +18,14 @@ from gpucal._types import Array, Floats
 
 # Well-linked detectors finish in half as many steps. Beyond, a factorisation is tried.
 _PATIENCE = 60
+# It also pays once many solves with the same weights have taken this many steps between them.
+_TOTAL_PATIENCE = 600
 # Below this share of the first energy, the residual is rounding noise.
 _ROUNDING = 1e-26
 # Steps after which a fixed damping's rate can be trusted to foretell failure.
 _RATE_SETTLED = 200
+# With fewer links a channel, factorising again is cheaper than trying steps first.
+_CHAINLIKE_LINKS = 3
 _SIDE_SOLVE_LIMIT = 100_000
 
 
@@ -69,6 +73,7 @@ class LinearSolver:
         self._gap = None if anchors or size > channels else problem.gap
         self.system = System(inverse, ridge, group, gauge, exposure * (inverse > 0))
         self._factors: Callable[[Floats], Floats] | None = None
+        self._steps = 0
 
     def centred(self, vector: Floats) -> Floats:
         return vector - group_totals(self.system, self.system.gauge * vector)
@@ -83,7 +88,9 @@ class LinearSolver:
         """To within ``tol``, or within ``share`` of the correction's own size."""
         effort = effort or Effort(_SIDE_SOLVE_LIMIT)
         residual = self._balanced(residual)
-        if self._factors is not None:
+        if self._factors is None and (self._problem.chainlike or self._steps > _TOTAL_PATIENCE):
+            self._factorise()
+        if self._factors is not None and tol:
             return self._refine(self._factors, residual, np.zeros(len(residual)), tol, effort)
         iteration = self._problem.backend.begin(self.system, residual)
         energy = first_energy = float((residual**2 * self.system.inverse).sum())
@@ -92,6 +99,7 @@ class LinearSolver:
         for steps in range(1, effort.left + 1):
             norms = iteration.step(None, momentum, energy)
             effort.spend(norms.largest_step)
+            self._steps += 1
             if norms.curvature <= 0 or not energy:
                 remaining = math.inf if energy else 0.0
                 break
@@ -114,7 +122,9 @@ class LinearSolver:
         if problem.factorable and len(self.system.inverse) == problem.size:
             from gpucal._solver.direct import factorise
 
-            self._factors = factorise(problem.backend.edges(), self.system)
+            edges = problem.backend.edges()
+            self._factors = factorise(edges, self.system)
+            problem.chainlike = len(edges.first) < _CHAINLIKE_LINKS * problem.size
             problem.factorable = self._factors is not None
         return self._factors
 
@@ -172,7 +182,7 @@ class LinearSolver:
                 if (solution := measured()).remaining <= tol:
                     return solution
                 target = estimate * 0.9 * tol / solution.remaining
-            elif steps >= _RATE_SETTLED and needed > 2 * effort.left:
+            elif steps >= _RATE_SETTLED and needed > effort.left:
                 break
         return measured(obstacle or _obstacle(damping, False, math.inf))
 

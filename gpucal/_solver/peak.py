@@ -33,7 +33,7 @@ class Peak(NamedTuple):
 
     def probability(self, widths: Floats) -> Floats:
         """That a pair this many widths out belongs to the peak."""
-        return 1 / (1 + self._ratio() * np.exp(np.minimum(widths, 30) ** 2 / 2))
+        return 1 / (1 + self._ratio() * np.exp(np.clip(widths, -30, 30) ** 2 / 2))
 
     def curve(self) -> WeightCurve:
         return WeightCurve(self.probability(_TABLE_WIDTHS), self.width * _TABLE_WIDTHS[1])
@@ -53,7 +53,7 @@ def _finite(histogram: Array) -> Floats:
     return counts
 
 
-def free_counts(histogram: Array, fitted: int) -> Floats:
+def free_counts(histogram: Array, fitted: float) -> Floats:
     """Without the smallest residuals, one per unknown, which the fit may have made zero."""
     return np.diff(np.maximum(np.cumsum(_finite(histogram)) - fitted, 0), prepend=0)
 
@@ -64,7 +64,7 @@ def quantile(counts: Array, share: float) -> float:
     return float(_EDGES[1 + np.searchsorted(running, share * running[-1])])
 
 
-def fit_peak(histogram: Array, fitted: int, narrowest: float) -> Peak:
+def fit_peak(histogram: Array, fitted: float, narrowest: float) -> Peak:
     counts = free_counts(histogram, fitted)
     if counts.sum() < 10:
         return Peak(max(quantile(histogram, 1), narrowest), 0.0)

@@ -48,7 +48,8 @@ class Problem:
         self.counts = backend.counts() if weighted else self.before.weight.astype(np.int64)
         self.mean_weight = float(self.before.weight.sum()) / (2 * self.census.pairs)
         self.terms: Terms | None = None
-        self.factorable = True
+        # What an attempt at a factorisation has shown.
+        self.factorable, self.chainlike = True, False
         self.full_exposure = 0.5 / (self.census.lightest or 1.0)
         self.probe()
 

@@ -36,10 +36,10 @@ class PeakSearch:
         spread = math.sqrt(sums.moments[1] / problem.census.pairs)
         self.peak = Peak(max(fitted.width, spread / 2), fitted.background)
 
-    def update(self, sums: Sums, step: Floats) -> bool:
+    def update(self, sums: Sums, step: Floats, freedom: float) -> bool:
         """Refit after a round that moved the offsets by ``step``. Says whether all has settled."""
         width = self.peak.width
-        fitted = fit_peak(sums.histogram, self._problem.fitted, self._narrowest)
+        fitted = fit_peak(sums.histogram, freedom, self._narrowest)
         moved = float(np.quantile(np.abs(step), 0.9)) / width
         self._rounds += 1
         followed = moved < 0.1 or self._rounds >= _ROUNDS_PER_WIDTH

@@ -91,7 +91,8 @@ def plain_mean_warnings(problem: Problem, fit: Fit) -> Iterator[str]:
     offsets = fit.unknowns[: problem.size]
     scatter = math.sqrt(float((offsets**2).sum()) / problem.fitted)
     # The fitted scatter includes the errors: below √2 times them, no calibration is as good.
-    if scatter < math.sqrt(2) * error:
+    # Far below them, the pairs were corrected already, and the constants change nothing.
+    if 0.2 * error < scatter < math.sqrt(2) * error:
         yield (
             f"the constants are no better determined (typical error {error:.3g}) than their own "
             f"spread ({scatter:.3g}), so applying them may do harm; use --robust or more pairs"

@@ -1,0 +1,61 @@
+"""Samples, timing and tables for the benchmarks. All pairs are simulated."""
+
+import math
+import time
+
+import numpy as np
+
+import gpucal
+from gpucal._threads import thread_count
+
+COLUMNS = ("ch1", "ch2", "t1", "t2", "s12")
+TOL = 1e-4
+
+
+def superfgd(pairs, columns=COLUMNS, **keywords):
+    """The full detector: 192 x 56 x 182 cubes, 55,888 channels."""
+    table = gpucal.simulate(
+        "sfgd", size=(192, 56, 182), pairs=pairs, offsets="boards", smearing=1.36, **keywords
+    ).table
+    return {name: table[name] for name in columns}
+
+
+def race(contestants, rounds):
+    """The best time and last result of each. Turns alternate, so that all share the noise."""
+    times, results = dict.fromkeys(contestants, math.inf), {}
+    for _ in range(rounds):
+        for name, run in contestants.items():
+            start = time.perf_counter()
+            results[name] = run()
+            times[name] = min(times[name], time.perf_counter() - start)
+    return times, results
+
+
+def distance(offsets, exact):
+    """The largest error of any channel, with each group's mean removed."""
+    error = offsets - exact.offsets
+    means = np.bincount(exact.groups, error) / np.bincount(exact.groups)
+    return float(np.abs(error - means[exact.groups]).max())
+
+
+def steps_needed(baseline, table, exact):
+    """The fewest that reach the tolerance. Baselines are told this; gpucal must find out."""
+    steps = 0
+
+    def check(offsets):
+        nonlocal steps
+        steps += 1
+        if distance(offsets, exact) <= TOL:
+            raise StopIteration
+
+    try:
+        baseline(table, 10_000, check)
+    except StopIteration:
+        return steps
+    raise RuntimeError(f"{baseline.__name__} never reaches {TOL} ns")
+
+
+def show(title, header, rows):
+    print(f"\n{title} ({thread_count()} threads)\n")
+    for row in (header, ["---"] * len(header), *rows):
+        print("|", " | ".join(map(str, row)), "|", flush=True)

@@ -1,0 +1,44 @@
+"""What the kernels cost, counted from NVRTC's output and an emulated run. Needs no GPU."""
+
+import sys
+from pathlib import Path
+
+from common import show
+
+import gpucal
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from tests.cuda import standin
+from tests.cuda.nvrtc import ARCHITECTURES, compile_kernels
+
+compiled = [compile_kernels(architecture, "uint16") for architecture in ARCHITECTURES]
+rows = [
+    (f"`{name}`", f"{min(used)} to {max(used)}", max(each[name]["spilled"] for each in compiled))
+    for name in sorted(compiled[0])
+    for used in [[each[name]["registers"] for each in compiled]]
+]
+show("Compiled for sm_70 to sm_120", ("kernel", "registers", "bytes spilled"), rows)
+
+
+def counts(pairs, iterations):
+    sys.modules["cupy"] = cupy = standin.Cupy()
+    table = gpucal.simulate("sfgd", pairs=pairs).table
+    gpucal.calibrate(table, backend="cupy", tol=1e-12, max_iterations=iterations)
+    return cupy.counts
+
+
+PAIRS = 30_000
+base, longer, larger = counts(PAIRS, 3), counts(PAIRS, 4), counts(2 * PAIRS, 3)
+rows = [
+    *(
+        (f"{name.replace('_', ' ')} an iteration", longer[name] - base[name])
+        for name in ("launches", "allocations", "uploads", "downloads", "bytes_down")
+    ),
+    ("bytes uploaded a pair, once", (larger["bytes_up"] - base["bytes_up"]) / PAIRS),
+    *(
+        (f"atomics a pair in `{name}`", round(more / PAIRS / base[name], 1))
+        for name in ("laplacian", "sweep")
+        for more in [larger[f"{name} atomics"] - base[f"{name} atomics"]]
+    ),
+]
+show("Counted in the CPU emulation", ("what", "count"), rows)

@@ -1,0 +1,94 @@
+"""Whole processes, Parquet in and CSV out: against a script, and peak memory as files add up."""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+
+import baselines
+import pyarrow as pa
+import pyarrow.parquet as pq
+from common import COLUMNS, race, show, steps_needed, superfgd
+
+import gpucal
+
+GPUCAL = [sys.executable, "-m", "gpucal"]
+PAIRS_A_FILE = 10_000_000
+
+
+def write(path, run):
+    """Returns the steps that the script needs, for the files that it is run on."""
+    if run is None:
+        table = gpucal.simulate("sfgd", pairs=10_000).table
+        table = {name: table[name] for name in COLUMNS}
+    else:
+        table = superfgd(PAIRS_A_FILE, run=run)
+    pq.write_table(pa.table(table), path)
+    if run:
+        return None
+    return steps_needed(baselines.scipy_cg, table, gpucal.calibrate(table, tol=1e-9))
+
+
+def measure(*command):
+    """Seconds and peak resident GB of a process."""
+    start = time.perf_counter()
+    process = subprocess.Popen(list(map(str, command)), stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    process.returncode = os.waitstatus_to_exitcode(status)
+    if process.returncode:
+        raise RuntimeError(f"failed: {command}")
+    return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9
+
+
+def against_script(name, path, steps):
+    out = path.with_suffix(".csv")
+    times, _ = race(
+        {
+            "gpucal": lambda: measure(*GPUCAL, "calibrate", path, "-o", out),
+            "script": lambda: measure(sys.executable, baselines.__file__, path, out, steps),
+        },
+        rounds=5,
+    )
+    return name, *(f"{t:.2f}" for t in (*times.values(), times["script"] / times["gpucal"]))
+
+
+def scaling(files, folder):
+    out, rows, base = folder / "offsets.json", [], None
+    for count in sorted({1, min(10, len(files)), len(files)}):
+        command = *GPUCAL, "calibrate", *files[:count], "-o", out
+        seconds, peak = min(measure(*command) for _ in range(3 if count <= 10 else 1))
+        base = base or seconds
+        found = gpucal.load(out)
+        truth = gpucal.simulate("sfgd", size=(192, 56, 182), pairs=3, offsets="boards").truth
+        miss = 1e3 * (found.offsets - truth.offsets).std()
+        figures = f"{seconds:.1f}", f"{seconds / base:.1f}", f"{peak:.2f}", f"{miss:.1f}"
+        rows.append(("calibrate", f"{found.summary['pairs']:,}", *figures))
+    seconds, peak = measure(*GPUCAL, "validate", *files[:10], "-c", out)
+    pairs = f"{PAIRS_A_FILE * len(files[:10]):,}"
+    return [*rows, ("validate", pairs, f"{seconds:.1f}", "", f"{peak:.2f}", "")]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--files", type=int, default=10, help="of ten million pairs, 0.3 GB each")
+    count = parser.parse_args().files
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        small, files = folder / "small.parquet", [folder / f"{n}.parquet" for n in range(count)]
+        # Written elsewhere, because a child's peak memory starts at its parent's.
+        with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+            steps = list(pool.map(write, [small, *files], [None, *range(count)]))
+        os.sync()
+        rows = map(against_script, ["10,000", f"{PAIRS_A_FILE:,}"], [small, files[0]], steps)
+        show("Whole process", ("pairs", "gpucal, s", "script, s", "ratio"), list(rows))
+        header = "command", "pairs", "s", "time / 10 million", "peak GB", "RMS from truth, ps"
+        show("Scaling", header, scaling(files, folder))
+
+
+if __name__ == "__main__":
+    main()

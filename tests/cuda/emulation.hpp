@@ -1,0 +1,133 @@
+// Enough of CUDA to run kernels/*.cu on a CPU. Blocks run one after another.
+// A block's threads are fibres, or with REAL_THREADS real ones, for the sanitizers to watch.
+#include <atomic>
+#include <cmath>
+#include <cstdio>
+#include <cstdlib>
+#include <cstring>
+#include <functional>
+#include <thread>
+#include <utility>
+#include <vector>
+#include <ucontext.h>
+
+#define __global__
+#define __device__
+#define __shared__ static
+
+struct Index { unsigned x; };
+static thread_local Index threadIdx;
+static Index blockIdx, blockDim, gridDim;
+
+static const unsigned MOST_THREADS = 64, LANES = 32;
+static ucontext_t scheduler, fibres[MOST_THREADS];
+static std::atomic<unsigned> events;  // to tell waiting from deadlock
+
+static void let_others_run() {
+#ifdef REAL_THREADS
+    std::this_thread::yield();
+#else
+    swapcontext(&fibres[threadIdx.x], &scheduler);
+#endif
+}
+
+struct Barrier {
+    std::atomic<unsigned> arrived, round;
+
+    void wait(unsigned size) {
+        unsigned mine = round.load(std::memory_order_relaxed);
+        events.fetch_add(1, std::memory_order_relaxed);
+        if (arrived.fetch_add(1, std::memory_order_acq_rel) + 1 == size) {
+            arrived.store(0, std::memory_order_relaxed);
+            round.store(mine + 1, std::memory_order_release);
+        }
+        while (round.load(std::memory_order_acquire) == mine) let_others_run();
+    }
+};
+static Barrier block_barrier, warp_barriers[MOST_THREADS / LANES];
+
+static void __syncthreads() { block_barrier.wait(blockDim.x); }
+
+template <class T> T __shfl_sync(unsigned, T value, unsigned lane) {
+    // Two sets of slots in turn, so that one barrier a shuffle is enough.
+    static T slots[2][MOST_THREADS];
+    Barrier& barrier = warp_barriers[threadIdx.x / LANES];
+    T* turn = slots[barrier.round.load(std::memory_order_relaxed) % 2];
+    turn[threadIdx.x] = value;
+    barrier.wait(LANES);
+    return turn[threadIdx.x / LANES * LANES + lane];
+}
+
+template <class T> T __shfl_xor_sync(unsigned mask, T value, unsigned gap) {
+    return __shfl_sync(mask, value, (threadIdx.x ^ gap) % LANES);
+}
+
+// Relaxed, as on a device: an atomic orders nothing else.
+static std::atomic<unsigned long long> atomic_count;
+template <class T> T atomicAdd(T* address, T value) {
+    atomic_count.fetch_add(1, std::memory_order_relaxed);
+    return std::atomic_ref<T>(*address).fetch_add(value, std::memory_order_relaxed);
+}
+
+template <class T> T atomicMax(T* address, T value) {
+    std::atomic_ref<T> target(*address);
+    T old = target.load(std::memory_order_relaxed);
+    while (old < value && !target.compare_exchange_weak(old, value, std::memory_order_relaxed)) {}
+    return old;
+}
+
+extern "C" unsigned long long atomic_additions() { return atomic_count; }
+
+static long long __double_as_longlong(double value) { return __builtin_bit_cast(long long, value); }
+static unsigned __float_as_uint(float value) { return __builtin_bit_cast(unsigned, value); }
+
+static std::function<void()> body;
+static bool finished[MOST_THREADS];
+
+static void run_fibre() {
+    body();
+    finished[threadIdx.x] = true;
+    ++events;
+}
+
+static void run_block() {
+#ifdef REAL_THREADS
+    std::vector<std::thread> threads;
+    for (unsigned n = 0; n < blockDim.x; ++n) threads.emplace_back([n] { threadIdx.x = n; body(); });
+    for (auto& thread : threads) thread.join();
+#else
+    static char stacks[MOST_THREADS][1 << 16];
+    for (unsigned n = 0; n < blockDim.x; ++n) {
+        getcontext(&fibres[n]);
+        fibres[n].uc_stack = {stacks[n], 0, sizeof stacks[n]};
+        fibres[n].uc_link = &scheduler;
+        makecontext(&fibres[n], run_fibre, 0);
+        finished[n] = false;
+    }
+    for (bool waiting = true; waiting;) {
+        unsigned before = events;
+        waiting = false;
+        for (unsigned n = 0; n < blockDim.x; ++n) {
+            threadIdx.x = n;
+            if (!finished[n]) swapcontext(&scheduler, &fibres[n]);
+            waiting |= !finished[n];
+        }
+        if (waiting && events == before) {
+            std::fputs("emulation: some threads never reach a barrier or shuffle\n", stderr);
+            std::abort();
+        }
+    }
+#endif
+}
+
+template <class... Parameters>
+void launch(void (*kernel)(Parameters...), unsigned blocks, unsigned threads, void** arguments) {
+    body = [&] {
+        [&]<std::size_t... N>(std::index_sequence<N...>) {
+            kernel(*static_cast<Parameters*>(arguments[N])...);
+        }(std::index_sequence_for<Parameters...>{});
+    };
+    gridDim.x = blocks;
+    blockDim.x = threads;
+    for (blockIdx.x = 0; blockIdx.x < blocks; ++blockIdx.x) run_block();
+}

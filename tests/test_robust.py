@@ -1,0 +1,128 @@
+"""Background, thin channels, statuses, and the warnings that point to --robust."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import gpucal
+from tests.samples import barbell, chain, linked, random_graph, random_links, rms
+
+
+def robust(sample, **keywords):
+    result = gpucal.calibrate(sample.pairs, robust=True, **keywords)
+    assert result.converged
+    return result
+
+
+def test_background_is_rejected(backend):
+    sample = random_graph(count=8000).with_accidentals(0.3)
+    result = robust(sample, backend=backend)
+    assert rms(result.offsets - sample.truth) < 0.03
+    assert_allclose(result.offsets, robust(sample, backend="numpy").offsets, atol=2e-4)
+    assert result.summary["background_share"] == pytest.approx(0.3, abs=0.02)
+    assert result.summary["peak_resolution"] == pytest.approx(0.3 / 2**0.5, rel=0.05)
+
+
+@pytest.mark.parametrize("accidentals", [0, 0.2])
+def test_exact_on_noise_free_input(backend, accidentals):
+    sample = random_graph(count=1500, noise=0).with_accidentals(accidentals)
+    assert_allclose(robust(sample, backend=backend).offsets, sample.truth, atol=1e-4)
+
+
+@pytest.mark.parametrize("per_link", [1, 2])
+def test_exact_on_a_noise_free_chain(per_link):
+    sample = chain(100, per_link, noise=0, truth=np.random.default_rng(0).normal(0, 20, 100))
+    assert_allclose(robust(sample).offsets, sample.truth, atol=1e-4)
+
+
+@pytest.mark.parametrize(("accidentals", "limit"), [(0.1, 0.025), (0.7, 0.04)])
+def test_toy_superfgd_with_one_far_channel(accidentals, limit):
+    toy = gpucal.simulate("sfgd", smearing=0.25)
+    late = 50.0 * (np.arange(600) == 17)
+    table = toy.table | {"t1": toy.table["t1"] + late[toy.table["ch1"]] - late[toy.table["ch2"]]}
+    sample = random_graph()._replace(table=table).with_accidentals(accidentals)
+    result, truth = robust(sample), toy.truth.offsets + late - late.mean()
+    assert rms(result.offsets - truth) < limit
+    assert abs(result.offsets[17] - truth[17]) < 3 * limit
+    assert result.warnings == ()
+
+
+@pytest.mark.parametrize("share", [0.1, 0.5])
+def test_a_whole_population_far_off_under_heavy_background(share):
+    random = np.random.default_rng(0)
+    truth = random.uniform(-1, 1, 100) + 50 * (random.random(100) < share)
+    sample = random_graph(100, 60_000, truth=truth).with_accidentals(0.7)
+    assert_allclose(robust(sample).offsets, sample.truth, atol=0.1)
+
+
+def test_wild_values_on_top_of_background():
+    sample = random_graph(count=20_000).with_accidentals(0.5).with_accidentals(0.05, 1e9, seed=1)
+    assert_allclose(robust(sample).offsets, sample.truth, atol=0.08)
+
+
+def test_a_trend_along_a_chain_is_not_shrunk():
+    sample = chain(200, 60, truth=np.linspace(0, 20, 200))
+    assert_allclose(robust(sample.with_accidentals(0.1)).offsets, sample.truth, atol=1.0)
+
+
+def test_weakly_linked_halves_keep_their_distance():
+    sample = barbell(30, 20_000, bridges=20, apart=40.0).with_accidentals(0.2)
+    assert_allclose(robust(sample).offsets, sample.truth, atol=0.2)
+
+
+def test_halves_linked_only_by_background_are_flagged():
+    sample = barbell(30, 20_000, bridges=2)
+    sample.table["t1"][10_000:10_002] += [60, -60]
+    result = gpucal.calibrate(sample.pairs, robust=True)
+    followed_one = abs(result.offsets[:30].mean()) > 25
+    assert followed_one or set(result.status) & {"unlinked", "unconverged"}
+
+
+def test_a_coarse_clock_does_not_snap_offsets_to_its_ticks():
+    sample = random_graph(20, 40_000, noise=1.5, truth=np.linspace(-0.2, 0.2, 20))
+    table = sample.table
+    times = {"t1": table["t1"] - table["s12"], "t2": table["t2"]}
+    ticks = {name: np.floor(time / 2.5) * 2.5 for name, time in times.items()}
+    sample = sample.plus(s12=np.zeros(40_000), **ticks)
+    assert rms(robust(sample).offsets - sample.truth) < 0.04
+    assert gpucal.calibrate(sample.pairs).warnings == ()
+
+
+def test_thin_channels_are_shrunk():
+    sample = random_graph(2000, 6000, noise=2.0)
+    plain = gpucal.calibrate(sample.pairs)
+    assert any("no better determined" in text and "--robust" in text for text in plain.warnings)
+    assert rms(robust(sample).offsets - sample.truth) < 0.9 * rms(sample.truth)
+
+
+@pytest.mark.parametrize("accidentals", [0.005, 0.1, 0.7])
+def test_heavy_tails_warn(accidentals):
+    result = gpucal.calibrate(random_graph(count=100_000).with_accidentals(accidentals).pairs)
+    assert any("heavy tails" in text and "--robust" in text for text in result.warnings)
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("fit", [{}, {"robust": True}])
+def test_a_clean_run_is_quiet(seed, fit):
+    tof = gpucal.simulate("tof", pairs=20_000, seed=seed).pairs
+    for pairs in (
+        random_graph(5, 150, seed=seed).pairs,
+        random_graph(300, 9000, seed=seed).pairs,
+        tof,
+    ):
+        assert gpucal.calibrate(pairs, **fit).warnings == ()
+
+
+@pytest.mark.parametrize("fit", [{}, {"robust": True}])
+def test_statuses(backend, fit):
+    a, b = random_links(60, 12_000)
+    sample = linked(np.r_[a, 60, 60], np.r_[b, 1, 2])
+    random = np.random.default_rng(4)
+
+    def on(channel):
+        return 1.0 * (sample.table["ch1"] == channel) - (sample.table["ch2"] == channel)
+
+    faults = on(5) * random.normal(0, 2, 12_002) + on(9) * 2.5 * random.integers(2, size=12_002)
+    result = gpucal.calibrate(sample.plus(faults).pairs, backend=backend, **fit)
+    flagged = {row: str(name) for row, name in enumerate(result.status) if name != "ok"}
+    assert flagged == {5: "wide", 9: "two_peaks", 60: "thin"}
