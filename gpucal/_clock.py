@@ -66,7 +66,7 @@ class Clock:
         sample = np.abs(sample if empty is None else sample[~empty])
         sample = sample[np.isfinite(sample)]
         largest = sample.max(initial=0)
-        step = float(np.spacing(largest))
+        step = float(largest - np.nextafter(largest, 0))
         whole_ticks = step <= 0.25 and not (sample % 1).any()
         if step * self.unit > _COARSE_STEP and not whole_ticks:
             return (

@@ -53,6 +53,8 @@ def read_json(path: Path) -> dict[str, Any]:
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise InputError("it is JSON, but not a calibration that gpucal wrote")
     version = document.get("format_version")
+    if not isinstance(version, int | float):
+        raise InputError(f"format_version must be a number, not {version!r}")
     if version != VERSION:
         raise InputError(
             f"it has format version {version!r}, but gpucal {__version__} reads up to version "

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import uproot
+from uproot.interpretation.identify import UnknownInterpretation
 
 from gpucal._errors import InputError
 from gpucal._io.table import CHUNK_ROWS, Chunk, Table, choose_tree
@@ -58,9 +59,12 @@ class RootTable(Table):
     def _read(self, name: str, branch: Any, start: int, stop: int) -> Any:
         try:
             column = branch.array(entry_start=start, entry_stop=stop)
-        except uproot.interpretation.identify.UnknownInterpretation as error:
+        except (UnknownInterpretation, NotImplementedError, ValueError) as error:
+            if isinstance(error, ValueError) and "cannot produce Awkward" not in str(error):
+                raise
             raise InputError(
-                f"{self.label}: branch {name} has a type that cannot be read"
+                f"{self.label}: branch {name} holds C++ objects that only their own code can "
+                "read: copy the branches that you need to a plain tree"
             ) from error
         if len(column) != stop - start:
             raise InputError(f"{self.label}: branch {name} has fewer entries than its tree")

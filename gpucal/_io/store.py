@@ -22,6 +22,7 @@ CALIBRATION_SUFFIXES = (".json", *TABLE_SUFFIXES)
 STATUSES = ("ok", "thin", "wide", "two_peaks", "unlinked", "dead", "unconverged")
 _PER_CHANNEL = ("channels", "offsets", "pairs", "groups", "status", "errors", "walk_scales")
 _NUMBERS = ("offset", "gain", "error", "pairs", "group", "walk_scale")
+_WITHOUT_WALK = "was fitted with a time-walk curve, which a table does not hold: use the .json"
 
 
 def check_holds(paths: Iterable[PathName], *, walk: bool, speed: bool) -> list[str]:
@@ -96,9 +97,6 @@ def doubts(calibration: Calibration) -> list[str]:
     return found
 
 
-_WITHOUT_WALK = "was fitted with a time-walk curve, which a table does not hold: use the .json"
-
-
 def _read_table(path: Path) -> dict[str, Any]:
     (reader,) = open_readers(path, ReadOptions(), (), ("channel", *_NUMBERS, "status"))
     if "channel" not in reader.found or ("offset" in reader.found) == ("gain" in reader.found):
@@ -113,12 +111,6 @@ def _read_table(path: Path) -> dict[str, Any]:
         raise InputError(f"{reader.table.place(int(bad.argmax()))}: a gain must be positive")
     status = np.char.lower(table.get("status", np.full(rows, "ok")).astype(str))
     status = np.where(status == "nan", "ok", status)  # a column left empty
-    if (bad := ~np.isin(status, STATUSES)).any():
-        row = int(bad.argmax())
-        raise InputError(
-            f"{reader.table.place(row)}: status {str(status[row])!r} is none of "
-            + ", ".join(STATUSES)
-        )
     dead = np.isnan(values) | (status == "dead")
     counts = {
         name: np.nan_to_num(table.get(name, np.zeros(rows, int))) for name in ("pairs", "group")
@@ -151,6 +143,12 @@ def _checked(fields: dict[str, Any], path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: channel {channels[bad.argmax()]} is listed more than once")
     if (bad := np.isinf(fields["offsets"])).any():
         raise InputError(f"{path}: the constant of channel {channels[bad.argmax()]} is infinite")
+    if (bad := ~np.isin(fields["status"], STATUSES)).any():
+        row = bad.argmax()
+        raise InputError(
+            f"{path}: channel {channels[row]} has status {str(fields['status'][row])!r}, which is "
+            f"none of {', '.join(STATUSES)}"
+        )
     if np.isnan(fields["offsets"]).all():
         raise InputError(f"{path}: no channel has a constant")
     return fields

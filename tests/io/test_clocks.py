@@ -103,6 +103,7 @@ def test_pairs_take_dates_durations_and_masks():
         (np.float64([1e18]), 1, "float64"),
         (np.float64([1.7e9 + 0.1]), 1e9, "float64"),
         (np.array([float(f"{t:g}") for t in np.linspace(1e8, 2e8, 99)]), 1, "six significant"),
+        (np.array([np.finfo(np.float32).max]), 1, "float32"),
         (np.float32([20479.3]), 1, None),
         (np.float32([1e6]), 2.5, None),
         (np.float64([1e12 + 0.1, np.inf, np.nan]), 1, None),

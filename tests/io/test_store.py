@@ -75,6 +75,8 @@ def test_files_of_version_1_open_for_ever():
     ("old", "new", "cause"),
     [
         ('"format_version": 1', '"format_version": 2', "version 2.*newer gpucal"),
+        ('"format_version": 1', '"format_version": "1"', "must be a number"),
+        ('"dead"', '"gone"', "channel 9 has status 'gone'"),
         ("gpucal-calibration", "other", "not a calibration"),
         ('"offsets"', '"offset"', "'offsets' is missing"),
         ("[-0.5, null, 0.5]", "[-0.5, 0.5]", "one value for each channel"),
@@ -105,7 +107,7 @@ def test_a_users_own_table(write):
         ("channel,offset\n1,inf\n", "infinite"),
         ("channel,offset\n1,\n", "no channel has a constant"),
         ("channel,offset\n", "no rows"),
-        ("channel,offset,status\n1,0,bad\n", "line 2: status 'bad'"),
+        ("channel,offset,status\n1,0,bad\n", "channel 1 has status 'bad'"),
         ("channel,gain\n1,0\n", "line 2: a gain must be positive"),
         ("channel,time\n1,0\n", "no calibration"),
         ("1,0.5\n2,0.5\n", "no calibration"),
