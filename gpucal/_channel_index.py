@@ -83,3 +83,10 @@ def renumber(codes: Array, rows: Array) -> None:
     """codes[:] = rows[codes], without NumPy's detour through 64-bit indices."""
     for at in range(len(codes)):
         codes[at] = rows[codes[at]]
+
+
+@compiled
+def mark(codes: Array, used: Array) -> None:
+    """used[codes] = True, likewise."""
+    for at in range(len(codes)):
+        used[codes[at]] = True

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
 
 # Pairs from which compiled loops beat NumPy, with and without Numba still to be loaded.
 _WORTH_LOADING = 1_000_000
@@ -32,16 +33,16 @@ def scratch_cache(name: str) -> Path:
     return Path(tempfile.mkdtemp(prefix="gpucal-"))
 
 
-def compiled(function: F) -> F:
+def compiled(function: Callable[..., T]) -> Callable[..., T]:
     """Compile on first call, without the GIL or reference counts, and cache on disk."""
     import numba
 
     decorate = numba.njit(nogil=True, cache=True, error_model="numpy", _nrt=False)
     try:
-        return cast(F, decorate(function))
+        return cast(Callable[..., T], decorate(function))
     except RuntimeError:  # neither the package's folder nor the home is writable
         numba.config.CACHE_DIR = str(scratch_cache("numba"))
-        return cast(F, decorate(function))
+        return cast(Callable[..., T], decorate(function))
 
 
 def inlined(function: F) -> F:

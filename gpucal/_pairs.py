@@ -4,23 +4,18 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping
-from itertools import product
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import Any
 
 import numpy as np
 
 from gpucal._arrays import as_numbers, as_times
-from gpucal._channels import as_channels, common_channels, factorize
+from gpucal._channels import as_channels, common_channels
 from gpucal._clock import Clock
+from gpucal._coding import ChannelCoder
 from gpucal._errors import InputError
-from gpucal._jit import worth_compiling
-from gpucal._threads import blocks, in_threads, split_rows, thread_count
+from gpucal._threads import blocks, in_threads, split_rows
 from gpucal._types import Array, Floats
 
-if TYPE_CHECKING:
-    from gpucal._channel_index import ChannelIndex
-
-MAX_CHANNELS = 50_000_000
 OPTIONAL_COLUMNS = ("d1", "d2", "q1", "q2", "weight", "event")
 # Rows whose temporaries stay in the cache.
 _BLOCK = 1 << 16
@@ -115,11 +110,6 @@ class Pairs:
         )
 
 
-def index_type(channels: int) -> type[np.unsignedinteger[Any]]:
-    """The narrowest type that the kernels take as a channel's row."""
-    return np.uint16 if channels <= 1 << 16 else np.uint32
-
-
 def describe_dropped(dropped: Mapping[str, int]) -> str:
     """For instance "3 self-pair, 1 non-finite"."""
     return ", ".join(f"{count:,} {reason}" for reason, count in dropped.items())
@@ -136,29 +126,13 @@ def no_pairs_error(inputs: tuple[str, ...], dropped: Mapping[str, int]) -> Input
     return InputError(f"{where}no usable pairs{why}")
 
 
-class _Coding(Protocol):
-    """What the codes of some rows stand for."""
-
-    @property
-    def ids(self) -> Array: ...
-
-
-class _SortedIds(NamedTuple):
-    ids: Array
-
-
 class PairsBuilder:
-    """Gathers chunks of rows into one ``Pairs``, keeping only the compact form.
-
-    Each thread codes its share of a chunk on its own, and ``finish`` makes the codes common.
-    """
+    """Gathers chunks of rows into one ``Pairs``, keeping only the compact form."""
 
     def __init__(self) -> None:
         self.dropped: Counter[str] = Counter()
         self.warnings: list[str] = []
-        self._indices: dict[tuple[int, str], ChannelIndex] = {}
-        self._segments: list[tuple[slice, _Coding]] = []
-        self._codes = [np.empty(0, np.uint16), np.empty(0, np.uint16)]
+        self._coder = ChannelCoder()
         self._delta = np.empty(0)
         self._columns: dict[str, list[Array]] = {}
 
@@ -175,9 +149,7 @@ class PairsBuilder:
         if not rows:
             return
         self._resize(start + rows)
-        segments = self._encode([table["ch1"], table["ch2"]], start)
-        if self._widen_codes(max(len(coding.ids) for _, coding in segments)):
-            segments = self._encode([table["ch1"], table["ch2"]], start)
+        self._coder.encode([table["ch1"], table["ch2"]], start)
         usable = self._subtract(table, clock, start)
         self.warnings += clock.coarse_warnings(table["t1"], table["t2"])
 
@@ -187,62 +159,24 @@ class PairsBuilder:
         if not usable.all():
             self._drop(usable, start)
             kept = {name: column[usable] for name, column in kept.items()}
-        for share, coding in segments:
-            end = start + int(np.count_nonzero(usable[share]))
-            self._segments.append((slice(start, end), coding))
-            start = end
+        self._coder.settle(usable, start)
         for name, column in kept.items():
             self._columns.setdefault(name, []).append(column)
 
+    def _arrays(self) -> list[Array]:
+        return [*self._coder.codes, self._delta]
+
     def _resize(self, rows: int) -> None:
         if not len(self):
-            self._codes = [np.empty(rows, codes.dtype) for codes in self._codes]
+            self._coder.codes = [np.empty(rows, codes.dtype) for codes in self._coder.codes]
             self._delta = np.empty(rows)
         # In place: the allocator remaps large arrays, so growing never holds two copies.
-        for array in (*self._codes, self._delta):
+        for array in self._arrays():
             array.resize(rows, refcheck=False)
-
-    def _widen_codes(self, channels: int) -> bool:
-        if channels > MAX_CHANNELS:
-            raise InputError(
-                f"more than {MAX_CHANNELS:,} different channels: is a time or an event number "
-                "being read as a channel?"
-            )
-        too_narrow = channels - 1 > np.iinfo(self._codes[0].dtype).max
-        if too_narrow:
-            self._codes = [codes.astype(np.uint32) for codes in self._codes]
-        return too_narrow
-
-    def _encode(self, columns: list[Array], start: int) -> list[tuple[slice, _Coding]]:
-        """Write codes from row ``start`` on, and say what they stand for."""
-        rows = len(columns[0])
-        outputs = [codes[start:] for codes in self._codes]
-        if not all(np.can_cast(ids.dtype, np.int64) for ids in columns):
-            columns = common_channels(columns)
-        if columns[0].dtype.kind == "U" or not worth_compiling(start + rows):
-            ids, inverse = factorize(np.concatenate(columns))
-            outputs[0][:], outputs[1][:] = inverse[:rows], inverse[rows:]
-            return [(slice(0, rows), _SortedIds(ids))]
-
-        from gpucal._channel_index import ChannelIndex
-
-        dtype = np.dtype(np.uint64 if columns[0].dtype == np.uint64 else np.int64)
-        shares = split_rows(rows)
-
-        def encode(share: slice) -> tuple[slice, _Coding]:
-            key = shares.index(share), dtype.kind
-            if key not in self._indices:
-                self._indices[key] = ChannelIndex(dtype)
-            for ids, codes in zip(columns, outputs, strict=True):
-                for block in blocks(share, 8 * _BLOCK):
-                    self._indices[key].encode(ids[block], codes[block])
-            return share, self._indices[key]
-
-        return in_threads(encode, shares)
 
     def _subtract(self, table: Mapping[str, Array], clock: Clock, start: int) -> Array:
         """Write Δ from row ``start`` on, and say which rows are usable."""
-        first, second, delta = (array[start:] for array in (*self._codes, self._delta))
+        first, second, delta = (array[start:] for array in self._arrays())
         usable = np.empty(len(delta), bool)
 
         def subtract(share: slice) -> None:
@@ -259,51 +193,23 @@ class PairsBuilder:
 
     def _drop(self, usable: Array, start: int) -> None:
         count = int(np.count_nonzero(usable))
-        self_pairs = int(np.count_nonzero(self._codes[0][start:] == self._codes[1][start:]))
+        self_pairs = int(
+            np.count_nonzero(self._coder.codes[0][start:] == self._coder.codes[1][start:])
+        )
         self.dropped += Counter(
             {"self-pair": self_pairs, "non-finite": len(usable) - count - self_pairs}
         )
-        for array in (*self._codes, self._delta):
+        for array in self._arrays():
             array[start : start + count] = array[start:][usable]
         self._resize(start + count)
-
-    def _common_codes(self) -> Array:
-        """Turn every code into a row of the sorted IDs, which are returned."""
-        codings = {id(coding): coding.ids for _, coding in self._segments}
-        used = {key: np.full(len(ids), not self.dropped) for key, ids in codings.items()}
-        if self.dropped:  # a channel may have been seen in dropped rows alone
-            for rows, coding in self._segments:
-                for block, codes in product(blocks(rows, _BLOCK), self._codes):
-                    used[id(coding)][codes[block]] = True
-        tables = dict(zip(codings, common_channels(list(codings.values())), strict=True))
-        seen = [ids[used[key]] for key, ids in tables.items()]
-        ordered = np.sort(np.concatenate(seen or [np.empty(0, np.int64)]))
-        channels: Array = np.append(ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]])
-        self._widen_codes(len(channels))
-        dtype = self._codes[0].dtype
-        ranks = {key: np.searchsorted(channels, ids).astype(dtype) for key, ids in tables.items()}
-
-        def renumber(segment: tuple[slice, _Coding]) -> None:
-            rows, coding = segment
-            for codes in self._codes:
-                if isinstance(coding, _SortedIds):
-                    codes[rows] = ranks[id(coding)][codes[rows]]
-                else:
-                    from gpucal._channel_index import renumber
-
-                    renumber(codes[rows], ranks[id(coding)])
-
-        for some in blocks(slice(0, len(self._segments)), thread_count()):
-            in_threads(renumber, self._segments[some])
-        return channels
 
     def finish(self, inputs: tuple[str, ...] = (), *, allow_empty: bool = False) -> Pairs:
         """The pairs, with channels in sorted order. The builder is spent."""
         if not len(self) and not allow_empty:
             raise no_pairs_error(inputs, self.dropped)
         pairs = Pairs.__new__(Pairs)
-        pairs.channels, pairs.delta = self._common_codes(), self._delta
-        pairs.first, pairs.second = self._codes
+        pairs.channels, pairs.delta = self._coder.finish(bool(self.dropped)), self._delta
+        pairs.first, pairs.second = self._coder.codes
         pairs.columns = {
             name: parts[0] if len(parts) == 1 else _joined(name, parts)
             for name, parts in self._columns.items()

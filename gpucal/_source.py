@@ -80,7 +80,7 @@ class Source:
         if self.options is not None and all(isinstance(path, str | PathLike) for path in paths):
             from gpucal._io.pairs import split_sources
 
-            parts = split_sources(paths, self.options, shares)
+            parts = split_sources(paths, self.options, shares, self.need, self.want)
             return [replace(self, pairs=part) for part in parts]
         pairs = replace(self, transform=None).load()
         ends = pairwise(len(pairs) * share // shares for share in range(shares + 1))

@@ -7,13 +7,13 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gpucal
-from gpucal import _pairs
+from gpucal import _coding
 from tests.samples import random_graph
 
 
 @pytest.fixture(params=[False, True], ids=["sorting", "hashing"])
 def _either_coding(request, monkeypatch):
-    monkeypatch.setattr(_pairs, "worth_compiling", lambda rows: request.param)
+    monkeypatch.setattr(_coding, "worth_compiling", lambda rows: request.param)
 
 
 @pytest.mark.usefixtures("_either_coding")

@@ -19,7 +19,7 @@ class Core(NamedTuple):
 
     centre: float
     width: float
-    count: float
+    area: float
 
 
 class Distribution:

@@ -100,7 +100,8 @@ class Validation:
     def _worst_channels(self) -> list[dict[str, Any]]:
         """Ranked by how far their residuals exceed the usual, in mean or in width."""
         rows = np.flatnonzero(self._sums[0])
-        count, mean, square = self._sums[0, rows], *(self._sums[1:, rows] / self._sums[0, rows])
+        count = self._sums[0, rows]
+        mean, square = self._sums[1:, rows] / count
         usual = max(float(np.median(square)), 1e-12)
         width = np.maximum(np.maximum(square - mean**2, 0) / usual, 1)
         surprise = count * (mean**2 / usual + width - 1 - np.log(width))

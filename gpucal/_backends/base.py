@@ -30,6 +30,14 @@ class Sums(NamedTuple):
     moments: Floats  # Σ r and Σ r² over all pairs, unweighted
 
 
+class Totals(NamedTuple):
+    """The part of ``Sums`` that a solve starts from."""
+
+    weight: Floats
+    pull: Floats
+    moments: Floats
+
+
 class WeightCurve(NamedTuple):
     """A factor on each pair's weight: ``table`` interpolated at |r| / step, then falling as r⁻²."""
 
@@ -55,7 +63,7 @@ class Terms(NamedTuple):
 
     @property
     def size(self) -> int:
-        return self.curve.stop + bool(self.distance_unit)
+        return int(self.curve.stop) + bool(self.distance_unit)
 
 
 class Edges(NamedTuple):
@@ -183,6 +191,11 @@ class Backend(ABC):
     @abstractmethod
     def profile(self, offsets: Floats, rows: Array, low: Floats, width: Floats) -> Array:
         """A histogram of signed residuals for each of the channels in ``rows``."""
+
+    def totals(self) -> Totals:
+        """The sums of Δ itself."""
+        sums = self.sweep(np.zeros(len(self.channels)))
+        return Totals(sums.weight, sums.pull, sums.moments)
 
     def thinned(self, pairs: int) -> Backend | None:
         """A random sample of about this many pairs, where passes are dear enough to want one."""

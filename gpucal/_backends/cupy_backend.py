@@ -109,7 +109,12 @@ class CupyBackend(ResidentBackend):
             "sweep",
             design,
             [self._value, self._given, design.weight],
-            *(self._upload(offsets), table, int32(table.size - 1 if curve else 0), float64(step)),
+            *(
+                self._upload(offsets),
+                table,
+                int32(len(curve.table) - 1 if curve else 0),
+                float64(step),
+            ),
             *(accumulator.sums, accumulator.copies, int64(len(offsets)), histogram, moments),
         )
         sums = self._download(self._collect(self._gpu.zeros(3 * len(offsets)), accumulator))

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import cached_property, reduce
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from gpucal._backends import numba_loops as loops
-from gpucal._backends.base import HISTOGRAM_BINS, PROFILE_BINS, Edges, Sums, WeightCurve
-from gpucal._backends.graph import link_labels, merge_edges
+from gpucal._backends.base import HISTOGRAM_BINS, PROFILE_BINS, Edges, Sums, Totals, WeightCurve
+from gpucal._backends.graph import merge_edges
 from gpucal._backends.resident import Design, ResidentBackend, Signs
 from gpucal._pairs import Pairs
 from gpucal._threads import in_threads, split_rows
@@ -28,6 +28,8 @@ class NumbaBackend(ResidentBackend):
 
     def __init__(self, pairs: Pairs, first_row: int = 0) -> None:
         super().__init__(pairs, first_row)
+        # Kept between passes, since fresh pages cost a fifth of a pass.
+        self._states: dict[tuple[int, int], Floats] = {}
         threads = len(split_rows(len(pairs)))
         self.device = f"CPU, {threads} thread{'s' * (threads > 1)}"
 
@@ -60,10 +62,12 @@ class NumbaBackend(ResidentBackend):
         super().scale_weights(factors)
         self._weights_changed()
 
-    def labels(self, accepted_only: bool = False) -> Array:
-        if accepted_only or self._merged is None:
-            return super().labels(accepted_only)
-        return link_labels(len(self.channels), self._merged.first, self._merged.second)
+    def _link(self, first: Array, second: Array, use: Array | None) -> Array:
+        if use is None and self._merged is not None:
+            first, second, _ = self._merged
+        labels = np.arange(len(self.channels), dtype=np.int32)
+        loops.link(first, second, use, labels)
+        return labels
 
     def edges(self) -> Edges:
         if self._merged is None:
@@ -74,40 +78,70 @@ class NumbaBackend(ResidentBackend):
         stride = len(self._pairs) // pairs
         if stride < _THINNING_GAIN or self._merged is not None:
             return None
-        # A random row in each stride, since a fixed one could resonate with the rows' order.
-        rows = np.random.default_rng(0).integers(stride, size=pairs) + stride * np.arange(pairs)
+
+        def thin(column: Array) -> Array:
+            out = np.empty(pairs, column.dtype)
+            loops.thin(column, out)
+            return out
+
         design = self._design
-        columns = {} if design.weight is None else {"weight": design.weight.take(rows)}
-        first, second = in_threads(lambda ends: ends.take(rows), [design.first, design.second])
+        columns = {} if design.weight is None else {"weight": thin(design.weight)}
+        first, second = thin(design.first), thin(design.second)
         sample = NumbaBackend(
             self._pairs._replace(first=first, second=second, delta=np.zeros(pairs), columns=columns)
         )
         sample._merged = None
         return sample
 
+    def _state(self, rows: slice, vector: Floats, sums: int) -> Floats:
+        """A thread's row for each channel, of its value and zeroed sums, within one cache line."""
+        key, size = (rows.start, sums), len(vector) * (1 + sums)
+        if key not in self._states:
+            memory = np.empty(size + 8)
+            self._states[key] = memory[-memory.ctypes.data % 64 // 8 :][:size].reshape(-1, 1 + sums)
+        state = self._states[key]
+        state.fill(0)
+        state[:, 0] = vector
+        return state
+
     def _laplacian(self, design: Design, vector: Floats) -> Floats:
         edges = self._merged or Edges(design.first, design.second, design.weight)
 
         def accumulate(rows: slice) -> Floats:
-            state = _state(vector, sums=1)
+            state = self._state(rows, vector, sums=1)
             loops.laplacian(*_cut(rows, *edges), state)
             return state[:, 1]
 
         return _summed(accumulate, len(edges.first))
 
+    def totals(self) -> Totals:
+        design = self._design
+
+        def accumulate(rows: slice) -> Totals:
+            state = self._state(rows, np.zeros(design.channels), sums=1)
+            pairs = _cut(rows, design.first, design.second, self._value, design.weight)
+            moments = np.array(loops.totals(*pairs, state))
+            return Totals(state[:, 0], state[:, 1], moments)
+
+        parts = in_threads(accumulate, split_rows(len(design.first)))
+        return Totals(*map(_total, zip(*parts, strict=True)))
+
     def _sweep(self, design: Design, offsets: Floats, curve: WeightCurve | None) -> Sums:
         table, step = curve or (None, 1.0)
 
         def accumulate(rows: slice) -> Sums:
-            state, histogram = _state(offsets, sums=3), np.zeros(HISTOGRAM_BINS, np.int64)
+            state, histogram = (
+                self._state(rows, offsets, sums=3),
+                np.zeros(HISTOGRAM_BINS, np.int64),
+            )
             pairs = _cut(rows, design.first, design.second, self._value, self._given, design.weight)
-            moments = loops.sweep(*pairs, table, step, state, histogram)
-            return Sums(*state.T[1:], histogram, np.array(moments))
+            moments = loops.sweep(*pairs, table, step, state, histogram, np.empty(256))
+            return Sums(state[:, 1], state[:, 2], state[:, 3], histogram, np.array(moments))
 
         parts = in_threads(accumulate, split_rows(len(design.first)))
         if curve is not None:
             self._weights_changed()
-        return Sums(*(np.sum(field, axis=0) for field in zip(*parts, strict=True)))
+        return Sums(*map(_total, zip(*parts, strict=True)))
 
     def _residual(self, design: Design, vector: Floats, base: Array | None, out: Array) -> None:
         pairs = design.first, design.second, design.place1, design.place2, design.distance
@@ -148,15 +182,13 @@ def _cut(rows: slice, *columns: Array | None) -> Any:
     return [None if column is None else column[rows] for column in columns]
 
 
+def _total(parts: Sequence[Array]) -> Array:
+    """Always a new array, since the parts may be buffers that are used again."""
+    total = parts[0].copy()
+    for part in parts[1:]:
+        total += part
+    return total
+
+
 def _summed(accumulate: Callable[[slice], Array], pairs: int) -> Array:
-    return reduce(np.add, in_threads(accumulate, split_rows(pairs)))
-
-
-def _state(vector: Floats, sums: int) -> Floats:
-    """A row for each channel, of its value and zeroed sums, that straddles no cache line."""
-    width = 1 + sums
-    memory = np.zeros(len(vector) * width + 8)
-    start = -memory.ctypes.data % 64 // 8
-    state = memory[start : start + len(vector) * width].reshape(-1, width)
-    state[:, 0] = vector
-    return state
+    return _total(in_threads(accumulate, split_rows(pairs)))

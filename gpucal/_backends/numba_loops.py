@@ -3,18 +3,26 @@
 An argument that is None is compiled away. Unsigned indices spare the check for negative ones.
 """
 
+from typing import Any
+
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 from gpucal._backends.base import HISTOGRAM_SHIFT, PROFILE_BINS
 from gpucal._jit import compiled, inlined
 from gpucal._types import Array, Floats
 
+# Pairs by which the sweep asks for its rows ahead of using them.
+_AHEAD = 16
 _ONE = np.uint64(1)
 _GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)
 
 
 @inlined
-def _weight_at(weight: Array | None, row: int) -> float:
+def _weight_at(weight: Array | None, row: int | np.uint64) -> float:
     return 1.0 if weight is None else np.float64(weight[row])
 
 
@@ -40,6 +48,32 @@ def laplacian(first: Array, second: Array, weight: Array | None, state: Floats) 
         _exchange(state, a3, b3, _weight_at(weight, n + 3))
     for n in range(4 * whole, len(first)):
         _exchange(state, first[n], second[n], _weight_at(weight, n))
+
+
+@compiled
+def totals(
+    first: Array, second: Array, value: Floats, weight: Array | None, state: Floats
+) -> tuple[float, float]:
+    """A sweep at zero offsets, in half the memory: ``state`` gets each channel's Σw and ΣwΔ."""
+    total = square = 0.0
+    for n in range(len(first)):
+        a, b, delta, w = first[n], second[n], value[n], _weight_at(weight, n)
+        state[a, 0] += w
+        state[a, 1] += w * delta
+        state[b, 0] += w
+        state[b, 1] -= w * delta
+        total += delta
+        square += delta * delta
+    return total, square
+
+
+@compiled
+def thin(column: Array, out: Array) -> None:
+    """A random row of each stride, since a fixed one could resonate with the rows' order."""
+    stride = np.uint64(len(column) // len(out))
+    for n in range(len(out)):
+        jitter = (_mixed(np.uint64(n), _ONE) >> np.uint64(32)) * stride >> np.uint64(32)
+        out[n] = column[np.uint64(n) * stride + jitter]
 
 
 @compiled
@@ -70,6 +104,22 @@ def _curve_at(table: Floats, place: float) -> float:
     return value * (end / max(place, end)) ** 2
 
 
+@intrinsic  # type: ignore[untyped-decorator]
+def _prefetch(typing_context: Any, state: Any, row: Any) -> Any:
+    """Start loading a row of a two-dimensional array into the cache."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        array = context.make_array(state)(context, builder, arguments[0])
+        index = [context.cast(builder, arguments[1], row, types.intp), cgutils.intp_t(0)]
+        address = cgutils.get_item_pointer(context, builder, state, array, index)
+        hints = [cgutils.int32_t(hint) for hint in (0, 3, 1)]  # read, keep, data
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *(hint.type for hint in hints)])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
+        builder.call(function, [builder.bitcast(address, cgutils.voidptr_t), *hints])
+
+    return types.void(state, row), generate
+
+
 @compiled
 def sweep(
     first: Array,
@@ -81,25 +131,37 @@ def sweep(
     step: float,
     state: Floats,
     histogram: Array,
+    residuals: Floats,
 ) -> tuple[float, float]:
-    """``state`` holds each channel's offset, Σw, Σwr and Σwr². Returns Σr and Σr²."""
+    """``state`` holds each channel's offset, Σw, Σwr and Σwr². Returns Σr and Σr².
+
+    The histogram is filled apart, from the few ``residuals`` of a batch: a store whose address
+    waits for a cache miss would hold up every load behind it.
+    """
     total = square = 0.0
-    per_step = 1 / step
-    for n in range(len(first)):
-        a, b = first[n], second[n]
-        r = value[n] - (state[a, 0] - state[b, 0])
-        if table is not None and weight is not None:
-            weight[n] = _weight_at(given, n) * _curve_at(table, abs(r) * per_step)
-        w = _weight_at(weight, n)
-        state[a, 1] += w
-        state[a, 2] += w * r
-        state[a, 3] += w * r * r
-        state[b, 1] += w
-        state[b, 2] -= w * r
-        state[b, 3] += w * r * r
-        histogram[np.uint32(np.float32(abs(r)).view(np.uint32) >> HISTOGRAM_SHIFT)] += 1
-        total += r
-        square += r * r
+    count, per_step = len(first), 1 / step
+    for start in range(0, count, len(residuals)):
+        batch = min(len(residuals), count - start)
+        for k in range(batch):
+            n, ahead = np.uint64(start + k), np.uint64(min(start + k + _AHEAD, count - 1))
+            a, b = first[n], second[n]
+            _prefetch(state, first[ahead])
+            _prefetch(state, second[ahead])
+            r = residuals[k] = value[n] - (state[a, 0] - state[b, 0])
+            if table is not None and weight is not None:
+                weight[n] = _weight_at(given, n) * _curve_at(table, abs(r) * per_step)
+            w = _weight_at(weight, n)
+            state[a, 1] += w
+            state[a, 2] += w * r
+            state[a, 3] += w * r * r
+            state[b, 1] += w
+            state[b, 2] -= w * r
+            state[b, 3] += w * r * r
+        for k in range(batch):
+            r = residuals[k]
+            histogram[np.uint32(np.float32(abs(r)).view(np.uint32) >> HISTOGRAM_SHIFT)] += 1
+            total += r
+            square += r * r
     return total, square
 
 
@@ -137,11 +199,10 @@ def residual(
 
 
 @inlined
-def _random_sign(key: np.uint64, seed: np.uint64) -> float:
+def _mixed(key: np.uint64, seed: np.uint64) -> np.uint64:
     mixed = key * _GOLDEN_RATIO + seed
     mixed = (mixed ^ (mixed >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    mixed = (mixed ^ (mixed >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return 1.0 - 2.0 * np.int64(mixed >> np.uint64(63))
+    return (mixed ^ (mixed >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
 
 
 @inlined
@@ -171,7 +232,8 @@ def project(
         w = _weight_at(weight, n)
         force = np.sqrt(w) if load is None else w * load[n]
         if seed:
-            force *= _random_sign(np.uint64(first_row + n) if events is None else events[n], seed)
+            key = np.uint64(first_row + n) if events is None else events[n]
+            force *= 1.0 - 2.0 * np.int64(_mixed(key, seed) >> np.uint64(63))
         a, b = first[n], second[n]
         out[a] += _power(force, squared)
         out[b] += _power(-force, squared)
@@ -208,3 +270,27 @@ def profile(
                 place = (signed - low[slot]) / width[slot]
                 if 0 <= place < PROFILE_BINS:
                     counts[slot, int(place)] += 1
+
+
+@inlined
+def _root(labels: Array, channel: int) -> int:
+    while labels[channel] != channel:
+        labels[channel] = labels[labels[channel]]
+        channel = labels[channel]
+    return channel
+
+
+@compiled
+def link(first: Array, second: Array, use: Array | None, labels: Array) -> None:
+    """Union–find, which stops as soon as all channels are one group."""
+    groups = len(labels)
+    for n in range(len(first)):
+        a, b = labels[first[n]], labels[second[n]]
+        if a != b and (use is None or use[n]):
+            a, b = _root(labels, a), _root(labels, b)
+            labels[first[n]] = labels[second[n]] = labels[max(a, b)] = min(a, b)
+            groups -= a != b
+            if groups == 1:
+                break
+    for channel in range(len(labels)):
+        labels[channel] = labels[labels[channel]]

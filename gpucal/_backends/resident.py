@@ -137,7 +137,10 @@ class ResidentBackend(Backend):
         use = None
         if accepted_only and (weights := self._weights()) is not None:
             use = weights > 0.1 * (1 if self._host_weight is None else self._host_weight)
-        return link_labels(len(self.channels), self._pairs.first, self._pairs.second, use)
+        return self._link(self._pairs.first, self._pairs.second, use)
+
+    def _link(self, first: Array, second: Array, use: Array | None) -> Array:
+        return link_labels(len(self.channels), first, second, use)
 
     def edges(self) -> Edges:
         links = Edges(self._pairs.first, self._pairs.second, self._weights())

@@ -13,7 +13,8 @@ import numpy as np
 
 from gpucal._backends.select import with_backend
 from gpucal._channels import find_channels
-from gpucal._pairs import Pairs, index_type
+from gpucal._coding import index_type
+from gpucal._pairs import Pairs
 from gpucal._types import Array
 
 Call = tuple[str, tuple[Any, ...]]

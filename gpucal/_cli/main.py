@@ -3,7 +3,6 @@
 import signal
 import sys
 from importlib import import_module
-from importlib.util import find_spec
 from types import FrameType
 from typing import Annotated, NoReturn
 
@@ -18,10 +17,13 @@ _COMMANDS = (
     "gain", "compare", "export", "simulate", "doctor",
 )  # fmt: skip
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode="markdown",
+)
 for _name in _COMMANDS:
-    if find_spec(f"gpucal._cli.{_name}") is None:
-        continue
     _command = getattr(import_module(f"gpucal._cli.{_name}"), _name)
     if isinstance(_command, typer.Typer):
         app.add_typer(_command, name=_name)

@@ -6,9 +6,9 @@ from typing import NoReturn
 
 import numpy as np
 
+from gpucal._coding import MAX_CHANNELS
 from gpucal._detectors.keys import Keys
 from gpucal._errors import InputError
-from gpucal._pairs import MAX_CHANNELS
 from gpucal._types import Array
 
 

@@ -43,11 +43,6 @@ def read_pairs(
     return load_pairs(source, options, want=OPTIONAL_COLUMNS)
 
 
-def as_pairs(source: Any) -> Pairs:
-    """Pairs as they are, or whatever ``read_pairs`` takes."""
-    return source if isinstance(source, Pairs) else read_pairs(source)
-
-
 def load_pairs(
     sources: Any,
     options: ReadOptions,
@@ -57,7 +52,10 @@ def load_pairs(
     progress: Progress = no_progress,
     allow_empty: bool = False,
 ) -> Pairs:
-    """All pairs, with the optional columns in ``need`` and those in ``want`` that are there."""
+    """All pairs, with the optional columns in ``need`` and those in ``want`` that are there.
+
+    Naming ``t1``, ``t2`` or ``s12`` in ``want`` makes it optional too, and zero where absent.
+    """
     readers = _open(sources, options, need, want)
     kept = [name for name in readers[0].found if name in (*need, *want)]
     check_memory(
@@ -95,10 +93,16 @@ def stream_pairs(
         _finish(nothing, readers, allow_empty)
 
 
-def split_sources(paths: Any, options: ReadOptions, shares: int) -> list[list[Part]]:
+def split_sources(
+    paths: Any,
+    options: ReadOptions,
+    shares: int,
+    need: Collection[str] = (),
+    want: Collection[str] = (),
+) -> list[list[Part]]:
     """At most ``shares`` runs of files and Parquet row groups, none empty, of similar size."""
     files = list_sources(paths)
-    tables = [reader.table for reader in _open(files, options, (), ["weight"])]
+    tables = [reader.table for reader in _open(files, options, need, {*want, "weight"})]
     pieces = [
         # Workers have working folders of their own.
         (str(Path(file.path).absolute()), group if table.group_rows else None, rows)
@@ -121,14 +125,15 @@ def split_sources(paths: Any, options: ReadOptions, shares: int) -> list[list[Pa
 def _open(
     sources: Any, options: ReadOptions, need: Collection[str], want: Collection[str]
 ) -> list[Reader]:
-    needed = ["ch1", "ch2", "t1", "t2", *need]
+    needed = ["ch1", "ch2", *(name for name in ("t1", "t2") if name not in want), *need]
     if options.speed is not None:
         needed += ["d1", "d2"]
-    elif options.s12 is None:
+    elif options.s12 is None and "s12" not in want:
         needed += ["s12"]
     if options.min_charge is not None:
         needed += ["q1", "q2"]
-    readers = open_readers(sources, options, dict.fromkeys(needed), want)
+    wanted = [name for name in want if name not in needed]
+    readers = open_readers(sources, options, dict.fromkeys(needed), wanted)
     for table in (reader.table for reader in readers):
         if options.s12 is not None and "s12" in map(fold, table.names):
             table.warnings.append(f"{table.label}: --s12 is used in place of its column s12")
@@ -142,7 +147,8 @@ def _add(builder: PairsBuilder, rows: Rows, options: ReadOptions, kept: Collecti
             distance = np.subtract(table["d1"], table["d2"], dtype=np.float64)
             table["s12"] = distance / (options.speed * clock.unit)
     elif options.s12 is not None:
-        table["s12"] = np.broadcast_to(float(options.s12), len(table["t1"]))
+        table["s12"] = np.broadcast_to(float(options.s12), len(table["ch1"]))
+    table = dict.fromkeys(("t1", "t2", "s12"), np.broadcast_to(0.0, len(table["ch1"]))) | table
     builder.dropped += rows.dropped
     builder.add({k: v for k, v in table.items() if k in kept or k not in OPTIONAL_COLUMNS}, clock)
 

@@ -71,7 +71,7 @@ def distributions(
             axes.stairs(counts, edges, color=colour, linewidth=1.5, label=name)
             if axes is near and core.width > edges[1] - edges[0]:
                 x = np.linspace(edges[0], edges[-1], 300)
-                height = core.count * (edges[1] - edges[0]) / core.width / math.sqrt(2 * math.pi)
+                height = core.area * (edges[1] - edges[0]) / core.width / math.sqrt(2 * math.pi)
                 curve = height * np.exp(-(((x - core.centre) / core.width) ** 2) / 2)
                 axes.plot(x, curve, color=colour, linestyle="--", linewidth=0.8)
         axes.set(xlabel=label, ylabel="pairs per bin")

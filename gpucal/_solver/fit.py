@@ -60,24 +60,22 @@ def fit_offsets(problem: Problem, start: Floats, settings: Settings, effort: Eff
     backend, tol = problem.backend, settings.tol
     solver = LinearSolver(problem, problem.before.weight)
     offsets = solver.centred(start)
-    fit = Fit(offsets, backend.sweep(offsets) if offsets.any() else problem.before, solver)
+    pull = problem.before.pull - backend.product(offsets) if offsets.any() else problem.before.pull
     refined = settings.robust or bool(settings.columns)
     exhaust = settings.iterations is not None and not refined
     for _ in range(effort.left if exhaust else _MOST_RESTARTS):
         if settings.damping is not None:
-            solution = solver.damped(fit.sums.pull, settings.damping, tol, effort, exhaust=exhaust)
+            solution = solver.damped(pull, settings.damping, tol, effort, exhaust=exhaust)
         else:
-            solution = solver.solve(
-                fit.sums.pull, 0 if exhaust else tol, effort, share=0.01 * refined
-            )
-        fit.unknowns = solver.centred(fit.unknowns + solution.correction)
-        fit.sums = backend.sweep(fit.unknowns)
-        fit.remaining, fit.obstacle = solution.remaining, solution.obstacle
+            solution = solver.solve(pull, 0 if exhaust else tol, effort, share=0.01 * refined)
+        offsets = solver.centred(offsets + solution.correction)
+        fit = Fit(offsets, backend.sweep(offsets), solver, solution.remaining, solution.obstacle)
+        pull = fit.sums.pull
         precise = max(fit.remaining, np.abs(solution.correction).max() / _DYNAMIC_RANGE) <= tol
         if not effort.left or fit.obstacle or refined or (precise and not exhaust):
             break
     if exhaust and settings.damping is None:
-        rest = solver.solve(fit.sums.pull, tol / 20)
+        rest = solver.solve(pull, tol / 20)
         fit.remaining = float(np.abs(rest.correction).max()) + rest.remaining
     rounding = float(np.spacing(np.abs(fit.unknowns).max()))
     if rounding > tol:

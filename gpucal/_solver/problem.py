@@ -10,10 +10,10 @@ from gpucal._backends.base import Backend, System, Terms, group_totals
 from gpucal._backends.graph import numbered_groups
 from gpucal._types import Array, Floats, Progress, no_progress
 
-# The sample that the spectral gap is probed on, and the Lanczos steps that it takes an
-# isolated small eigenvalue to show among a million channels.
-_SAMPLE_PAIRS_PER_CHANNEL = 8
-_PROBE_STEPS = 10
+# The sample that the spectral gap is probed on, and the chance that the probe misses a bottleneck.
+_SAMPLE_PAIRS_PER_CHANNEL = 12
+_PROBE_MISS = 1e-3
+_MOST_PROBE_STEPS = 40
 _SMALLEST_TRUSTED_GAP = 0.1
 
 
@@ -43,7 +43,7 @@ class Problem:
         self.census = backend.census()
         self.group = numbered_groups(backend.labels())
         self.groups = int(self.group.max()) + 1
-        self.before = backend.sweep(np.zeros(self.size))
+        self.before = backend.totals()
         weighted = self.census.lightest is not None
         self.counts = backend.counts() if weighted else self.before.weight.astype(np.int64)
         self.mean_weight = float(self.before.weight.sum()) / (2 * self.census.pairs)
@@ -99,9 +99,12 @@ def reciprocal(values: Floats) -> Floats:
 
 
 def _spectral_gap(sample: Backend, group: Array, linked: Array) -> float:
-    """The smallest Ritz value of conjugate gradients from a random start."""
+    """The smallest Ritz value of conjugate gradients from a random start, or zero if they stall.
+
+    A random start has about 1/size of its energy in any one mode, and a slow mode keeps that.
+    """
     size = len(group)
-    degree = sample.sweep(np.zeros(size)).weight * linked
+    degree = sample.totals().weight * linked
     gauge = linked / np.bincount(group, linked)[group]
     system = System(reciprocal(degree), np.zeros(size), group, gauge, np.zeros(size))
     residual = np.sqrt(degree) * np.random.default_rng(0).standard_normal(size)
@@ -109,8 +112,11 @@ def _spectral_gap(sample: Backend, group: Array, linked: Array) -> float:
     iteration = sample.begin(system, residual)
     energy = first_energy = float((residual**2 * system.inverse).sum())
     momentum = carried = 0.0
-    diagonal, beside = [], []
-    while len(diagonal) < _PROBE_STEPS and energy > 1e-24 * first_energy:
+    diagonal: list[float] = []
+    beside: list[float] = []
+    while energy > _PROBE_MISS**2 / size * first_energy:
+        if len(diagonal) == _MOST_PROBE_STEPS:
+            return 0.0
         norms = iteration.step(None, momentum, energy)
         stiffness, momentum = norms.curvature / energy, norms.energy / energy
         diagonal.append(stiffness + carried)

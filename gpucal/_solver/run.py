@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from gpucal._backends.base import Backend, Sums
+from gpucal._backends.base import Backend
 from gpucal._calibration import Calibration, WalkCurve
 from gpucal._channels import common_channels, find_channels
 from gpucal._errors import InputError, NotDeterminableError
@@ -39,7 +39,7 @@ def solve(
         balance(backend)
     with np.errstate(over="ignore", invalid="ignore"):
         problem = Problem(backend)
-    if not np.isfinite(problem.before.square).all() or problem.before.moments[1] > 1e60:
+    if not problem.before.moments[1] < 1e60:
         raise InputError("some Δ are absurdly large: declare markers of no hit with --missing")
     references = References(problem, settings.reference)
     warnings = list(_graph_warnings(problem, references))
@@ -93,8 +93,8 @@ def solve(
         "tol": settings.tol,
         "backend": backend.name,
         "device": backend.device,
-        "resolution_before": _resolution(problem.before),
-        "resolution_after": _resolution(after),
+        "resolution_before": _resolution(problem.before.moments, problem),
+        "resolution_after": _resolution(after.moments, problem),
         **_robust_summary(problem, fit),
         **term_summary,
         "status": _status_counts(result.status),
@@ -120,8 +120,8 @@ def _as_stored(settings: Settings) -> dict[str, Any]:
     return {key: v.item() if isinstance(v, np.generic) else v for key, v in stored.items()}
 
 
-def _resolution(sums: Sums) -> float:
-    mean, square = sums.moments / sums.histogram.sum()
+def _resolution(moments: Floats, problem: Problem) -> float:
+    mean, square = moments / problem.census.pairs
     return math.sqrt(max(square - mean**2, 0) / 2)
 
 
