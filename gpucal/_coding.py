@@ -15,11 +15,11 @@ from gpucal._threads import blocks, in_threads, split_rows, thread_count
 from gpucal._types import Array
 
 if TYPE_CHECKING:
-    from gpucal._channel_index import ChannelIndex
+    from gpucal._pair_loops import ChannelIndex
 
 MAX_CHANNELS = 50_000_000
 _NARROW = 1 << 16
-_BLOCK = 1 << 15
+_BLOCK = 1 << 18
 
 
 def index_type(channels: int) -> type[np.unsignedinteger[Any]]:
@@ -82,7 +82,7 @@ class ChannelCoder:
             outputs[0][:], outputs[1][:] = inverse[:rows], inverse[rows:]
             return [(slice(0, rows), _ListedIds(ids))]
 
-        from gpucal._channel_index import ChannelIndex
+        from gpucal import _pair_loops as loops
 
         dtype = np.dtype(np.uint64 if columns[0].dtype == np.uint64 else np.int64)
         shares, largest = split_rows(rows), [len(self._small.ids) - 1]
@@ -90,17 +90,16 @@ class ChannelCoder:
         def encode(share: slice) -> tuple[slice, _Key]:
             both = list(zip(columns, outputs, strict=True))
             for block, (ids, codes) in product(blocks(share, _BLOCK), both):
-                top = int(ids[block].astype(dtype, copy=False).view(np.uint64).max())
-                if top >= _NARROW:
+                top = loops.copy_if_small(loops.plain(ids[block], dtype), codes[block])
+                if top < 0:
                     break
-                codes[block] = ids[block]
                 largest.append(top)
             else:
                 return share, self._small
             name = shares.index(share), dtype.kind
             if name not in self._indices:
-                self._indices[name] = ChannelIndex(dtype)
-            for block, (ids, codes) in product(blocks(share, 16 * _BLOCK), both):
+                self._indices[name] = loops.ChannelIndex(dtype)
+            for block, (ids, codes) in product(blocks(share, _BLOCK), both):
                 self._indices[name].encode(ids[block], codes[block])
             return share, self._indices[name]
 
@@ -131,7 +130,7 @@ class ChannelCoder:
             rows, key = segment
             for codes in self.codes:
                 if worth_compiling(len(codes)):
-                    from gpucal._channel_index import renumber
+                    from gpucal._pair_loops import renumber
 
                     renumber(codes[rows], ranks[id(key)])
                 else:
@@ -145,10 +144,10 @@ class ChannelCoder:
     def _used(self, key: _Key) -> Array:
         used = np.zeros(len(key.ids), bool)
         mine = [rows for rows, other in self._segments if other is key]
-        for block in (block for rows in mine for block in blocks(rows, 8 * _BLOCK)):
+        for block in (block for rows in mine for block in blocks(rows, _BLOCK)):
             for codes in self.codes:
                 if worth_compiling(len(codes)):
-                    from gpucal._channel_index import mark
+                    from gpucal._pair_loops import mark
 
                     mark(codes[block], used)
                 else:

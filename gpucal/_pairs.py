@@ -13,6 +13,7 @@ from gpucal._channels import as_channels, common_channels
 from gpucal._clock import Clock
 from gpucal._coding import ChannelCoder
 from gpucal._errors import InputError
+from gpucal._jit import worth_compiling
 from gpucal._threads import blocks, in_threads, split_rows
 from gpucal._types import Array, Floats
 
@@ -188,7 +189,16 @@ class PairsBuilder:
                         delta[rows] *= clock.unit
                     usable[rows] = np.isfinite(delta[rows]) & (first[rows] != second[rows])
 
-        in_threads(subtract, split_rows(len(delta)))
+        def subtract_compiled(share: slice) -> None:
+            from gpucal._pair_loops import plain, subtract_floats
+
+            for rows in blocks(share, 4 * _BLOCK):
+                times = [plain(table[name][rows], np.float64) for name in ("t1", "t2", "s12")]
+                subtract_floats(*times, first[rows], second[rows], delta[rows], usable[rows])
+
+        floats = all(type(t) is np.ndarray and t.dtype == float for t in (table["t1"], table["t2"]))
+        simple = floats and clock == Clock() and worth_compiling(len(self))
+        in_threads(subtract_compiled if simple else subtract, split_rows(len(delta)))
         return usable
 
     def _drop(self, usable: Array, start: int) -> None:

@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from contextvars import ContextVar
 from functools import cache
 from itertools import pairwise
 from pathlib import Path
@@ -16,12 +17,14 @@ T = TypeVar("T")
 _LIMIT_VARIABLES = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK")
 # Waking a thread costs about as much as a pass over this many pairs.
 _ROWS_PER_THREAD = 100_000
+_ALLOWED = ContextVar("threads", default=0)
 
 
 def thread_count() -> int:
     """The tightest of CPU affinity, the container's quota and the usual thread variables."""
     has_affinity = hasattr(os, "sched_getaffinity")
     limits = [len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1]
+    limits.append(_ALLOWED.get())
     for name in _LIMIT_VARIABLES:
         with suppress(ValueError):
             limits.append(int(os.environ.get(name, "").split(",")[0]))
@@ -46,6 +49,23 @@ def in_threads(work: Callable[[S], T], shares: list[S]) -> list[T]:
     """Run ``work`` on every share at once; the caller's thread takes the first."""
     others = [_pool(os.getpid()).submit(work, share) for share in shares[1:]]
     return [work(shares[0]), *(future.result() for future in others)]
+
+
+def alongside(main: Callable[[], T], side: Callable[[], S]) -> tuple[T, S]:
+    """Run a job too fine-grained to share out on one thread, and the main one on the rest."""
+    threads = thread_count()
+    if threads == 1:
+        return main(), side()
+    future = _pool(os.getpid()).submit(_limited, side, 1)
+    return _limited(main, threads - 1), future.result()
+
+
+def _limited(job: Callable[[], T], threads: int) -> T:
+    token = _ALLOWED.set(threads)
+    try:
+        return job()
+    finally:
+        _ALLOWED.reset(token)
 
 
 @cache

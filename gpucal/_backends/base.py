@@ -38,6 +38,14 @@ class Totals(NamedTuple):
     moments: Floats
 
 
+class Spread(NamedTuple):
+    """The part of ``Sums`` that a finished solve is judged by, besides the weights."""
+
+    square: Floats
+    histogram: Array
+    moments: Floats
+
+
 class WeightCurve(NamedTuple):
     """A factor on each pair's weight: ``table`` interpolated at |r| / step, then falling as r⁻²."""
 
@@ -197,6 +205,9 @@ class Backend(ABC):
         sums = self.sweep(np.zeros(len(self.channels)))
         return Totals(sums.weight, sums.pull, sums.moments)
 
+    def spread(self, offsets: Floats) -> Spread:
+        return Spread(*self.sweep(offsets)[2:])
+
     def thinned(self, pairs: int) -> Backend | None:
         """A random sample of about this many pairs, where passes are dear enough to want one."""
         return None
@@ -227,32 +238,43 @@ class HostIteration:
 
     def __init__(self, backend: Backend, system: System, residual: Floats) -> None:
         self._backend, self._system = backend, system
-        self._residual = residual.copy()
-        self._direction = np.zeros_like(residual)
-        self._correction = np.zeros_like(residual)
+        self._residual, self._mean = residual.copy(), residual * system.inverse
+        self._direction, self._correction = np.zeros((2, len(residual)))
 
     def step(self, damping: float | None, momentum: float, energy: float) -> Norms:
-        system, residual = self._system, self._residual
-        mean = residual * system.inverse
-        mean -= group_totals(system, system.gauge * mean)
-        direction = self._direction = mean + momentum * self._direction
+        system, residual, mean, direction = (
+            self._system,
+            self._residual,
+            self._mean,
+            self._direction,
+        )
+        direction *= momentum
+        direction += mean
+        direction -= group_totals(system, system.gauge * mean)
 
-        product = self._backend.product(direction) + system.ridge * direction
-        curvature = float((direction * product).sum())
+        product = self._backend.product(direction)
+        product += system.ridge * direction
+        curvature = _dot(direction, product)
         product -= system.gauge * group_totals(system, product)
         if damping is None:
             damping = energy / curvature if curvature > 0 else 0.0
         self._correction += damping * direction
-        residual -= damping * product
+        product *= damping
+        residual -= product
 
-        mean = residual * system.inverse
+        np.multiply(residual, system.inverse, out=mean)
         return Norms(
             curvature,
-            energy=float((residual * mean).sum()),
-            hidden=float((system.exposure * np.abs(residual)).sum()),
-            largest_mean=float(np.abs(mean).max()),
-            largest_step=damping * float(np.abs(direction).max()),
+            energy=_dot(residual, mean),
+            hidden=_dot(system.exposure, np.abs(residual)),
+            largest_mean=float(max(mean.max(), -mean.min())),
+            largest_step=damping * float(max(direction.max(), -direction.min())),
         )
 
     def correction(self) -> Floats:
         return self._correction.copy()
+
+
+def _dot(a: Floats, b: Floats) -> float:
+    # Not np.dot: BLAS would wake threads that then spin against the passes over the pairs.
+    return float(np.einsum("i,i", a, b))

@@ -1,6 +1,8 @@
 """A CUDA device through CuPy: finding it, its memory, and launching the kernels."""
 
+import ctypes
 import os
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -57,10 +59,20 @@ def _import_cupy() -> Any:
     return cupy
 
 
+def may_have_gpu() -> bool:
+    """False without a driver, which is found out far sooner than CuPy is imported."""
+    if sys.platform == "linux" and "cupy" not in sys.modules:
+        try:
+            ctypes.CDLL("libcuda.so.1")
+        except OSError:
+            return False
+    return True
+
+
 def visible_gpus() -> list[str]:
     """Values for CUDA_VISIBLE_DEVICES that each select one of this process's GPUs."""
     try:
-        count = _import_cupy().cuda.runtime.getDeviceCount()
+        count = _import_cupy().cuda.runtime.getDeviceCount() if may_have_gpu() else 0
     except RuntimeError:
         return []
     listed = os.environ.get("CUDA_VISIBLE_DEVICES")

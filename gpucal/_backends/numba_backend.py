@@ -9,7 +9,15 @@ from typing import Any
 import numpy as np
 
 from gpucal._backends import numba_loops as loops
-from gpucal._backends.base import HISTOGRAM_BINS, PROFILE_BINS, Edges, Sums, Totals, WeightCurve
+from gpucal._backends.base import (
+    HISTOGRAM_BINS,
+    PROFILE_BINS,
+    Edges,
+    Spread,
+    Sums,
+    Totals,
+    WeightCurve,
+)
 from gpucal._backends.graph import merge_edges
 from gpucal._backends.resident import Design, ResidentBackend, Signs
 from gpucal._pairs import Pairs
@@ -19,6 +27,7 @@ from gpucal._types import Array, Floats
 # Repeated channel pairs are merged if the table stays in the cache and the pairs shrink this much.
 _MERGE_SLOTS = 1 << 18
 _MERGE_GAIN = 8
+_BIRTHDAYS = 4096
 # Probing a sample takes about as many passes as it saves, so it must be this much smaller.
 _THINNING_GAIN = 6
 
@@ -37,6 +46,11 @@ class NumbaBackend(ResidentBackend):
     def _merged(self) -> Edges | None:
         """The distinct channel pairs of each thread's share, if they are few."""
         design = self._design
+        # Repeats among a few rows estimate the number of channel pairs, as birthdays do.
+        rows = np.random.default_rng(0).integers(len(design.first), size=_BIRTHDAYS)
+        keys = np.sort(design.first[rows].astype(np.int64) << 32 | design.second[rows])
+        if np.count_nonzero(keys[1:] == keys[:-1]) < _BIRTHDAYS**2 / (4 * _MERGE_SLOTS):
+            return None
 
         def merge(rows: slice) -> Edges | None:
             count = rows.stop - rows.start
@@ -46,8 +60,9 @@ class NumbaBackend(ResidentBackend):
             if not loops.merge(*_cut(rows, design.first, design.second, design.weight), keys, sums):
                 return None
             filled = np.flatnonzero(keys)
-            ends = keys[filled] >> 32, keys[filled] & 0xFFFFFFFF
-            return Edges(*(end.astype(design.first.dtype) for end in ends), sums[filled])
+            lower, upper = keys[filled] >> 32, keys[filled] & 0xFFFFFFFF
+            dtype = design.first.dtype
+            return Edges(lower.astype(dtype), upper.astype(dtype), sums[filled])
 
         parts = in_threads(merge, split_rows(len(design.first)))
         if any(part is None for part in parts):
@@ -126,22 +141,29 @@ class NumbaBackend(ResidentBackend):
         parts = in_threads(accumulate, split_rows(len(design.first)))
         return Totals(*map(_total, zip(*parts, strict=True)))
 
+    def spread(self, offsets: Floats) -> Spread:
+        state, histogram, moments = self._swept(offsets, None, whole=None)
+        return Spread(state[:, 1], histogram, moments)
+
     def _sweep(self, design: Design, offsets: Floats, curve: WeightCurve | None) -> Sums:
-        table, step = curve or (None, 1.0)
-
-        def accumulate(rows: slice) -> Sums:
-            state, histogram = (
-                self._state(rows, offsets, sums=3),
-                np.zeros(HISTOGRAM_BINS, np.int64),
-            )
-            pairs = _cut(rows, design.first, design.second, self._value, self._given, design.weight)
-            moments = loops.sweep(*pairs, table, step, state, histogram, np.empty(256))
-            return Sums(state[:, 1], state[:, 2], state[:, 3], histogram, np.array(moments))
-
-        parts = in_threads(accumulate, split_rows(len(design.first)))
+        state, histogram, moments = self._swept(offsets, curve, whole=True)
         if curve is not None:
             self._weights_changed()
-        return Sums(*map(_total, zip(*parts, strict=True)))
+        square, pull, weight = state.T[1:].copy()
+        return Sums(weight, pull, square, histogram, moments)
+
+    def _swept(self, offsets: Floats, curve: WeightCurve | None, whole: bool | None) -> list[Array]:
+        design, (table, step) = self._design, curve or (None, 1.0)
+
+        def accumulate(rows: slice) -> tuple[Array, ...]:
+            state = self._state(rows, offsets, sums=3 if whole else 1)
+            histogram, batch = np.zeros(HISTOGRAM_BINS, np.int64), np.empty(256)
+            pairs = _cut(rows, design.first, design.second, self._value, self._given, design.weight)
+            moments = loops.sweep(*pairs, table, step, state, histogram, batch, whole)
+            return state, histogram, np.array(moments)
+
+        parts = in_threads(accumulate, split_rows(len(design.first)))
+        return [_total(field) for field in zip(*parts, strict=True)]
 
     def _residual(self, design: Design, vector: Floats, base: Array | None, out: Array) -> None:
         pairs = design.first, design.second, design.place1, design.place2, design.distance

@@ -3,15 +3,10 @@
 An argument that is None is compiled away. Unsigned indices spare the check for negative ones.
 """
 
-from typing import Any
-
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
 from gpucal._backends.base import HISTOGRAM_SHIFT, PROFILE_BINS
+from gpucal._backends.numba_intrinsics import add_two, prefetch
 from gpucal._jit import compiled, inlined
 from gpucal._types import Array, Floats
 
@@ -58,10 +53,8 @@ def totals(
     total = square = 0.0
     for n in range(len(first)):
         a, b, delta, w = first[n], second[n], value[n], _weight_at(weight, n)
-        state[a, 0] += w
-        state[a, 1] += w * delta
-        state[b, 0] += w
-        state[b, 1] -= w * delta
+        add_two(state, a, w, w * delta)
+        add_two(state, b, w, -w * delta)
         total += delta
         square += delta * delta
     return total, square
@@ -104,22 +97,6 @@ def _curve_at(table: Floats, place: float) -> float:
     return value * (end / max(place, end)) ** 2
 
 
-@intrinsic  # type: ignore[untyped-decorator]
-def _prefetch(typing_context: Any, state: Any, row: Any) -> Any:
-    """Start loading a row of a two-dimensional array into the cache."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        array = context.make_array(state)(context, builder, arguments[0])
-        index = [context.cast(builder, arguments[1], row, types.intp), cgutils.intp_t(0)]
-        address = cgutils.get_item_pointer(context, builder, state, array, index)
-        hints = [cgutils.int32_t(hint) for hint in (0, 3, 1)]  # read, keep, data
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *(hint.type for hint in hints)])
-        function = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
-        builder.call(function, [builder.bitcast(address, cgutils.voidptr_t), *hints])
-
-    return types.void(state, row), generate
-
-
 @compiled
 def sweep(
     first: Array,
@@ -132,8 +109,9 @@ def sweep(
     state: Floats,
     histogram: Array,
     residuals: Floats,
+    whole: bool | None,
 ) -> tuple[float, float]:
-    """``state`` holds each channel's offset, Σw, Σwr and Σwr². Returns Σr and Σr².
+    """``state`` holds each channel's offset and Σwr², and if ``whole`` its Σwr and Σw too.
 
     The histogram is filled apart, from the few ``residuals`` of a batch: a store whose address
     waits for a cache miss would hold up every load behind it.
@@ -145,18 +123,19 @@ def sweep(
         for k in range(batch):
             n, ahead = np.uint64(start + k), np.uint64(min(start + k + _AHEAD, count - 1))
             a, b = first[n], second[n]
-            _prefetch(state, first[ahead])
-            _prefetch(state, second[ahead])
+            prefetch(state, first[ahead])
+            prefetch(state, second[ahead])
             r = residuals[k] = value[n] - (state[a, 0] - state[b, 0])
             if table is not None and weight is not None:
                 weight[n] = _weight_at(given, n) * _curve_at(table, abs(r) * per_step)
             w = _weight_at(weight, n)
-            state[a, 1] += w
-            state[a, 2] += w * r
-            state[a, 3] += w * r * r
-            state[b, 1] += w
-            state[b, 2] -= w * r
-            state[b, 3] += w * r * r
+            state[a, 1] += w * r * r
+            state[b, 1] += w * r * r
+            if whole is not None:
+                state[a, 2] += w * r
+                state[a, 3] += w
+                state[b, 2] -= w * r
+                state[b, 3] += w
         for k in range(batch):
             r = residuals[k]
             histogram[np.uint32(np.float32(abs(r)).view(np.uint32) >> HISTOGRAM_SHIFT)] += 1

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import zlib
 from abc import abstractmethod
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpucal._backends.base import Backend, Census, Edges, Sums, Terms, WeightCurve
+from gpucal._backends.events import event_cells, event_keys
 from gpucal._backends.graph import clock_tick, link_labels, merge_edges
 from gpucal._pairs import Pairs
 from gpucal._threads import blocks
@@ -218,7 +218,7 @@ class ResidentBackend(Backend):
 
     def pulls(self, vector: Floats, measured: bool, seed: int = 0) -> Floats:
         if seed and self._events is not None and self._event_keys is None:
-            self._event_keys = self._upload(_event_keys(self._events))
+            self._event_keys = self._upload(event_keys(self._events))
         residuals = self._residuals(vector, self._value if measured else None)
         signs = Signs(seed, self._event_keys, self._first_row)
         return self._project(self._design_for(len(vector)), residuals, signs, len(vector))
@@ -233,8 +233,8 @@ class ResidentBackend(Backend):
         size, residuals = len(offsets), self._residuals(offsets, self._value)
         if self._events is None:
             return self._project(self._design_for(size), residuals, Signs(), size, squared=True)
-        # A cell is one channel in one event. Sum each cell's pull, then each channel's squares.
-        first, second, owners = _cells(self._pairs, _event_keys(self._events))
+        # Sum each cell's pull, then each channel's squares.
+        first, second, owners = event_cells(self._pairs, event_keys(self._events))
         cells = Design(
             self._upload(first), self._upload(second), self._design.weight, channels=len(owners)
         )
@@ -246,28 +246,3 @@ class ResidentBackend(Backend):
         slots = np.full(len(self.channels), -1, np.int32)
         slots[rows] = np.arange(len(rows))
         return self._profile(offsets, slots, low, width)
-
-
-def _event_keys(events: Array) -> Array:
-    """64 bits for each event, the same in every process."""
-    if events.dtype.kind == "U":
-        names, rows = np.unique(events, return_inverse=True)
-        return np.array([zlib.crc32(name.encode()) for name in names], np.uint64)[rows]
-    return events.astype(np.uint64)
-
-
-def _cells(pairs: Pairs, events: Array) -> tuple[Array, Array, Array]:
-    """The cell of each pair's two hits, and the channel of each cell."""
-    if (events[1:] >= events[:-1]).all():
-        numbers = np.cumsum(np.diff(events, prepend=events[:1]) != 0)
-    else:
-        numbers = np.unique(events, return_inverse=True)[1]
-    numbers *= len(pairs.channels)
-    keys = np.stack([numbers + pairs.first, numbers + pairs.second], axis=1).ravel()
-    order = np.argsort(keys, kind="stable")  # fast on nearly sorted keys
-    keys = keys[order]
-    opens = np.diff(keys, prepend=-1) != 0
-    cells = np.empty(len(keys), np.uint32)
-    cells[order] = np.cumsum(opens, dtype=np.uint32) - 1
-    owners = (keys[opens] % len(pairs.channels)).astype(np.uint32)
-    return cells[0::2], cells[1::2], owners

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from importlib import import_module
 from typing import TypeVar
 
-from gpucal._backends.cuda_device import CudaDevice, NoGpuError
+from gpucal._backends.cuda_device import CudaDevice, NoGpuError, may_have_gpu
 from gpucal._backends.resident import ResidentBackend
 from gpucal._errors import BackendError, InputError
 from gpucal._jit import worth_compiling
@@ -44,7 +44,8 @@ def with_backend(
         return work(create_backend(name, pairs, first_row)), []
     warnings = []
     try:
-        return work(create_backend("cupy", pairs, first_row)), []
+        if may_have_gpu():
+            return work(create_backend("cupy", pairs, first_row)), []
     except NoGpuError:
         pass
     except BackendError as error:

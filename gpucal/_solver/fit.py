@@ -69,13 +69,14 @@ def fit_offsets(problem: Problem, start: Floats, settings: Settings, effort: Eff
         else:
             solution = solver.solve(pull, 0 if exhaust else tol, effort, share=0.01 * refined)
         offsets = solver.centred(offsets + solution.correction)
-        fit = Fit(offsets, backend.sweep(offsets), solver, solution.remaining, solution.obstacle)
-        pull = fit.sums.pull
-        precise = max(fit.remaining, np.abs(solution.correction).max() / _DYNAMIC_RANGE) <= tol
-        if not effort.left or fit.obstacle or refined or (precise and not exhaust):
+        precise = max(solution.remaining, np.abs(solution.correction).max() / _DYNAMIC_RANGE) <= tol
+        if not effort.left or solution.obstacle or refined or (precise and not exhaust):
             break
+        pull = backend.sweep(offsets).pull
+    sums = Sums(problem.before.weight, np.zeros(problem.size), *backend.spread(offsets))
+    fit = Fit(offsets, sums, solver, solution.remaining, solution.obstacle)
     if exhaust and settings.damping is None:
-        rest = solver.solve(pull, tol / 20)
+        rest = solver.solve(backend.sweep(offsets).pull, tol / 20)
         fit.remaining = float(np.abs(rest.correction).max()) + rest.remaining
     rounding = float(np.spacing(np.abs(fit.unknowns).max()))
     if rounding > tol:
@@ -179,7 +180,7 @@ class Refinement:
                     break
                 rounds = 0
         if search:
-            self._problem.probe()
+            self._problem.probe_again()
 
     def _converge(self) -> None:
         """Reweighting converges linearly, and slowly for a channel between two optima."""

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from gpucal._backends.base import Backend, System, Terms, group_totals
 from gpucal._backends.graph import numbered_groups
+from gpucal._threads import alongside
 from gpucal._types import Array, Floats, Progress, no_progress
 
 # The sample that the spectral gap is probed on, and the chance that the probe misses a bottleneck.
@@ -43,15 +46,17 @@ class Problem:
         self.census = backend.census()
         self.group = numbered_groups(backend.labels())
         self.groups = int(self.group.max()) + 1
-        self.before = backend.totals()
+        self.full_exposure = 0.5 / (self.census.lightest or 1.0)
+        self.gap: float | None = None
+        self.exposure = np.full(self.size, self.full_exposure)
+        probe = self._prepare_probe()
+        self.before = alongside(backend.totals, probe)[0] if probe else backend.totals()
         weighted = self.census.lightest is not None
         self.counts = backend.counts() if weighted else self.before.weight.astype(np.int64)
         self.mean_weight = float(self.before.weight.sum()) / (2 * self.census.pairs)
         self.terms: Terms | None = None
         # What an attempt at a factorisation has shown.
         self.factorable, self.chainlike = True, False
-        self.full_exposure = 0.5 / (self.census.lightest or 1.0)
-        self.probe()
 
     @property
     def fitted(self) -> int:
@@ -73,19 +78,24 @@ class Problem:
         np.maximum.at(best, self.group, rank)
         return np.asarray(rank == best[self.group])
 
-    def probe(self) -> None:
-        """Set ``gap`` and ``exposure`` for the present weights.
+    def probe_again(self) -> None:
+        """For weights that have changed."""
+        self.gap, self.exposure[:] = None, self.full_exposure
+        if probe := self._prepare_probe():
+            probe()
+
+    def _prepare_probe(self) -> Callable[[], None] | None:
+        """The job that sets ``gap`` and lowers ``exposure``, where that is worth it.
 
         Two large halves joined by one pair can be far apart while every channel's mean residual
         is tiny. So a solve must go on until all residual left, pushed through the lightest pair,
         moves nothing by more than the tolerance. Channels that even a thin sample of the pairs
         links tightly have no such bottleneck, and are spared that.
         """
-        self.gap: float | None = None
-        self.exposure = np.full(self.size, self.full_exposure)
         sample = self.backend.thinned(_SAMPLE_PAIRS_PER_CHANNEL * self.size)
-        if sample is None:
-            return
+        return None if sample is None else partial(self._probe, sample)
+
+    def _probe(self, sample: Backend) -> None:
         linked = self.main_part(sample.labels())
         gap = _spectral_gap(sample, self.group, linked)
         if gap >= _SMALLEST_TRUSTED_GAP:

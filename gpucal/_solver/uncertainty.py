@@ -16,8 +16,8 @@ from gpucal._types import Floats, Progress
 
 _LEAST_SAMPLES, _MOST_SAMPLES = 8, 1024
 # Sampling stops when nine channels in ten have their error to this share.
-_PRECISION = 0.04
-_WORST_PRECISION = 0.15
+_PRECISION = 0.06
+_WORST_PRECISION = 0.2
 # A channel's own scatter is blended with that of all channels, as if from this many pairs.
 _POOLED_PAIRS = 10
 

@@ -1,6 +1,7 @@
-"""Small consecutive codes for 64-bit channel IDs, assigned in order of first sight."""
+"""Compiled loops that bring a large input into the compact form."""
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from gpucal._jit import compiled, inlined
 from gpucal._types import Array
@@ -9,8 +10,15 @@ from gpucal._types import Array
 _DIRECT_SLOTS = 1 << 24
 
 
+def plain(column: Array, dtype: DTypeLike) -> Array:
+    """Contiguous and read-only, so that one compiled signature serves every input."""
+    view = np.ascontiguousarray(column, dtype).view()
+    view.flags.writeable = False
+    return view
+
+
 class ChannelIndex:
-    """A hash table from ID to code, for one thread's share of a large input."""
+    """A hash table from ID to code, in order of first sight, for one thread's share."""
 
     def __init__(self, dtype: np.dtype[np.integer]) -> None:
         self._dtype = dtype
@@ -27,8 +35,7 @@ class ChannelIndex:
 
     def encode(self, ids: Array, codes: Array) -> None:
         """Write each ID's code. Codes wrap if there are more IDs than their type holds."""
-        bits = np.ascontiguousarray(ids, self._dtype).view(np.uint64).view()
-        bits.flags.writeable = False  # one compiled signature, whoever owns the input
+        bits = plain(ids, self._dtype).view(np.uint64)
         while True:
             tables = self._direct, self._hashed, self._ids
             done, self._count = _encode(bits, codes, *tables, self._count)
@@ -90,3 +97,24 @@ def mark(codes: Array, used: Array) -> None:
     """used[codes] = True, likewise."""
     for at in range(len(codes)):
         used[codes[at]] = True
+
+
+@compiled
+def copy_if_small(ids: Array, codes: Array) -> int:
+    """codes[:] = ids. Returns the largest, or −1 unless all fit 16 bits."""
+    bits, largest = np.uint64(0), np.uint16(0)
+    for at in range(len(ids)):
+        bits |= np.uint64(ids[at])
+        codes[at] = narrow = np.uint16(ids[at])
+        largest = max(largest, narrow)
+    return int(largest) if bits < 1 << 16 else -1
+
+
+@compiled
+def subtract_floats(
+    t1: Array, t2: Array, s12: Array, first: Array, second: Array, delta: Array, usable: Array
+) -> None:
+    """Δ in one pass over memory, where NumPy takes five."""
+    for at in range(len(delta)):
+        value = delta[at] = (t1[at] - t2[at]) - s12[at]
+        usable[at] = (value - value == 0) & (first[at] != second[at])
