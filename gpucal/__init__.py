@@ -5,7 +5,22 @@ Only the names in ``__all__`` are public. Each is imported on first use, so that
 """
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from gpucal._analysis.apply import apply as apply
+    from gpucal._analysis.compare import compare as compare
+    from gpucal._analysis.gain import gain as gain
+    from gpucal._analysis.inspect import inspect as inspect
+    from gpucal._analysis.validate import validate as validate
+    from gpucal._calibrate import calibrate as calibrate
+    from gpucal._calibration import Calibration as Calibration
+    from gpucal._detectors.build import build_pairs as build_pairs
+    from gpucal._errors import GpucalError as GpucalError
+    from gpucal._io.pairs import read_pairs as read_pairs
+    from gpucal._io.store import load as load
+    from gpucal._pairs import Pairs as Pairs
+    from gpucal._simulation.simulate import simulate as simulate
 
 __version__ = "0.1.0"
 

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from os import PathLike
-from typing import Any
+from typing import Any, Literal
 
-from gpucal._backends.base import Backend
 from gpucal._backends.select import check_backend, with_backend
 from gpucal._calibration import Calibration
 from gpucal._errors import InputError
@@ -62,25 +61,27 @@ def calibrate(
         if start.kind != "time":
             raise InputError("the starting calibration holds gains, not time offsets")
     source = Source.of(pairs, reading, settings.columns, settings.helpful_columns)
-    work = partial(solve, settings=settings, start=start, progress=progress)
-    return run_on_backend(source, work, backend, workers, scheduler, progress)
+    return fit_source(source, settings, start, "time", backend, workers, scheduler, progress)
 
 
-def run_on_backend(
+def fit_source(
     source: Source,
-    work: Callable[[Backend], Calibration],
+    settings: Settings,
+    start: Calibration | None,
+    kind: Literal["time", "gain"],
     backend: str,
     workers: int | None,
     scheduler: Any,
     progress: Progress,
 ) -> Calibration:
-    """Do the work where the pairs are held, and add what reading them had to report."""
+    """Fit where the pairs are held, and add what reading them had to report."""
     check_backend(backend, here=scheduler is None)
+    work = partial(solve, settings=settings, start=start, progress=progress, kind=kind)
     if workers is None and scheduler is None:
         pairs = source.load(progress)
         if not len(pairs):
             raise no_pairs_error(pairs.inputs, pairs.dropped)
-        result, fallback = with_backend(backend, pairs, work)
+        result, fallback = with_backend(backend, pairs, work, cost=settings.cost)
     else:
         from gpucal._backends.cluster import ClusterBackend, worker_addresses
         from gpucal._backends.connect import dask_client

@@ -13,13 +13,14 @@ from gpucal._types import Progress
 # Between them, these fits launch every kernel.
 _FITS: tuple[dict[str, Any], ...] = (
     {"alpha": 0.5},
-    {"robust": True, "errors": True, "walk": "channel", "fit_speed": True},
+    {"robust": True, "errors": True},
+    {"walk": "channel", "fit_speed": True},
 )
 _AGREEMENT = 1e-3
 
 
 def check_backends(progress: Progress) -> dict[str, dict[str, Any]]:
-    table = simulate("sfgd", size=(12, 6, 12), pairs=60_000, alternate_ends=True).table
+    table = simulate("sfgd", size=(8, 6, 8), pairs=9000, alternate_ends=True).table
     random = np.random.default_rng(0)
     slips = (table["ch1"] == 0) * 5.0  # a channel with two peaks
     strays = (random.random(len(slips)) < 0.05) * random.uniform(-50, 50, len(slips))
@@ -29,7 +30,7 @@ def check_backends(progress: Progress) -> dict[str, dict[str, Any]]:
     def constants(backend: str) -> tuple[Any, str]:
         progress(f"checking {backend}", 0, None)
         results = [calibrate(table, backend=backend, **fit) for fit in _FITS]
-        vectors = [results[0].offsets, results[1].offsets, results[1].errors]
+        vectors = [*(result.offsets for result in results), results[1].errors]
         return np.array(vectors), results[0].summary["device"]
 
     expected, device = constants("numpy")

@@ -10,11 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from gpucal._calibrate import run_on_backend
+from gpucal._calibrate import fit_source
 from gpucal._calibration import Calibration
 from gpucal._errors import InputError
 from gpucal._pairs import Pairs
-from gpucal._solver.run import solve
 from gpucal._solver.settings import GAIN_TOL, Settings
 from gpucal._source import Source
 from gpucal._types import Progress, no_progress
@@ -58,8 +57,7 @@ def gain(
     need = ("q1", "q2") + ("d1", "d2") * (fit_attenuation or attenuation is not None)
     source = Source.of(pairs, reading, need, (*settings.helpful_columns, "t1", "t2", "s12"))
     source = replace(source, transform=partial(_log_ratios, attenuation=attenuation))
-    work = partial(solve, settings=settings, start=None, progress=progress, kind="gain")
-    result = run_on_backend(source, work, backend, workers, scheduler, progress)
+    result = fit_source(source, settings, None, "gain", backend, workers, scheduler, progress)
     return replace(result, settings={**result.settings, "attenuation": attenuation})
 
 

@@ -12,6 +12,9 @@ from gpucal._pairs import Pairs
 
 T = TypeVar("T")
 
+# Dearer fits need more loops compiled, so the choice stops following their cost here.
+_MOST_COST = 40
+
 BACKENDS = {
     "cupy": "gpucal._backends.cupy_backend:CupyBackend",
     "numba": "gpucal._backends.numba_backend:NumbaBackend",
@@ -37,7 +40,12 @@ def create_backend(name: str, pairs: Pairs, first_row: int = 0) -> ResidentBacke
 
 
 def with_backend(
-    name: str, pairs: Pairs, work: Callable[[ResidentBackend], T], first_row: int = 0
+    name: str,
+    pairs: Pairs,
+    work: Callable[[ResidentBackend], T],
+    *,
+    cost: int = 1,
+    first_row: int = 0,
 ) -> tuple[T, list[str]]:
     """The result of ``work``, and warnings. Only ``auto`` ever falls back to the CPU."""
     if name != "auto":
@@ -50,5 +58,5 @@ def with_backend(
         pass
     except BackendError as error:
         warnings.append(f"running on the CPU, because of this: {error}")
-    name = "numba" if worth_compiling(len(pairs)) else "numpy"
+    name = "numba" if worth_compiling(min(cost, _MOST_COST) * len(pairs)) else "numpy"
     return work(create_backend(name, pairs, first_row)), warnings

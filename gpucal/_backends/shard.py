@@ -52,7 +52,9 @@ class Shard:
             pairs = pairs._replace(first=rows[pairs.first], second=rows[pairs.second])
         self._pairs = pairs._replace(channels=channels)
         first_row = first_rows[self._number]
-        self._backend, warnings = with_backend(backend, self._pairs, lambda b: b, first_row)
+        self._backend, warnings = with_backend(
+            backend, self._pairs, lambda b: b, first_row=first_row
+        )
         return f"{self._backend.name} ({self._backend.device})", warnings
 
 

@@ -1,13 +1,10 @@
 """``gpucal doctor``."""
 
-import platform
-from importlib import metadata
 from typing import Any
 
 import gpucal
 from gpucal._cli.console import JsonFlag, progress_bar, show_summary
 from gpucal._errors import NotDeterminableError
-from gpucal._threads import thread_count
 
 _PACKAGES = (
     "numpy", "numba", "scipy", "pyarrow", "uproot",
@@ -17,7 +14,11 @@ _PACKAGES = (
 
 def doctor(as_json: JsonFlag = False) -> None:
     """Show which back ends are usable here, and check each against NumPy."""
+    import platform
+    from importlib import metadata
+
     from gpucal._analysis.doctor import check_backends
+    from gpucal._threads import thread_count
 
     with progress_bar() as progress:
         checks = check_backends(progress)

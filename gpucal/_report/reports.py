@@ -30,9 +30,13 @@ def calibration_page(result: Calibration, validation: Validation, title: str = "
     verdict = (
         f"{outcome}. {_resolutions(summary['resolution_before'], summary['resolution_after'])}"
     )
+    if "peak_resolution" in summary:
+        verdict += f" Without the background it is {summary['peak_resolution']:.4g} ns."
+    refined = any(result.settings[name] for name in ("robust", "walk", "fit_speed"))
     convergence = Section(
         "Convergence",
-        "The largest change of any constant in each iteration.",
+        "The largest change of any constant in each iteration."
+        + " Each tooth is one round of new weights or terms." * refined,
         plots.convergence(result.history, "largest step (ns)"),
     )
     sections = [*_effect(result, validation), convergence, *_geometry(validation)]
@@ -149,7 +153,7 @@ def _geometry(validation: Validation) -> Iterator[Section]:
         sums = {"before": validation._before_sums, "after": validation._after_sums}
         yield Section(
             "Mean Δ by partner",
-            "A pattern that survives calibration points to wrong geometry or speed.",
+            "A pattern that survives calibration points to accidentals, or wrong geometry or speed.",
             plots.partner_means({k: v.matrix(-1) / counts for k, v in sums.items()}, channels),
         )
     yield _crossing_matrix(validation._crossings, channels)

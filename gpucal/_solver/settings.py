@@ -46,6 +46,11 @@ class Settings:
         return None if self.alpha == "auto" else float(self.alpha)
 
     @property
+    def cost(self) -> int:
+        """Roughly, the work over that of plain means."""
+        return (1 + 4 * self.robust + 15 * self.errors) * (8 if self.columns else 1)
+
+    @property
     def columns(self) -> tuple[str, ...]:
         """The optional columns that the fit cannot do without."""
         return ("q1", "q2") * bool(self.walk) + ("d1", "d2") * self.fit_speed
