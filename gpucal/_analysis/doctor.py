@@ -14,7 +14,7 @@ from gpucal._types import Progress
 _FITS: tuple[dict[str, Any], ...] = (
     {"alpha": 0.5},
     {"robust": True, "errors": True},
-    {"walk": "channel", "fit_speed": True},
+    {"robust": True, "walk": "channel", "fit_speed": True},
 )
 _AGREEMENT = 1e-3
 

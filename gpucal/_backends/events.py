@@ -48,8 +48,8 @@ def event_cells(pairs: Pairs, events: Array) -> tuple[Array, Array, Array]:
     parts = [slice(*span) for span in pairwise([*cuts, len(events)])]
     shares = [[p for p in parts if s.start <= p.start < s.stop] for s in split_rows(len(events))]
     numbered = in_threads(lambda share: [number(rows) for rows in share], shares)
-    owners, counted = [some for share in numbered for some in share], 0
-    for rows, some in zip(parts, owners, strict=True):
+    channels, counted = [some for share in numbered for some in share], 0
+    for rows, some in zip(parts, channels, strict=True):
         cells[:, rows] += np.uint32(counted)
         counted += len(some)
-    return cells[0], cells[1], np.concatenate(owners)
+    return cells[0], cells[1], np.concatenate(channels)

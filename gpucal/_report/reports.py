@@ -153,7 +153,7 @@ def _geometry(validation: Validation) -> Iterator[Section]:
         sums = {"before": validation._before_sums, "after": validation._after_sums}
         yield Section(
             "Mean Δ by partner",
-            "A pattern that survives calibration points to accidentals, or wrong geometry or speed.",
+            "A pattern that survives points to accidentals, or to a wrong geometry or speed.",
             plots.partner_means({k: v.matrix(-1) / counts for k, v in sums.items()}, channels),
         )
     yield _crossing_matrix(validation._crossings, channels)
