@@ -6,7 +6,6 @@ import time
 import numpy as np
 
 import gpucal
-from gpucal._threads import thread_count
 
 COLUMNS = ("ch1", "ch2", "t1", "t2", "s12")
 TOL = 1e-4
@@ -56,6 +55,6 @@ def steps_needed(baseline, table, exact):
 
 
 def show(title, header, rows):
-    print(f"\n{title} ({thread_count()} threads)\n")
+    print(f"\n{title}\n")
     for row in (header, ["---"] * len(header), *rows):
         print("|", " | ".join(map(str, row)), "|", flush=True)

@@ -10,7 +10,7 @@ from common import COLUMNS, distance, race, show, steps_needed, superfgd
 import gpucal
 from gpucal._backends.cuda_device import CudaDevice
 from gpucal._backends.select import create_backend
-from gpucal._threads import in_threads, split_rows
+from gpucal._threads import in_threads, split_rows, thread_count
 
 
 def calibrate(table, backend="numba", **keywords):
@@ -133,6 +133,7 @@ def main():
     except gpucal.GpucalError as error:
         gpu = None
         print(f"The GPU is not timed: {error}")
+    print(f"{pairs:,} simulated pairs, {thread_count()} CPU threads")
     table = superfgd(pairs)
     against_baselines(table, gpu, rounds)
     one_pass(table, rounds)

@@ -10,6 +10,8 @@ extern "C" __global__ void laplacian(
     const float* __restrict__ weight, i64 pairs,
     const double* __restrict__ vector, double* __restrict__ sums, int copies, i64 channels) {
     double* mine = own_copy(sums, copies, channels);
+    // Unrolling would spend registers that are worth more as resident threads.
+#pragma unroll 1
     FOR_EACH(n, pairs) {
         INDEX a = first[n], b = second[n];
         double flow = weight_at(weight, n) * (vector[a] - vector[b]);
