@@ -1,11 +1,10 @@
 """When and how loops are compiled with Numba."""
 
-import os
 import sys
-import tempfile
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar, cast
+
+from gpucal._caches import scratch_cache
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
@@ -18,19 +17,6 @@ _WORTH_CALLING = 50_000
 def worth_compiling(pairs: int) -> bool:
     """Whether this many pairs repay Numba's start-up."""
     return pairs >= (_WORTH_CALLING if "numba" in sys.modules else _WORTH_LOADING)
-
-
-def scratch_cache(name: str) -> Path:
-    """A private folder for compiled code, for when the usual places are read-only."""
-    folder = Path(tempfile.gettempdir()) / f"gpucal-{name}-{os.getuid()}"
-    try:
-        folder.mkdir(mode=0o700, exist_ok=True)
-        # Cached code gets executed, so a folder that someone else made will not do.
-        if folder.lstat().st_uid == os.getuid():
-            return folder
-    except OSError:
-        pass
-    return Path(tempfile.mkdtemp(prefix="gpucal-"))
 
 
 def compiled(function: Callable[..., T]) -> Callable[..., T]:

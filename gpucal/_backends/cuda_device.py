@@ -7,14 +7,13 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.resources import files
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gpucal._backends.base import HISTOGRAM_BINS, HISTOGRAM_SHIFT, PROFILE_BINS
+from gpucal._caches import cache_outside_home
 from gpucal._errors import BackendError
-from gpucal._jit import scratch_cache
 from gpucal._types import Array
 
 INDEX_TYPES = {"uint16": "unsigned short", "uint32": "unsigned int"}
@@ -46,9 +45,7 @@ def kernel_source(index_type: str) -> str:
 
 
 def _import_cupy() -> Any:
-    home = Path(os.path.expanduser("~"))  # noqa: PTH111 (Path.home raises for an unknown UID)
-    if "CUPY_CACHE_DIR" not in os.environ and not os.access(home, os.W_OK):
-        os.environ["CUPY_CACHE_DIR"] = str(scratch_cache("cupy"))
+    cache_outside_home("CUPY_CACHE_DIR", "cupy")
     try:
         with warnings.catch_warnings(action="ignore"):
             import cupy

@@ -4,6 +4,7 @@ It is stricter than CuPy: arguments must match the C++ signature in number and t
 be contiguous and native-endian, and the host can do nothing with a device array but ``get`` it.
 """
 
+import atexit
 import ctypes
 import hashlib
 import re
@@ -28,6 +29,7 @@ _TYPES = {
     "unsigned int": np.uint32,
 }
 _FOLDER = tempfile.TemporaryDirectory(prefix="gpucal-emulation-")
+atexit.register(_FOLDER.cleanup)
 
 
 class OutOfMemoryError(MemoryError):
