@@ -126,3 +126,24 @@ def test_statuses(backend, fit):
     result = gpucal.calibrate(sample.plus(faults).pairs, backend=backend, **fit)
     flagged = {row: str(name) for row, name in enumerate(result.status) if name != "ok"}
     assert flagged == {5: "wide", 9: "two_peaks", 60: "thin"}
+
+
+@pytest.mark.parametrize(
+    "sample", [random_graph(12, 3000), chain(12, 200)], ids=["random", "chain"]
+)
+def test_a_peak_off_the_centre_of_heavy_background_is_found(sample):
+    dirty = sample.with_accidentals(0.7)
+    lopsided = dirty.plus(70 * (dirty.table["t1"] != sample.table["t1"]))
+    assert_allclose(robust(lopsided).offsets, sample.truth, atol=0.2)
+
+
+@pytest.mark.parametrize("accidentals", [0, 0.1])
+def test_far_channels_with_few_pairs_are_not_pulled_in(accidentals):
+    truth = 50.0 * (np.arange(60) % 4 == 0)
+    sample = random_graph(60, 600, noise=2.0, truth=truth).with_accidentals(accidentals)
+    assert_allclose(robust(sample).offsets, sample.truth, atol=2.5)
+
+
+def test_background_without_a_peak_warns():
+    result = gpucal.calibrate(random_graph(10, 5000).with_accidentals(1.0).pairs, robust=True)
+    assert any("no peak" in text for text in result.warnings)

@@ -131,3 +131,13 @@ def test_attenuation_of_fibres_read_at_one_end_is_refused():
     table = with_gains(gpucal.simulate("sfgd", pairs=9000).table, np.ones(600))
     with pytest.raises(gpucal.GpucalError, match="attenuation length cannot be determined"):
         gpucal.gain(table, fit_attenuation=True)
+
+
+@pytest.mark.parametrize("noise", [0, 0.3])
+def test_a_flat_walk_has_no_scales_to_fit(noise):
+    q1, q2 = np.random.default_rng(1).uniform(1, 50, (2, 4000))
+    sample = random_graph(noise=noise).plus(q1=q1, q2=q2)
+    result = gpucal.calibrate(sample.pairs, walk="channel", robust=True)
+    assert result.converged
+    assert_allclose(result.walk_scales, 1)
+    assert "no significant time walk" in result.warnings[0]

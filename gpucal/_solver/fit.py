@@ -12,7 +12,7 @@ from gpucal._solver.linear import LinearSolver
 from gpucal._solver.peak import Peak
 from gpucal._solver.prior import fit_prior
 from gpucal._solver.problem import Effort, Problem, reciprocal
-from gpucal._solver.robust import PeakSearch
+from gpucal._solver.robust import PeakSearch, accepted_pairs, background_share
 from gpucal._solver.settings import Settings
 from gpucal._solver.terms import SharedTerms
 from gpucal._types import Array, Floats
@@ -20,8 +20,11 @@ from gpucal._types import Array, Floats
 # A correction this many times the tolerance has rounding errors worth another solve.
 _DYNAMIC_RANGE = 1e9
 _MOST_RESTARTS = 5
-_CREDIBLE_SCALE_PAIRS = 100
+# Pairs that it takes to believe a far-off offset or walk scale.
+_CREDIBLE_PAIRS, _CREDIBLE_SCALE_PAIRS = (2.5, 30), (100, 100)
 _MOST_SETTLING_ROUNDS = 40
+# For all of the settling, and for converging without a smaller step.
+_MOST_ROUNDS = 400
 # Each round's linear solve is this exact, relative to its step.
 _ROUND_SHARE = 0.2
 # Rounds after which a fit counts as slow and gets momentum.
@@ -40,6 +43,8 @@ class Fit:
     peak: Peak | None = None
     prior_width: float | None = None
     doubted: Array | bool = False
+    has_scales: bool = False
+    peakless: bool = False
 
     def variance(self, problem: Problem) -> float:
         """Of a residual of unit weight, allowing for what the offsets took up."""
@@ -103,12 +108,13 @@ class Refinement:
         fit.remaining, fit.obstacle = math.inf, ""
         self._ridge, self._gauge = np.zeros(size), np.ones(size)
         self._search = PeakSearch(problem, fit.sums, settings.tol) if settings.robust else None
-        self._scales_free = False
+        self._scales_free, self._step_error = False, 0.0
 
     def run(self) -> None:
         self._settle()
         self._converge()
-        self._measure()
+        self._renew_solver(self._measure()[0])
+        self._fit.has_scales = self._scales_free
 
     def _measure(self) -> tuple[Floats, Floats]:
         """Bring the back end up to date, and return the diagonal and the pulls."""
@@ -121,7 +127,7 @@ class Refinement:
         offsets = fit.unknowns * (np.arange(len(fit.unknowns)) < channels)
         return backend.diagonal(), backend.pulls(offsets, measured=True)
 
-    def _step(self, diagonal: Floats, pull: Floats) -> Floats:
+    def _renew_solver(self, diagonal: Floats) -> None:
         fit, held = self._fit, None
         if self._shared:
             held = self._shared.held.copy()
@@ -129,6 +135,10 @@ class Refinement:
         fit.solver = LinearSolver(
             self._problem, diagonal, ridge=self._ridge, gauge=self._gauge, held=held
         )
+
+    def _step(self, diagonal: Floats, pull: Floats) -> Floats:
+        fit = self._fit
+        self._renew_solver(diagonal)
         fit.unknowns = fit.solver.centred(fit.unknowns)
         residual = pull - self._ridge * fit.unknowns
         solution = fit.solver.solve(residual, self._tol / 1000, self._effort, share=_ROUND_SHARE)
@@ -140,27 +150,38 @@ class Refinement:
         estimates, variance = fit.unknowns + pull * reciprocal(diagonal), fit.variance(problem)
         if self._search:
             rows = slice(problem.size)
-            credible = self._search.credible(fit.sums)
             prior = fit_prior(
-                estimates[rows], diagonal[rows], variance, problem.group, credible=credible
+                *(estimates[rows], diagonal[rows], variance, problem.group),
+                pairs=accepted_pairs(problem, fit.sums),
+                needed=_CREDIBLE_PAIRS if background_share(problem, fit.sums) > 0.02 else (0, 0),
             )
             fit.prior_width, self._ridge[rows], self._gauge[rows], fit.doubted = prior
         if self._shared and self._scales_free:
             rows, one_group = self._shared.terms.scales, np.zeros(problem.size, np.int32)
             # Without noise, a channel of constant charge would leave its scale undetermined.
             variance = max(variance, 1e-12 * problem.mean_weight)
-            credible = problem.counts > _CREDIBLE_SCALE_PAIRS
             prior = fit_prior(
-                estimates[rows], diagonal[rows], variance, one_group, credible=credible, fade=False
+                *(estimates[rows], diagonal[rows], variance, one_group),
+                pairs=problem.counts,
+                needed=_CREDIBLE_SCALE_PAIRS,
+                fade=False,
             )
             self._ridge[rows] = prior.ridge
+
+    def _walk_shows(self) -> bool:
+        """Whether there is a curve for the channels' scales to scale."""
+        assert self._shared is not None
+        noise = max(self._fit.variance(self._problem), self._problem.mean_weight * 1e-6)
+        return self._shared.walk_is_significant(self._fit.unknowns, noise)
 
     def _settle(self) -> None:
         """Find the peak and the priors, which then stay fixed so that the fit has one optimum."""
         fit, search, channels = self._fit, self._search, self._problem.size
         per_channel = self._shared is not None and self._shared.terms.per_channel
         rounds = 0
-        while self._effort.left and (search or per_channel):
+        for _ in range(_MOST_ROUNDS if search or per_channel else 0):
+            if not self._effort.left:
+                return
             fit.peak = search.peak if search else None
             diagonal, pull = self._measure()
             self._learn_priors(diagonal, pull)
@@ -173,13 +194,17 @@ class Refinement:
             else:
                 settled = np.quantile(np.abs(step), 0.9) < 1e-3
             rounds += 1
-            if per_channel and not self._scales_free:
-                self._scales_free = bool(fit.unknowns[channels:].any())
+            if per_channel and not self._scales_free and self._walk_shows():
+                self._scales_free = True
             elif settled or rounds >= _MOST_SETTLING_ROUNDS:
-                if not (search and search.rescue(fit.unknowns[:channels], fit.sums)):
+                offsets = fit.unknowns[:channels]
+                if not search or not (
+                    search.look_deeper(fit.sums) or search.rescue(offsets, fit.sums)
+                ):
                     break
                 rounds = 0
         if search:
+            fit.peakless = search.sees_only_background(fit.sums)
             self._problem.probe_again()
 
     def _converge(self) -> None:
@@ -201,6 +226,9 @@ class Refinement:
             fit.unknowns += velocity
             fit.remaining = _remaining(sizes, float(np.abs(velocity).max()), self._tol)
             if fit.remaining <= self._tol:
+                return
+            if len(sizes) - int(np.argmin(sizes)) > _MOST_ROUNDS:
+                fit.obstacle = "the fit wanders instead of settling; use more pairs or fewer terms"
                 return
 
 

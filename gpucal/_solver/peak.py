@@ -47,6 +47,16 @@ class Peak(NamedTuple):
         return float(np.clip(1 - loss, 0.1, 1))
 
 
+def is_flat_topped(histogram: Array, peak: Peak) -> bool:
+    """Whether the "peak" has so much less kurtosis than a Gaussian that it may be background."""
+    residuals, number = _inside(_finite(histogram), _WINDOW * peak.width)
+    second = float((number * residuals**2).sum())
+    if number.sum() < 30 or second < 0.25 * number.sum() * peak.width**2:
+        return False
+    kurtosis = number.sum() * (number * residuals**4).sum() / second**2
+    return bool(kurtosis < min(2.7, 3 - 2 * math.sqrt(24 / number.sum())))
+
+
 def _finite(histogram: Array) -> Floats:
     counts = histogram[: len(_CENTRES)].astype(np.float64)
     counts[-1] += histogram[len(_CENTRES) :].sum()

@@ -34,12 +34,14 @@ def fit_prior(
     variance: float,
     group: Array,
     *,
-    credible: Array | bool = True,
+    pairs: Array,
+    needed: tuple[float, float],
     fade: bool = True,
 ) -> Prior:
     """``estimates`` are unshrunk, and each has variance ``variance`` / ``information``.
 
-    Only a ``credible`` channel, one that accidentals cannot have faked, is let go as an outlier.
+    An outlier is let go only with more ``pairs`` than accidentals could fake. Of the two
+    ``needed``, the second holds where pairs share hits, since one stray hit then makes many.
     """
     size = len(estimates)
     if not variance > 0:
@@ -62,7 +64,7 @@ def fit_prior(
             break
     # The upper end of what the data allow, so that a few channels are hardly shrunk at all.
     width = spread + 2 * doubt
-    own = width + excess * credible
+    own = width + excess * (pairs > needed[inflation > 1])
     ridge = inflation * variance / own
     if fade:
         ridge *= np.interp(noise / (noise + own), _FADE, (0, 1))

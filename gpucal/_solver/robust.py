@@ -7,16 +7,13 @@ import math
 import numpy as np
 
 from gpucal._backends.base import Sums
-from gpucal._solver.peak import Peak, fit_peak, quantile
+from gpucal._solver.peak import Peak, fit_peak, is_flat_topped, quantile
 from gpucal._solver.problem import Problem
 from gpucal._solver.profiles import strongest_peak
 from gpucal._types import Array, Floats
 
 _ROUNDS_PER_WIDTH = 12
 _MOST_RESCUES = 5
-# Any pair is credible on clean data. Among accidentals it takes many, because one stray hit
-# pairs with every hit of its event, and those pairs all agree.
-_BACKGROUND_SHARES, _CREDIBLE_PAIRS = (0.005, 0.03), (0.5, 30)
 
 
 class PeakSearch:
@@ -31,7 +28,7 @@ class PeakSearch:
         # On quantised times, a peak narrower than a tick would lock on to one tick.
         self._narrowest = max(problem.backend.tick() / 2, min(10 * tol, 1e-3))
         self._rounds = self._rescues = 0
-        self.narrowing = True
+        self.narrowing, self._looked_deeper, self._force_to = True, False, math.inf
         fitted = fit_peak(sums.histogram, problem.fitted, self._narrowest)
         spread = math.sqrt(sums.moments[1] / problem.census.pairs)
         self.peak = Peak(max(fitted.width, spread / 2), fitted.background)
@@ -42,19 +39,29 @@ class PeakSearch:
         fitted = fit_peak(sums.histogram, freedom, self._narrowest)
         moved = float(np.quantile(np.abs(step), 0.9)) / width
         self._rounds += 1
-        followed = moved < 0.1 or self._rounds >= _ROUNDS_PER_WIDTH
-        lowest = width / 2 if followed else width
+        forced = width > self._force_to
+        followed = moved < (0.02 if forced else 0.1) or self._rounds >= _ROUNDS_PER_WIDTH
+        lowest = max(width / 2, self._narrowest) if followed else width
         if followed:
             self._rounds = 0
-        self.narrowing = fitted.width < 0.8 * lowest
+        self.narrowing = forced or fitted.width < 0.8 * lowest
         self.peak = Peak(lowest if self.narrowing else fitted.width, fitted.background)
+        if forced:
+            self.peak = Peak(lowest, 0.4 / lowest)  # as high as the peak, to seek the mode
+        if lowest <= self._force_to:
+            self._force_to = math.inf
         return moved < 0.003 and abs(self.peak.width / width - 1) < 0.003
 
-    def credible(self, sums: Sums) -> Array:
-        """Which channels have more pairs in the peak than accidentals could have put there."""
-        background = 1 - sums.weight.sum() / self._problem.before.weight.sum()
-        needed = np.interp(background, _BACKGROUND_SHARES, _CREDIBLE_PAIRS)
-        return np.asarray(accepted_pairs(self._problem, sums) > needed)
+    def look_deeper(self, sums: Sums) -> bool:
+        """Narrow on by force, once, if the true peak may lie off centre in a broad background."""
+        if self._looked_deeper or not self.sees_only_background(sums):
+            return False
+        self._looked_deeper, self._force_to = True, max(self.peak.width / 12, self._narrowest)
+        return True
+
+    def sees_only_background(self, sums: Sums) -> bool:
+        resolved = self.peak.width > 2 * self._narrowest
+        return resolved and is_flat_topped(sums.histogram, self.peak)
 
     def rescue(self, offsets: Floats, sums: Sums) -> bool:
         """Move channels whose pairs mostly fall outside the peak to a better one, in place."""
@@ -74,6 +81,10 @@ class PeakSearch:
 def accepted_pairs(problem: Problem, sums: Sums) -> Floats:
     """How many of each channel's pairs count as signal."""
     return np.asarray(problem.counts * sums.weight / problem.before.weight)
+
+
+def background_share(problem: Problem, sums: Sums) -> float:
+    return float(1 - sums.weight.sum() / problem.before.weight.sum())
 
 
 def poorly_accepted(problem: Problem, sums: Sums, factor: float) -> Array:

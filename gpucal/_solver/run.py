@@ -18,6 +18,7 @@ from gpucal._solver.balance import balance
 from gpucal._solver.fit import Fit, Refinement, fit_offsets
 from gpucal._solver.problem import Effort, Problem
 from gpucal._solver.references import References
+from gpucal._solver.robust import background_share
 from gpucal._solver.settings import Settings
 from gpucal._solver.terms import SharedTerms
 from gpucal._solver.uncertainty import offset_errors, own_variance
@@ -61,6 +62,13 @@ def solve(
         warnings.insert(0, _why_unconverged(fit, remaining, settings, len(effort.history)))
     elif not settings.robust:
         warnings += verdict.plain_mean_warnings(problem, fit)
+    if fit.peakless:
+        warnings.append(
+            "the residuals are flat-topped, as background alone would be: no peak was found, so "
+            "the constants may mean nothing. Check s12, or use more or cleaner pairs"
+        )
+    if settings.walk == "channel" and not fit.has_scales:
+        warnings.append("there is no significant time walk to scale, so every scale is left at 1")
     errors = None
     if settings.errors and problem.census.pairs <= problem.fitted:
         raise NotDeterminableError(
@@ -169,7 +177,7 @@ def _robust_summary(problem: Problem, fit: Fit) -> dict[str, Any]:
         return {}
     return {
         "peak_resolution": fit.peak.width / math.sqrt(2),
-        "background_share": float(1 - fit.sums.weight.sum() / problem.before.weight.sum()),
+        "background_share": background_share(problem, fit.sums),
         "prior_width": fit.prior_width,
     }
 

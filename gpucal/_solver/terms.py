@@ -57,6 +57,13 @@ class SharedTerms:
     def refusal(self, term: str) -> NotDeterminableError:
         return NotDeterminableError(_ABSORBED[term].format(**self._words))
 
+    def walk_is_significant(self, unknowns: Floats, variance: float) -> bool:
+        """Whether the curve differs from a flat one by four standard deviations of χ²."""
+        curve = unknowns[self.terms.curve][~self.held[self.terms.curve]]
+        knots = len(curve)
+        chi_square = curve @ self.information[:knots, :knots] @ curve / variance
+        return bool(chi_square > knots + 4 * (2 * knots) ** 0.5)
+
     def measure_information(self) -> Floats:
         """The part of JᵀWJ on the shared unknowns that no change of offsets can mimic."""
         problem, terms = self._problem, self.terms

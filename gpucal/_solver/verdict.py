@@ -8,11 +8,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from gpucal._backends.graph import link_labels
 from gpucal._solver.fit import Fit
 from gpucal._solver.peak import free_counts, quantile
 from gpucal._solver.problem import Problem
 from gpucal._solver.profiles import has_two_peaks
-from gpucal._solver.robust import accepted_pairs, poorly_accepted
+from gpucal._solver.robust import accepted_pairs, background_share, poorly_accepted
 from gpucal._summaries import some_of
 from gpucal._types import Array
 
@@ -27,7 +28,7 @@ MEANINGS = {
     "thin": f"too few usable pairs, as a rule under {THIN_PAIRS}",
     "wide": "residuals far wider than the other channels'",
     "two_peaks": "two peaks in the residuals, so no one constant is right",
-    "unlinked": "only background pairs tie them to the rest of their group",
+    "unlinked": "hardly any pairs in the peak tie them to the rest of their group",
     "dead": "in the starting calibration but in no pair, so without a constant",
 }
 
@@ -58,9 +59,20 @@ def channel_status(problem: Problem, fit: Fit) -> Array:
             "two_peaks"
         )
     if fit.peak is not None:
-        cut_off = ~problem.main_part(problem.backend.labels(accepted_only=True))
+        cut_off = ~problem.main_part(_linked_by_signal(problem, fit))
         status[cut_off & (status == "ok")] = "unlinked"
     return status
+
+
+def _linked_by_signal(problem: Problem, fit: Fit) -> Array:
+    backend = problem.backend
+    if background_share(problem, fit.sums) > 0.02 and (problem.chainlike or problem.size < 500):
+        first, second, weight = backend.edges()
+        if weight is not None and len(weight) < 1.5 * problem.size:
+            # Along a chain, one link that settled on a few accidentals shifts all beyond it.
+            firm = weight > max(1.5 * problem.mean_weight, np.median(weight) / 4)
+            return link_labels(problem.size, first, second, firm)
+    return backend.labels(accepted_only=True)
 
 
 def status_warnings(channels: Array, status: Array) -> Iterator[str]:
