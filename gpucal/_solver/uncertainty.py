@@ -39,7 +39,7 @@ def offset_errors(problem: Problem, fit: Fit, references: References, progress: 
     exact = own_variance(problem, fit)[0] + variance * ridge[:channels]
     exact *= inverse**2
     offsets = fit.unknowns * (np.arange(size) < channels)
-    tol = 0.03 * float(np.sqrt(variance * np.quantile(inverse, 0.1))) + 1e-300
+    tol = 0.1 * float(np.sqrt(variance * np.quantile(inverse, 0.1))) + 1e-300
     random = np.random.default_rng(0)
 
     def sample() -> tuple[Floats, Floats]:
@@ -49,7 +49,8 @@ def offset_errors(problem: Problem, fit: Fit, references: References, progress: 
         own += np.sqrt(variance * ridge) * random.choice([-1.0, 1.0], size)
         # Residuals lack what the fit took up: all of it, on a lone pair between two clusters.
         # A fit to pure noise shows how much that is, and puts it back.
-        taken = solver.solve(np.sqrt(variance) * backend.noise(size, seeds[1]), 5 * tol).correction
+        noise = np.sqrt(variance) * backend.noise(size, seeds[1])
+        taken = solver.solve(noise, tol, share=0.4).correction
         pull = own + backend.pulls(taken, measured=False, seed=seeds[2])
         deviation = solver.solve(pull, tol).correction[:channels]
         anchored = references.anchor(deviation, np.zeros(channels), fit.sums.weight, tol)
