@@ -52,6 +52,13 @@ class Clock:
         exact -= turns * np.uint64(int(self.period) % 2**64).view(np.int64)
         return self._wrapped(exact.astype(np.float64))
 
+    def tick(self, t1: Array, t2: Array) -> float:
+        """The step in ns in which t1 − t2 moves, judged from a sample; zero if it has none."""
+        rows = slice(None, None, len(t1) // (16 * _SAMPLE) + 1)
+        with np.errstate(invalid="ignore", over="ignore"):
+            gaps = np.diff(np.sort(self.difference(t1[rows], t2[rows]))) * self.unit
+        return lattice_step(gaps, least=4)
+
     def coarse_warnings(self, *times: Array) -> list[str]:
         """What to say of float times too coarse for their size, judged from a sample."""
         found = (self._coarseness(column) for column in times if column.dtype.kind == "f")
@@ -78,6 +85,17 @@ class Clock:
         if len(values) >= 20 and all(float(f"{value:.6g}") == value for value in values):
             return "the times have only six significant digits, too coarse for their size"
         return None
+
+
+def lattice_step(gaps: Floats, least: int) -> float:
+    """The smallest of at least so many gaps, if nearly all are multiples of it; else zero."""
+    gaps = gaps[(gaps > 1e-6) & (gaps < 1e18)]
+    if len(gaps) < least:
+        return 0.0
+    multiples = gaps / gaps.min()
+    return (
+        float(gaps.min()) if np.mean(np.abs(multiples - np.rint(multiples)) < 0.01) > 0.9 else 0.0
+    )
 
 
 def _has_top_bit(times: Array) -> bool:

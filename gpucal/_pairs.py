@@ -36,6 +36,8 @@ class Pairs:
     delta: Floats
     # The optional columns, and "s12" in ns where there are distances.
     columns: dict[str, Array]
+    # The step of the clock in ns, which a varying s12 hides in Δ; zero if none shows.
+    tick: float
     dropped: dict[str, int]
     warnings: tuple[str, ...]
     inputs: tuple[str, ...]
@@ -133,7 +135,7 @@ class PairsBuilder:
     def __init__(self) -> None:
         self.dropped: Counter[str] = Counter()
         self.warnings: list[str] = []
-        self._coder = ChannelCoder()
+        self._coder, self._tick = ChannelCoder(), 0.0
         self._delta = np.empty(0)
         self._columns: dict[str, list[Array]] = {}
 
@@ -152,6 +154,8 @@ class PairsBuilder:
         self._resize(start + rows)
         self._coder.encode([table["ch1"], table["ch2"]], start)
         usable = self._subtract(table, clock, start)
+        if not start:
+            self._tick = clock.tick(table["t1"], table["t2"])
         self.warnings += clock.coarse_warnings(table["t1"], table["t2"])
 
         kept = {name: table[name] for name in OPTIONAL_COLUMNS if name in table}
@@ -224,7 +228,7 @@ class PairsBuilder:
             name: parts[0] if len(parts) == 1 else _joined(name, parts)
             for name, parts in self._columns.items()
         }
-        pairs.dropped, pairs.inputs = dict(self.dropped), inputs
+        pairs.tick, pairs.dropped, pairs.inputs = self._tick, dict(self.dropped), inputs
         pairs.warnings = tuple(dict.fromkeys(self.warnings))
         return pairs
 

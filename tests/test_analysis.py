@@ -120,3 +120,10 @@ def test_compare_aligns_a_group_that_fell_apart():
     comparison = gpucal.compare(gpucal.calibrate(whole.pairs), gpucal.calibrate(parts.pairs))
     assert_allclose(comparison.shifts, 0, atol=1e-4)
     assert comparison.summary["moved"] == []
+
+
+def test_large_shared_errors_do_not_excuse_a_jump():
+    old = gpucal.calibrate(chain(200, 100).pairs, errors=True)
+    new = replace(old, offsets=old.offsets + 1.0 * (old.channels == 190))
+    summary = gpucal.compare(old, new, threshold=0.1).summary
+    assert (summary["passed"], [row["channel"] for row in summary["moved"]]) == (False, [190])

@@ -147,3 +147,25 @@ def test_far_channels_with_few_pairs_are_not_pulled_in(accidentals):
 def test_background_without_a_peak_warns():
     result = gpucal.calibrate(random_graph(10, 5000).with_accidentals(1.0).pairs, robust=True)
     assert any("no peak" in text for text in result.warnings)
+
+
+def test_a_coarse_clock_shows_through_a_varying_s12():
+    random, (a, b) = np.random.default_rng(0), random_links(12, 4800)
+    truth, start, s12 = (
+        random.normal(0, 3, 12),
+        random.uniform(0, 1e4, 4800),
+        random.normal(0, 0.1, 4800),
+    )
+    t1, t2 = (
+        np.floor((start + t + random.normal(0, 0.2, 4800)) / 2.5) * 2.5
+        for t in (s12 + truth[a], truth[b])
+    )
+    result = gpucal.calibrate(gpucal.Pairs(a, b, t1, t2, s12), robust=True)
+    assert rms(result.offsets - truth + truth.mean()) < 0.1
+
+
+def test_a_slip_of_half_the_detector_warns():
+    sample = random_graph(64, 20_000)
+    slip = 4.0 * ((sample.table["ch1"] < 32) * 1 - (sample.table["ch2"] < 32))
+    result = robust(sample.plus(slip * (np.arange(20_000) > 12_000)))
+    assert any("second peak" in text for text in result.warnings)

@@ -141,3 +141,10 @@ def test_a_flat_walk_has_no_scales_to_fit(noise):
     assert result.converged
     assert_allclose(result.walk_scales, 1)
     assert "no significant time walk" in result.warnings[0]
+
+
+def test_robust_gains_do_not_lock_on_to_equal_small_charges():
+    random, table = np.random.default_rng(0), random_graph(50, 30_000).table
+    logs = random.normal(0, 0.15, 50)
+    table |= {f"q{n}": random.poisson(2.5 * np.exp(logs[table[f"ch{n}"]])) for n in "12"}
+    assert np.corrcoef(gpucal.gain(table, robust=True).offsets, logs)[0, 1] > 0.9

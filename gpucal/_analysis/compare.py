@@ -13,6 +13,7 @@ from gpucal._channels import find_channels
 from gpucal._errors import InputError
 from gpucal._io.store import as_calibration, doubts
 from gpucal._solver.prior import group_medians
+from gpucal._summaries import some_of
 from gpucal._types import Array, Floats
 
 # Two converged fits of the same data agree to this.
@@ -58,10 +59,16 @@ def compare(
     shifts = new.offsets[after] - old.offsets[before]
     shifts -= group_medians(shifts, overlap)
     warnings = [*doubts(old), *doubts(new)]
-    if stored := old.errors is not None and new.errors is not None:
-        assert old.errors is not None
-        assert new.errors is not None
+    if len(alone := new.channels[after][np.bincount(overlap)[overlap] == 1]):
+        warnings.append(f"no common channel to compare these against: {some_of(alone)}")
+    if old.walk is not None or new.walk is not None:
+        warnings.append(
+            "with time walk, offsets hold at each run's median charge, and move with it"
+        )
+    if old.errors is not None and new.errors is not None:
         errors = np.hypot(old.errors[before], new.errors[after])
+        # A reference has no error only by definition; after aligning, it is like the others.
+        errors[errors == 0] = np.median(errors)
     else:
         errors = _errors_from_scatter(shifts, old.pairs[before], new.pairs[after])
         warnings.append(
@@ -74,8 +81,9 @@ def compare(
 
     moved = np.abs(shifts) > sigmas * errors
     beyond = np.abs(shifts) > (np.inf if threshold is None else threshold)
-    # Errors guessed from the scatter must not excuse a shift beyond the threshold.
-    moved, beyond = (moved, beyond & moved) if stored else (moved | beyond, beyond)
+    # Errors can be dominated by what channels share, so only a thin channel's excuse a shift.
+    beyond &= moved | ((old.status[before] != "thin") & (new.status[after] != "thin"))
+    moved |= beyond
     channels = new.channels[after]
     summary = {
         "common": len(channels),

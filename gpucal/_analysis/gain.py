@@ -68,4 +68,8 @@ def _log_ratios(pairs: Pairs, attenuation: float | None) -> Pairs:
     ratio = np.log(np.divide(columns["q1"], columns["q2"], dtype=np.float64))
     if attenuation is not None:
         ratio += np.subtract(columns["d1"], columns["d2"], dtype=np.float64) / attenuation
-    return pairs._replace(delta=ratio, columns=columns | {"s12": np.broadcast_to(0.0, len(pairs))})
+    # Small whole charges are often equal, and a robust peak must not lock on to those ties.
+    some = columns["q1"][:10_000]
+    tick = 2 / float(np.median(some)) if len(some) and not (some % 1).any() else 0.0
+    columns = columns | {"s12": np.broadcast_to(0.0, len(pairs))}
+    return pairs._replace(delta=ratio, tick=tick, columns=columns)

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from gpucal._backends.base import Edges
+from gpucal._clock import lattice_step
 from gpucal._pairs import Pairs
 from gpucal._threads import blocks
 from gpucal._types import Array
@@ -56,14 +57,9 @@ def numbered_groups(labels: Array) -> Array:
 
 
 def clock_tick(pairs: Pairs) -> float:
-    """The step between values of Δ on one link, if they lie on a lattice; else zero."""
+    """The step of the times, or of Δ on one link, if they lie on a lattice; else zero."""
     sample = pairs._select(slice(_TICK_SAMPLE))
     edge = sample.first.astype(np.int64) * len(pairs.channels) + sample.second
     order = np.lexsort((sample.delta, edge))
     gaps = np.diff(sample.delta[order])[np.diff(edge[order]) == 0]
-    gaps = gaps[gaps > 1e-6]
-    if len(gaps) < 10:
-        return 0.0
-    multiples = gaps / gaps.min()
-    on_lattice = np.mean(np.abs(multiples - np.rint(multiples)) < 0.01) > 0.9
-    return float(gaps.min()) if on_lattice else 0.0
+    return max(pairs.tick, lattice_step(gaps, least=10))

@@ -57,6 +57,17 @@ def is_flat_topped(histogram: Array, peak: Peak) -> bool:
     return bool(kurtosis < min(2.7, 3 - 2 * math.sqrt(24 / number.sum())))
 
 
+def has_second_peak(histogram: Array, peak: Peak) -> bool:
+    """Whether a twentieth of all pairs crowd together behind a valley, away from the peak."""
+    running = np.cumsum(_finite(histogram))
+    edges = peak.width * np.arange(3.0, 200)
+    below = np.interp(edges, _EDGES[1:], running)
+    crowds = below[3:] - below[:-3]
+    valley = np.minimum.accumulate(crowds)
+    significant = crowds - valley > 5 * np.sqrt(crowds + valley)
+    return bool((significant & (crowds > running[-1] / 20) & (crowds > 3 * valley)).any())
+
+
 def _finite(histogram: Array) -> Floats:
     counts = histogram[: len(_CENTRES)].astype(np.float64)
     counts[-1] += histogram[len(_CENTRES) :].sum()
@@ -78,6 +89,8 @@ def fit_peak(histogram: Array, fitted: float, narrowest: float) -> Peak:
     counts = free_counts(histogram, fitted)
     if counts.sum() < 10:
         return Peak(max(quantile(histogram, 1), narrowest), 0.0)
+    if counts.sum() < 50:  # so few pairs crowd together by chance
+        narrowest = max(narrowest, quantile(counts, 0.5))
     limit = math.inf
     # Close in from outside, since what looks like the peak may be a nearer background.
     for _ in range(10):

@@ -16,6 +16,7 @@ from gpucal._errors import InputError, NotDeterminableError
 from gpucal._solver import verdict
 from gpucal._solver.balance import balance
 from gpucal._solver.fit import Fit, Refinement, fit_offsets
+from gpucal._solver.peak import has_second_peak
 from gpucal._solver.problem import Effort, Problem
 from gpucal._solver.references import References
 from gpucal._solver.robust import background_share
@@ -62,6 +63,11 @@ def solve(
         warnings.insert(0, _why_unconverged(fit, remaining, settings, len(effort.history)))
     elif not settings.robust:
         warnings += verdict.plain_mean_warnings(problem, fit)
+    if fit.peak and has_second_peak(fit.sums.histogram, fit.peak):
+        warnings.append(
+            "the residuals have a second peak, as when many channels' clocks slip during a run; "
+            "calibrate the parts of the run apart"
+        )
     if fit.peakless:
         warnings.append(
             "the residuals are flat-topped, as background alone would be: no peak was found, so "
