@@ -12,7 +12,7 @@ from gpucal._solver.linear import LinearSolver
 from gpucal._solver.peak import Peak
 from gpucal._solver.prior import fit_prior
 from gpucal._solver.problem import Effort, Problem, reciprocal
-from gpucal._solver.robust import PeakSearch, accepted_pairs, background_share
+from gpucal._solver.robust import PeakSearch, accepted_pairs, has_background
 from gpucal._solver.settings import Settings
 from gpucal._solver.terms import SharedTerms
 from gpucal._types import Array, Floats
@@ -153,7 +153,7 @@ class Refinement:
             prior = fit_prior(
                 *(estimates[rows], diagonal[rows], variance, problem.group),
                 pairs=accepted_pairs(problem, fit.sums),
-                needed=_CREDIBLE_PAIRS if background_share(problem, fit.sums) > 0.02 else (0, 0),
+                needed=_CREDIBLE_PAIRS if has_background(problem, fit.sums) else (0, 0),
             )
             fit.prior_width, self._ridge[rows], self._gauge[rows], fit.doubted = prior
         if self._shared and self._scales_free:

@@ -87,6 +87,11 @@ def background_share(problem: Problem, sums: Sums) -> float:
     return float(1 - sums.weight.sum() / problem.before.weight.sum())
 
 
+def has_background(problem: Problem, sums: Sums) -> bool:
+    """More than the tails of a clean peak account for."""
+    return background_share(problem, sums) > 0.02
+
+
 def poorly_accepted(problem: Problem, sums: Sums, factor: float) -> Array:
     """Channels whose share of signal is significantly below ``factor`` times the usual one."""
     share = sums.weight / problem.before.weight

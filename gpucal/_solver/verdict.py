@@ -13,7 +13,7 @@ from gpucal._solver.fit import Fit
 from gpucal._solver.peak import free_counts, quantile
 from gpucal._solver.problem import Problem
 from gpucal._solver.profiles import has_two_peaks
-from gpucal._solver.robust import accepted_pairs, background_share, poorly_accepted
+from gpucal._solver.robust import accepted_pairs, has_background, poorly_accepted
 from gpucal._summaries import some_of
 from gpucal._types import Array
 
@@ -66,7 +66,7 @@ def channel_status(problem: Problem, fit: Fit) -> Array:
 
 def _linked_by_signal(problem: Problem, fit: Fit) -> Array:
     backend = problem.backend
-    if background_share(problem, fit.sums) > 0.02 and (problem.chainlike or problem.size < 500):
+    if has_background(problem, fit.sums) and (problem.chainlike or problem.size < 500):
         first, second, weight = backend.edges()
         if weight is not None and len(weight) < 1.5 * problem.size:
             # Along a chain, one link that settled on a few accidentals shifts all beyond it.
