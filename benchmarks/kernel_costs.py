@@ -8,8 +8,8 @@ from common import show
 import gpucal
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from tests.cuda import standin
-from tests.cuda.nvrtc import ARCHITECTURES, compile_kernels
+from tests.backends.cuda import standin
+from tests.backends.cuda.nvrtc import ARCHITECTURES, compile_kernels
 
 compiled = [compile_kernels(architecture, "uint16") for architecture in ARCHITECTURES]
 rows = [

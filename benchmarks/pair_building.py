@@ -11,7 +11,7 @@ import numpy as np
 
 import gpucal
 from gpucal._detectors.build import stream_pairs
-from gpucal._io.options import ReadOptions
+from gpucal._reading.options import ReadOptions
 
 SIMULATED = {
     "sfgd": {"size": (192, 56, 182)},

@@ -8,9 +8,9 @@ import numpy as np
 from common import COLUMNS, distance, race, show, steps_needed, superfgd
 
 import gpucal
-from gpucal._backends.cuda_device import CudaDevice
+from gpucal._backends.gpu.device import CudaDevice
 from gpucal._backends.select import create_backend
-from gpucal._threads import in_threads, split_rows, thread_count
+from gpucal._base.threads import in_threads, split_rows, thread_count
 
 
 def calibrate(table, backend="numba", **keywords):

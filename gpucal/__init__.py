@@ -8,36 +8,36 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from gpucal._analysis.apply import apply as apply
-    from gpucal._analysis.compare import compare as compare
-    from gpucal._analysis.gain import gain as gain
-    from gpucal._analysis.inspect import inspect as inspect
-    from gpucal._analysis.validate import validate as validate
-    from gpucal._calibrate import calibrate as calibrate
-    from gpucal._calibration import Calibration as Calibration
-    from gpucal._detectors.build import build_pairs as build_pairs
-    from gpucal._errors import GpucalError as GpucalError
-    from gpucal._io.pairs import read_pairs as read_pairs
-    from gpucal._io.store import load as load
-    from gpucal._pairs import Pairs as Pairs
-    from gpucal._simulation.simulate import simulate as simulate
+    from gpucal._base.errors import GpucalError as GpucalError
+    from gpucal._data.calibration import Calibration as Calibration
+    from gpucal._jobs.apply import apply as apply
+    from gpucal._jobs.build_pairs import build_pairs as build_pairs
+    from gpucal._jobs.calibrate import calibrate as calibrate
+    from gpucal._jobs.compare import compare as compare
+    from gpucal._jobs.gain import gain as gain
+    from gpucal._jobs.inspect import inspect as inspect
+    from gpucal._jobs.pairs import Pairs as Pairs
+    from gpucal._jobs.read_pairs import read_pairs as read_pairs
+    from gpucal._jobs.simulate import simulate as simulate
+    from gpucal._jobs.validate import validate as validate
+    from gpucal._store.files import load as load
 
 __version__ = "0.1.0"
 
 _HOMES = {
-    "Calibration": "_calibration",
-    "GpucalError": "_errors",
-    "Pairs": "_pairs",
-    "apply": "_analysis.apply",
-    "build_pairs": "_detectors.build",
-    "calibrate": "_calibrate",
-    "compare": "_analysis.compare",
-    "gain": "_analysis.gain",
-    "inspect": "_analysis.inspect",
-    "load": "_io.store",
-    "read_pairs": "_io.pairs",
-    "simulate": "_simulation.simulate",
-    "validate": "_analysis.validate",
+    "Calibration": "_data.calibration",
+    "GpucalError": "_base.errors",
+    "Pairs": "_jobs.pairs",
+    "apply": "_jobs.apply",
+    "build_pairs": "_jobs.build_pairs",
+    "calibrate": "_jobs.calibrate",
+    "compare": "_jobs.compare",
+    "gain": "_jobs.gain",
+    "inspect": "_jobs.inspect",
+    "load": "_store.files",
+    "read_pairs": "_jobs.read_pairs",
+    "simulate": "_jobs.simulate",
+    "validate": "_jobs.validate",
 }
 __all__ = list(_HOMES)
 

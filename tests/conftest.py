@@ -18,7 +18,7 @@ def require(condition, reason):
 @pytest.fixture
 def emulate(monkeypatch):
     """Call it to put a fresh stand-in in CuPy's place."""
-    from tests.cuda.standin import Cupy
+    from tests.backends.cuda.standin import Cupy
 
     require(sys.platform == "linux" and shutil.which("g++"), "emulating kernels needs g++ on Linux")
 
@@ -35,7 +35,7 @@ def backend(request):
     if request.param == "emulated":
         request.getfixturevalue("emulate")()
     if request.param == "gpu":
-        from gpucal._backends.cuda_device import CudaDevice, NoGpuError
+        from gpucal._backends.gpu.device import CudaDevice, NoGpuError
 
         try:
             CudaDevice()
@@ -70,3 +70,23 @@ def cli(tmp_path):
         return done
 
     return run
+
+
+@pytest.fixture
+def write(tmp_path):
+    """Put text or bytes in a scratch file."""
+
+    def put(content, name="table.csv"):
+        path = tmp_path / name
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    return put
+
+
+@pytest.fixture
+def small_chunks(monkeypatch):
+    """Chunks of a row or two, so that small tables cross their edges."""
+    monkeypatch.setattr("gpucal._formats.text.BLOCK_BYTES", 8)
+    for module in ("columnar", "in_memory"):
+        monkeypatch.setattr(f"gpucal._formats.{module}.CHUNK_ROWS", 2)

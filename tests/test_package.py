@@ -58,9 +58,7 @@ def test_installed_copy_runs_outside_the_checkout(tmp_path, route):
         ROOT / "gpucal", "*.py"
     )
     elsewhere = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(target)}}
-    script = (
-        "import gpucal._backends.cuda_device as c; print(c.__file__, c.kernel_source('uint16'))"
-    )
+    script = "import gpucal._backends.gpu.device as c; print(c.__file__, c.kernel_source('uint16'))"
     printed = run(sys.executable, "-c", script, **elsewhere)
     assert printed.startswith(str(target))
     assert (ROOT / "kernels/pairs.cu").read_text() in printed

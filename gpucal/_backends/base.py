@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from gpucal._types import Array, Floats
+from gpucal._base.types import Array, Floats
 
 # |r| is histogrammed by the top bits of its float32: 16 bins an octave, so no range is needed.
 HISTOGRAM_SHIFT = 19

@@ -1,13 +1,14 @@
 """Pairs of one event, whose residuals are correlated."""
 
 import zlib
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
-from gpucal._pairs import Pairs
-from gpucal._threads import in_threads, split_rows
-from gpucal._types import Array
+from gpucal._base.threads import in_threads, split_rows
+from gpucal._base.types import Array
+from gpucal._data.pairs import PackedPairs
 
 _BLOCK = 1 << 15
 
@@ -20,12 +21,12 @@ def event_keys(events: Array) -> Array:
     return events.view(np.uint64) if events.itemsize == 8 else events.astype(np.uint64)
 
 
-def event_cells(pairs: Pairs, events: Array) -> tuple[Array, Array, Array]:
+def event_cells(pairs: PackedPairs, events: Array) -> tuple[Array, Array, Array]:
     """Each pair's two cells, and each cell's channel. A cell is one channel in one event."""
     ends = pairs.first, pairs.second
     if not (events[1:] >= events[:-1]).all():
         order = np.argsort(events, kind="stable")
-        ordered = pairs._replace(first=ends[0][order], second=ends[1][order])
+        ordered = replace(pairs, first=ends[0][order], second=ends[1][order])
         first, second, owners = event_cells(ordered, events[order])
         first[order], second[order] = first.copy(), second.copy()
         return first, second, owners

@@ -5,10 +5,10 @@ from collections.abc import Iterable
 import numpy as np
 
 from gpucal._backends.base import Edges
-from gpucal._clock import lattice_step
-from gpucal._pairs import Pairs
-from gpucal._threads import blocks
-from gpucal._types import Array
+from gpucal._base.threads import blocks
+from gpucal._base.types import Array
+from gpucal._data.clock import lattice_step
+from gpucal._data.pairs import PackedPairs
 
 _BLOCK = 1 << 16
 _MERGE_BLOCK = 1 << 24
@@ -56,9 +56,9 @@ def numbered_groups(labels: Array) -> Array:
     return numbers
 
 
-def clock_tick(pairs: Pairs) -> float:
+def clock_tick(pairs: PackedPairs) -> float:
     """The step of the times, or of Δ on one link, if they lie on a lattice; else zero."""
-    sample = pairs._select(slice(_TICK_SAMPLE))
+    sample = pairs.select(slice(_TICK_SAMPLE))
     edge = sample.first.astype(np.int64) * len(pairs.channels) + sample.second
     order = np.lexsort((sample.delta, edge))
     gaps = np.diff(sample.delta[order])[np.diff(edge[order]) == 0]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -20,9 +21,9 @@ from gpucal._backends.base import (
 )
 from gpucal._backends.graph import merge_edges
 from gpucal._backends.resident import Design, ResidentBackend, Signs
-from gpucal._pairs import Pairs
-from gpucal._threads import in_threads, split_rows
-from gpucal._types import Array, Floats
+from gpucal._base.threads import in_threads, split_rows
+from gpucal._base.types import Array, Floats
+from gpucal._data.pairs import PackedPairs
 
 # Repeated channel pairs are merged if the table stays in the cache and the pairs shrink this much.
 _MERGE_SLOTS = 1 << 18
@@ -35,7 +36,7 @@ _THINNING_GAIN = 6
 class NumbaBackend(ResidentBackend):
     name = "numba"
 
-    def __init__(self, pairs: Pairs, first_row: int = 0) -> None:
+    def __init__(self, pairs: PackedPairs, first_row: int = 0) -> None:
         super().__init__(pairs, first_row)
         # Kept between passes, since fresh pages cost a fifth of a pass.
         self._states: dict[tuple[int, int], Floats] = {}
@@ -103,7 +104,7 @@ class NumbaBackend(ResidentBackend):
         columns = {} if design.weight is None else {"weight": thin(design.weight)}
         first, second = thin(design.first), thin(design.second)
         sample = NumbaBackend(
-            self._pairs._replace(first=first, second=second, delta=np.zeros(pairs), columns=columns)
+            replace(self._pairs, first=first, second=second, delta=np.zeros(pairs), columns=columns)
         )
         sample._merged = None
         return sample

@@ -7,8 +7,8 @@ import numpy as np
 
 from gpucal._backends.base import HISTOGRAM_SHIFT, PROFILE_BINS
 from gpucal._backends.numba_intrinsics import add_two, prefetch
-from gpucal._jit import compiled, inlined
-from gpucal._types import Array, Floats
+from gpucal._base.jit import compiled, inlined
+from gpucal._base.types import Array, Floats
 
 # Pairs by which the sweep asks for its rows ahead of using them.
 _AHEAD = 16

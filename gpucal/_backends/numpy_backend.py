@@ -6,7 +6,7 @@ import numpy as np
 
 from gpucal._backends.base import PROFILE_BINS, Sums, WeightCurve, residual_histogram
 from gpucal._backends.resident import Design, ResidentBackend, Signs
-from gpucal._types import Array, Floats
+from gpucal._base.types import Array, Floats
 
 
 class NumpyBackend(ResidentBackend):

@@ -10,9 +10,9 @@ import numpy as np
 from gpucal._backends.base import Backend, Census, Edges, Sums, Terms, WeightCurve
 from gpucal._backends.events import event_cells, event_keys
 from gpucal._backends.graph import clock_tick, link_labels, merge_edges
-from gpucal._pairs import Pairs
-from gpucal._threads import blocks
-from gpucal._types import Array, Floats
+from gpucal._base.threads import blocks
+from gpucal._base.types import Array, Floats
+from gpucal._data.pairs import PackedPairs
 
 # An array in a back end's own memory.
 Resident = Any
@@ -51,7 +51,7 @@ class Signs(NamedTuple):
 class ResidentBackend(Backend):
     """A back end whose pairs are arrays in this process or on its device."""
 
-    def __init__(self, pairs: Pairs, first_row: int = 0) -> None:
+    def __init__(self, pairs: PackedPairs, first_row: int = 0) -> None:
         self.channels = pairs.channels
         self._pairs, self._first_row = pairs, first_row
         self._events = pairs.columns.get("event")

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from importlib import import_module
 from typing import TypeVar
 
-from gpucal._backends.cuda_device import CudaDevice, NoGpuError, may_have_gpu
+from gpucal._backends.gpu.device import CudaDevice, NoGpuError, may_have_gpu
 from gpucal._backends.resident import ResidentBackend
-from gpucal._errors import BackendError, InputError
-from gpucal._jit import worth_compiling
-from gpucal._pairs import Pairs
+from gpucal._base.errors import BackendError, InputError
+from gpucal._base.jit import worth_compiling
+from gpucal._data.pairs import PackedPairs
 
 T = TypeVar("T")
 
@@ -16,7 +16,7 @@ T = TypeVar("T")
 _MOST_COST = 40
 
 BACKENDS = {
-    "cupy": "gpucal._backends.cupy_backend:CupyBackend",
+    "cupy": "gpucal._backends.gpu.backend:CupyBackend",
     "numba": "gpucal._backends.numba_backend:NumbaBackend",
     "numpy": "gpucal._backends.numpy_backend:NumpyBackend",
 }
@@ -30,7 +30,7 @@ def check_backend(name: str, *, here: bool) -> None:
         CudaDevice()
 
 
-def create_backend(name: str, pairs: Pairs, first_row: int = 0) -> ResidentBackend:
+def create_backend(name: str, pairs: PackedPairs, first_row: int = 0) -> ResidentBackend:
     module, _, attribute = BACKENDS[name].partition(":")
     try:
         backend: type[ResidentBackend] = getattr(import_module(module), attribute)
@@ -41,7 +41,7 @@ def create_backend(name: str, pairs: Pairs, first_row: int = 0) -> ResidentBacke
 
 def with_backend(
     name: str,
-    pairs: Pairs,
+    pairs: PackedPairs,
     work: Callable[[ResidentBackend], T],
     *,
     cost: int = 1,

@@ -7,7 +7,7 @@ import typer
 
 from gpucal._cli.console import JsonFlag, progress_bar, show_summary
 from gpucal._cli.reading import with_reading
-from gpucal._io.options import ReadOptions
+from gpucal._reading.options import ReadOptions
 
 
 @with_reading(pairs=False)
@@ -31,9 +31,9 @@ def apply(
     Both are in the hits' own unit. Where float64 cannot hold the time to 1 ps, time_corrected is
     an integer and time_fraction has the rest. A gain calibration adds gain and charge_corrected.
     """
-    from gpucal._analysis.apply import Corrector
-    from gpucal._io.outputs import check_outputs
-    from gpucal._io.writers import TABLE_SUFFIXES
+    from gpucal._formats.outputs import check_outputs
+    from gpucal._formats.writers import TABLE_SUFFIXES
+    from gpucal._jobs.apply import Corrector
 
     check_outputs([output], inputs=[hits, *calibrations], suffixes=TABLE_SUFFIXES)
     corrector = Corrector(hits, calibrations, reading)

@@ -5,13 +5,13 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import gpucal
+from gpucal._base.errors import InputError
 from gpucal._cli import options
 from gpucal._cli.console import JsonFlag, progress_bar
 from gpucal._cli.options import option
 from gpucal._cli.reading import with_reading
 from gpucal._cli.results import check_destinations, deliver
-from gpucal._errors import InputError
-from gpucal._io.options import ReadOptions
+from gpucal._reading.options import ReadOptions
 from gpucal._solver.settings import Settings
 
 
@@ -51,7 +51,7 @@ def calibrate(
     reading: ReadOptions,
 ) -> None:
     """Find each channel's time offset in ns from pairs of hits."""
-    from gpucal._io.store import check_holds
+    from gpucal._store.files import check_holds
 
     check_destinations(outputs, report, [*files, start] if start else files)
     notes = check_holds(outputs, walk=walk is not None, speed=fit_speed)

@@ -10,7 +10,7 @@ from gpucal._cli import options
 from gpucal._cli.console import JsonFlag, show_summary
 from gpucal._cli.options import option
 from gpucal._cli.results import check_destinations, write_report
-from gpucal._summaries import comparison_rows
+from gpucal._report.summaries import comparison_rows
 
 
 def compare(

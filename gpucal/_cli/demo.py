@@ -7,7 +7,7 @@ import gpucal
 from gpucal._cli import options
 from gpucal._cli.console import JsonFlag, progress_bar, show_summary
 from gpucal._cli.results import check_destinations, write_report
-from gpucal._summaries import calibration_rows
+from gpucal._report.summaries import calibration_rows
 
 _SIZE, _PAIRS, _SMEARING = (48, 14, 46), 900_000, 0.5
 

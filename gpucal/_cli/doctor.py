@@ -3,8 +3,8 @@
 from typing import Any
 
 import gpucal
+from gpucal._base.errors import NotDeterminableError
 from gpucal._cli.console import JsonFlag, progress_bar, show_summary
-from gpucal._errors import NotDeterminableError
 
 _PACKAGES = (
     "numpy", "numba", "scipy", "pyarrow", "uproot",
@@ -17,8 +17,8 @@ def doctor(as_json: JsonFlag = False) -> None:
     import platform
     from importlib import metadata
 
-    from gpucal._analysis.doctor import check_backends
-    from gpucal._threads import thread_count
+    from gpucal._base.threads import thread_count
+    from gpucal._jobs.doctor import check_backends
 
     with progress_bar() as progress:
         checks = check_backends(progress)

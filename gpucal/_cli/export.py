@@ -26,7 +26,7 @@ def export(
     as_json: JsonFlag = False,
 ) -> None:
     """Convert a stored calibration to another format."""
-    from gpucal._io.export import export_calibration
+    from gpucal._store.export import export_calibration
 
     summary = export_calibration(
         source, output, correctionlib=correctionlib, without_walk=without_walk

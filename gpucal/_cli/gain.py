@@ -8,7 +8,7 @@ from gpucal._cli.console import JsonFlag, progress_bar
 from gpucal._cli.options import option
 from gpucal._cli.reading import with_reading
 from gpucal._cli.results import check_destinations, deliver
-from gpucal._io.options import ReadOptions
+from gpucal._reading.options import ReadOptions
 from gpucal._solver.settings import GAIN_TOL, Settings
 
 

@@ -9,7 +9,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from gpucal import __version__
-from gpucal._errors import GpucalError
+from gpucal._base.errors import GpucalError
 
 # Each is the function of that name in the module of that name, in the order of a workflow.
 _COMMANDS = (

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from gpucal._errors import InputError
+from gpucal._base.errors import InputError
 
 
 def option(flag: str, metavar: str | None, text: str, panel: str | None = None) -> Any:

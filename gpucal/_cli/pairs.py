@@ -7,7 +7,7 @@ import typer
 
 from gpucal._cli.console import JsonFlag, progress_bar, show_summary
 from gpucal._cli.reading import with_reading
-from gpucal._io.options import ReadOptions
+from gpucal._reading.options import ReadOptions
 
 
 @with_reading(pairs=False)
@@ -33,11 +33,11 @@ def pairs(
     as_json: JsonFlag = False,
 ) -> None:
     """Build matching pairs from hits, by a detector's geometry or a window of time."""
+    from gpucal._data.pairs import describe_dropped
     from gpucal._detectors.build import stream_pairs
     from gpucal._detectors.description import read_description
-    from gpucal._io.outputs import atomic_outputs, check_outputs
-    from gpucal._io.tables import TABLE_SUFFIXES, TableWriter
-    from gpucal._pairs import describe_dropped
+    from gpucal._formats.outputs import atomic_outputs, check_outputs
+    from gpucal._reading.tables import TABLE_SUFFIXES, TableWriter
 
     described = [detector, read_description(detector).path("map")] if detector else []
     check_outputs([output], inputs=[*hits, *filter(None, described)], suffixes=TABLE_SUFFIXES)

@@ -7,8 +7,8 @@ from typing import Annotated, Any
 
 import typer
 
-from gpucal._errors import InputError
-from gpucal._io.options import ReadOptions
+from gpucal._base.errors import InputError
+from gpucal._reading.options import ReadOptions
 
 Command = Callable[..., None]
 

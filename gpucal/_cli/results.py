@@ -6,27 +6,27 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from gpucal._base.errors import NotConvergedError
 from gpucal._cli.console import show_summary
-from gpucal._errors import NotConvergedError
-from gpucal._summaries import calibration_rows
+from gpucal._report.summaries import calibration_rows
 
 if TYPE_CHECKING:
-    from gpucal._calibration import Calibration
+    from gpucal._data.calibration import Calibration
     from gpucal._report.page import Page
 
 
 def check_destinations(
     outputs: Sequence[Path], report: Path | None, inputs: Sequence[Path]
 ) -> None:
-    from gpucal._io.outputs import check_outputs
-    from gpucal._io.store import CALIBRATION_SUFFIXES
+    from gpucal._formats.outputs import check_outputs
+    from gpucal._store.files import CALIBRATION_SUFFIXES
 
     check_outputs(outputs, inputs=inputs, suffixes=CALIBRATION_SUFFIXES)
     check_outputs([report] if report else [], inputs=inputs, suffixes=(".html", ".htm"))
 
 
 def write_report(report: Path, page: Page) -> None:
-    from gpucal._io.outputs import atomic_outputs
+    from gpucal._formats.outputs import atomic_outputs
 
     with atomic_outputs([report]) as (draft,):
         page.write(draft)
@@ -40,8 +40,8 @@ def deliver(
     report: tuple[Path, Callable[[], Page]] | None = None,
 ) -> None:
     """Write and summarise a calibration. One that failed to converge is summarised only."""
-    from gpucal._io.outputs import atomic_outputs
-    from gpucal._io.store import write_calibration
+    from gpucal._formats.outputs import atomic_outputs
+    from gpucal._store.files import write_calibration
 
     rows = list(calibration_rows(result.summary, result.kind))
     if not result.converged and result.settings["iterations"] is None:

@@ -6,8 +6,8 @@ from typing import Annotated, Any
 
 import typer
 
+from gpucal._base.errors import InputError
 from gpucal._cli.console import JsonFlag, show_summary
-from gpucal._errors import InputError
 
 
 def _option(metavar: str, text: str) -> Any:
@@ -57,10 +57,10 @@ def simulate(
 ) -> None:
     """Simulate pairs or hits, and write them with the true offsets and the detector file."""
     from gpucal._detectors.description import write_description
-    from gpucal._io.outputs import atomic_outputs, check_outputs
-    from gpucal._io.store import CALIBRATION_SUFFIXES, write_calibration
-    from gpucal._io.tables import TABLE_SUFFIXES, write_table
-    from gpucal._simulation import simulate as simulation
+    from gpucal._formats.outputs import atomic_outputs, check_outputs
+    from gpucal._jobs import simulate as simulation
+    from gpucal._reading.tables import TABLE_SUFFIXES, write_table
+    from gpucal._store.files import CALIBRATION_SUFFIXES, write_calibration
 
     check_outputs([output], suffixes=TABLE_SUFFIXES)
     truth = truth or output.with_name(f"{output.stem}-truth.csv")

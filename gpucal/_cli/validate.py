@@ -10,8 +10,8 @@ from gpucal._cli import options
 from gpucal._cli.console import JsonFlag, progress_bar, show_summary
 from gpucal._cli.reading import with_reading
 from gpucal._cli.results import check_destinations, write_report
-from gpucal._io.options import ReadOptions
-from gpucal._summaries import validation_rows
+from gpucal._reading.options import ReadOptions
+from gpucal._report.summaries import validation_rows
 
 
 @with_reading(pairs=True)

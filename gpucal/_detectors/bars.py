@@ -5,12 +5,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from gpucal._channels import find_channels
+from gpucal._base.types import Array, Floats
+from gpucal._data.channels import find_channels
 from gpucal._detectors.channel_map import check_size, numbered, read_map
 from gpucal._detectors.keys import Keys
 from gpucal._detectors.light import Light, read_at_high_end
 from gpucal._detectors.matching import EventHits, Matches, extent, join, marked, run_starts
-from gpucal._types import Array, Floats
 
 
 class CrossedBars:

@@ -5,52 +5,18 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
+from gpucal._base.errors import InputError
+from gpucal._base.types import Progress, no_progress
+from gpucal._data.pairs import describe_dropped
 from gpucal._detectors.description import make_detector, read_description
 from gpucal._detectors.geometric import match_events
 from gpucal._detectors.table import Harvest, HitTable, Sink
 from gpucal._detectors.window import match_window
-from gpucal._errors import InputError
-from gpucal._io.hits import Hits, read_hits
-from gpucal._io.memory import check_memory
-from gpucal._io.options import ReadOptions
-from gpucal._io.table import PathName
-from gpucal._pairs import Pairs, PairsBuilder, describe_dropped
-from gpucal._types import Array, Progress, no_progress
+from gpucal._formats.table import PathName
+from gpucal._reading.hits import Hits, read_hits
+from gpucal._reading.options import ReadOptions
 
 _MAX_HITS = 100
-
-
-def build_pairs(
-    hits: Any,
-    *,
-    detector: PathName | Mapping[str, Any] | None = None,
-    window: float | None = None,
-    within: str | None = None,
-    max_hits: int | None = None,
-    **reading: Any,
-) -> Pairs:
-    """Match hits (files or tables) by a ``detector`` description or within ``window`` ns.
-
-    The other keywords are those of ``read_pairs``. The result's ``dropped`` counts the hits that
-    are in no pair, by reason.
-
-    >>> build_pairs({"channel": [1, 2, 3], "time": [10, 12, 90]}, window=5)
-    <Pairs: 1 pairs of 2 channels>
-    """
-    builder = PairsBuilder()
-
-    def keep(block: dict[str, Array]) -> None:
-        remedy = "write them to a file with gpucal pairs"
-        check_memory(len(builder) + len(block["s12"]), 8 * len(block), "pairs", remedy)
-        builder.add(block)
-
-    summary = stream_pairs(
-        hits, ReadOptions(**reading), keep, detector=detector, window=window, within=within,
-        max_hits=max_hits,
-    )  # fmt: skip
-    builder.warnings += summary["warnings"]
-    pairs = builder.finish(tuple(summary["inputs"]))
-    return pairs._replace(dropped=summary["dropped"])
 
 
 def stream_pairs(

@@ -6,10 +6,10 @@ from typing import NoReturn
 
 import numpy as np
 
-from gpucal._coding import MAX_CHANNELS
+from gpucal._base.errors import InputError
+from gpucal._base.types import Array
+from gpucal._data.coding import MAX_CHANNELS
 from gpucal._detectors.keys import Keys
-from gpucal._errors import InputError
-from gpucal._types import Array
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ def read_map(keys: Keys, need: Sequence[str], want: Sequence[str] = ()) -> Chann
     """The table that the key ``map`` names, if any."""
     if (path := keys.path("map")) is None:
         return None
-    from gpucal._io.tables import read_table
+    from gpucal._reading.tables import read_table
 
     columns = read_table(path, ["channel", *need], want, numbers=[*need, *want])
     table = ChannelMap(str(path), columns)

@@ -6,15 +6,15 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from gpucal._base.errors import InputError
 from gpucal._detectors.bars import CrossedBars
 from gpucal._detectors.keys import Keys
 from gpucal._detectors.matching import Detector
 from gpucal._detectors.sfgd import SuperFgd
 from gpucal._detectors.tof import TimeOfFlight
-from gpucal._errors import InputError
-from gpucal._io.formats import first_bytes
-from gpucal._io.lines import Lines
-from gpucal._io.table import PathName, decoding
+from gpucal._formats.lines import Lines
+from gpucal._formats.opening import first_bytes
+from gpucal._formats.table import PathName, decoding
 
 KINDS: dict[str, type[Detector]] = {"sfgd": SuperFgd, "tof": TimeOfFlight, "bars": CrossedBars}
 _COMMON_KEYS = ("kind", "map", "min_charge")

@@ -4,9 +4,9 @@ from collections import Counter
 
 import numpy as np
 
+from gpucal._base.types import Array, Floats, Progress
 from gpucal._detectors.matching import Detector, EventHits, marked, run_starts
 from gpucal._detectors.table import Harvest, HitTable, sorting
-from gpucal._types import Array, Floats, Progress
 
 
 def match_events(

@@ -7,8 +7,8 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from gpucal._errors import InputError
-from gpucal._types import Floats
+from gpucal._base.errors import InputError
+from gpucal._base.types import Floats
 
 _AXES = {"x": (1.0, 0.0, 0.0), "y": (0.0, 1.0, 0.0), "z": (0.0, 0.0, 1.0)}
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpucal._base.types import Array, Floats
 from gpucal._detectors.keys import Keys, is_number, is_numbers
-from gpucal._types import Array, Floats
 
 VACUUM_SPEED = 299.792458  # mm/ns
 _READOUTS = ("low", "high", "alternating")

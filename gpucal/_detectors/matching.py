@@ -6,8 +6,8 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
+from gpucal._base.types import Array, Floats
 from gpucal._detectors.keys import Keys
-from gpucal._types import Array, Floats
 
 
 @dataclass(frozen=True)

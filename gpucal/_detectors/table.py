@@ -7,9 +7,9 @@ from typing import TypeAlias
 
 import numpy as np
 
-from gpucal._clock import Clock
+from gpucal._base.types import Array, Floats
+from gpucal._data.clock import Clock
 from gpucal._detectors.matching import run_starts
-from gpucal._types import Array, Floats
 
 # Takes one block of a pairs table.
 Sink: TypeAlias = Callable[[dict[str, Array]], None]

@@ -5,13 +5,13 @@ from typing import ClassVar
 
 import numpy as np
 
-from gpucal._channels import find_channels
+from gpucal._base.errors import InputError
+from gpucal._base.types import Array, Floats
+from gpucal._data.channels import find_channels
 from gpucal._detectors.channel_map import check_size, numbered, read_map
 from gpucal._detectors.keys import Keys
 from gpucal._detectors.light import VACUUM_SPEED
 from gpucal._detectors.matching import EventHits, Matches, later_in_run, marked, run_lengths
-from gpucal._errors import InputError
-from gpucal._types import Array, Floats
 
 _BACKWARDS = (
     "most pairs' times run against the detector's direction: unless the offsets exceed the time "

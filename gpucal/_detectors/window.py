@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from gpucal._base.errors import InputError
+from gpucal._base.memory import check_memory
+from gpucal._base.threads import blocks
+from gpucal._base.types import Array, Progress
 from gpucal._detectors.matching import expand, marked, run_starts
 from gpucal._detectors.table import BLOCK, Harvest, HitTable, sorting
-from gpucal._errors import InputError
-from gpucal._io.memory import check_memory
-from gpucal._threads import blocks
-from gpucal._types import Array, Progress
 
 _BYTES_PER_PAIR = 80
 

@@ -1,5 +1,5 @@
 """Self-contained HTML reports."""
 
-from gpucal._caches import cache_outside_home
+from gpucal._base.caches import cache_outside_home
 
 cache_outside_home("MPLCONFIGDIR", "matplotlib")

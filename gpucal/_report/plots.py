@@ -14,10 +14,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from gpucal._analysis.distribution import Core, Distribution
-from gpucal._calibration import WalkCurve
-from gpucal._threads import blocks
-from gpucal._types import Array, Floats
+from gpucal._base.threads import blocks
+from gpucal._base.types import Array, Floats
+from gpucal._checks.distribution import Core, Distribution
+from gpucal._data.calibration import WalkCurve
 
 BLUE, GREY = "#1864ab", "#868e96"
 _MARKED = ("#e67700", "#c92a2a", "#9c36b5", "#2b8a3e", "#0c8599")

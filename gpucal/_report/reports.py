@@ -4,22 +4,21 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gpucal._analysis.compare import Comparison
-from gpucal._analysis.crossings import Crossings
-from gpucal._analysis.inspect import Inspection
-from gpucal._analysis.validate import Validation
-from gpucal._calibration import Calibration
+from gpucal._base.types import Array
+from gpucal._base.words import counted, some_of
+from gpucal._checks.crossings import Crossings
+from gpucal._data.calibration import Calibration
+from gpucal._jobs.compare import Comparison
+from gpucal._jobs.inspect import Inspection
+from gpucal._jobs.validate import Validation
 from gpucal._report import plots
 from gpucal._report.page import Page, Section
-from gpucal._summaries import (
+from gpucal._report.summaries import (
     calibration_rows,
     comparison_rows,
-    counted,
     inspection_rows,
-    some_of,
     validation_rows,
 )
-from gpucal._types import Array
 
 _SMALL_DETECTOR = 256
 
@@ -66,7 +65,7 @@ def validation_page(validation: Validation) -> Page:
 
 
 def inspection_page(inspection: Inspection) -> Page:
-    from gpucal._analysis.spectrum import convergence_rate
+    from gpucal._solver.spectrum import convergence_rate
 
     summary, alphas = inspection.summary, np.linspace(0, 1, 201)
     rates = [convergence_rate(a, summary["lambda_1"], summary["lambda_min"]) for a in alphas]

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from gpucal._base.errors import InputError
 from gpucal._detectors.bars import CrossedBars
 from gpucal._detectors.keys import Keys
 from gpucal._detectors.light import VACUUM_SPEED
-from gpucal._errors import InputError
 from gpucal._simulation.model import IdealHits, IdealPairs, Model, checked_size
 
 # Of the bars and of the planes, in mm.

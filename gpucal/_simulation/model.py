@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from gpucal._errors import InputError
-from gpucal._types import Array, Floats
+from gpucal._base.errors import InputError
+from gpucal._base.types import Array, Floats
 
 
 @dataclass(frozen=True)

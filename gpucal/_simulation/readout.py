@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpucal._errors import InputError
-from gpucal._io.memory import check_memory
+from gpucal._base.errors import InputError
+from gpucal._base.memory import check_memory
+from gpucal._base.types import Array, Floats
 from gpucal._simulation.model import Model
-from gpucal._types import Array, Floats
 
 # Events made at once, so that their temporaries stay small.
 _BATCH = 20_000

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from gpucal._base.types import Array, Floats
 from gpucal._detectors.keys import Keys
 from gpucal._detectors.light import VACUUM_SPEED
 from gpucal._detectors.tof import TimeOfFlight
 from gpucal._simulation.model import IdealHits, IdealPairs, Model, checked_size
-from gpucal._types import Array, Floats
 
 _SIDE = 2000.0
 # The axis and side of each panel, and the axes along and across its bars: top, bottom, sides.

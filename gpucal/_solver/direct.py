@@ -8,8 +8,8 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from gpucal._backends.base import Edges, System, group_totals
+from gpucal._base.types import Floats
 from gpucal._solver.problem import reciprocal
-from gpucal._types import Floats
 
 # About ten seconds of elimination.
 _MOST_OPERATIONS = 2e10

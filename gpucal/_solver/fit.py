@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpucal._backends.base import Sums
+from gpucal._base.types import Array, Floats
 from gpucal._solver.linear import LinearSolver
 from gpucal._solver.peak import Peak
 from gpucal._solver.prior import fit_prior
@@ -15,7 +16,6 @@ from gpucal._solver.problem import Effort, Problem, reciprocal
 from gpucal._solver.robust import PeakSearch, accepted_pairs, has_background
 from gpucal._solver.settings import Settings
 from gpucal._solver.terms import SharedTerms
-from gpucal._types import Array, Floats
 
 # A correction this many times the tolerance has rounding errors worth another solve.
 _DYNAMIC_RANGE = 1e9

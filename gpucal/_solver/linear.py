@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucal._backends.base import System, group_totals
+from gpucal._base.types import Array, Floats
 from gpucal._solver.problem import Effort, Problem, reciprocal
-from gpucal._types import Array, Floats
 
 # Well-linked detectors finish in half as many steps. Beyond, a factorisation is tried.
 _PATIENCE = 60

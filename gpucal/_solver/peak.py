@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucal._backends.base import HISTOGRAM_BINS, HISTOGRAM_SHIFT, WeightCurve
-from gpucal._types import Array, Floats
+from gpucal._base.types import Array, Floats
 
 _FINITE_BINS = HISTOGRAM_BINS - (1 << (23 - HISTOGRAM_SHIFT))
 _BITS = np.arange(_FINITE_BINS, dtype=np.uint32) << HISTOGRAM_SHIFT

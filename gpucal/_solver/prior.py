@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucal._types import Array, Floats
+from gpucal._base.types import Array, Floats
 
 # A channel more standard deviations out than this is not of the population, and is let go.
 _OUTLIER = 4.0

@@ -10,8 +10,8 @@ import numpy as np
 
 from gpucal._backends.base import Backend, System, Terms, group_totals
 from gpucal._backends.graph import numbered_groups
-from gpucal._threads import alongside
-from gpucal._types import Array, Floats, Progress, no_progress
+from gpucal._base.threads import alongside
+from gpucal._base.types import Array, Floats, Progress, no_progress
 
 # The sample that the spectral gap is probed on, and the chance that the probe misses a bottleneck.
 _SAMPLE_PAIRS_PER_CHANNEL = 12

@@ -3,8 +3,8 @@
 import numpy as np
 
 from gpucal._backends.base import PROFILE_BINS, Backend
-from gpucal._threads import blocks
-from gpucal._types import Array, Floats
+from gpucal._base.threads import blocks
+from gpucal._base.types import Array, Floats
 
 _CHANNELS_AT_ONCE = 1 << 14
 _ZOOM = 32

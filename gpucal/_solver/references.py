@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from gpucal._channels import find_channels
-from gpucal._errors import InputError
+from gpucal._base.errors import InputError
+from gpucal._base.types import Floats
+from gpucal._data.channels import find_channels
 from gpucal._solver.linear import LinearSolver, Solution
 from gpucal._solver.problem import Problem
-from gpucal._types import Floats
 
 
 class References:

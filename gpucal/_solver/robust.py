@@ -7,10 +7,10 @@ import math
 import numpy as np
 
 from gpucal._backends.base import Sums
+from gpucal._base.types import Array, Floats
 from gpucal._solver.peak import Peak, fit_peak, is_flat_topped, quantile
 from gpucal._solver.problem import Problem
 from gpucal._solver.profiles import strongest_peak
-from gpucal._types import Array, Floats
 
 _ROUNDS_PER_WIDTH = 12
 _MOST_RESCUES = 5

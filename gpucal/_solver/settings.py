@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any
 
-from gpucal._errors import InputError
+from gpucal._base.errors import InputError
 
 # Of ln(gain).
 GAIN_TOL = 1e-5

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from gpucal._backends.base import Terms
-from gpucal._errors import NotDeterminableError
+from gpucal._base.errors import NotDeterminableError
+from gpucal._base.types import Array, Floats
 from gpucal._solver.linear import LinearSolver
 from gpucal._solver.problem import Problem
 from gpucal._solver.settings import Settings
-from gpucal._types import Array, Floats
 
 _MOST_KNOTS = 32
 # A term is determinable if the offsets and the other terms leave it this share of its information.

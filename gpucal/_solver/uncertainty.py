@@ -9,10 +9,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from gpucal._base.types import Floats, Progress
 from gpucal._solver.fit import Fit
 from gpucal._solver.problem import Problem, reciprocal
 from gpucal._solver.references import References
-from gpucal._types import Floats, Progress
 
 _LEAST_SAMPLES, _MOST_SAMPLES = 8, 1024
 # Sampling stops when nine channels in ten have their error to this share.

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from gpucal._detectors.build import stream_pairs
-from gpucal._io.options import ReadOptions
+from gpucal._reading.options import ReadOptions
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 C = 299.792458

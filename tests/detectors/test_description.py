@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gpucal
-from gpucal._errors import InputError
+from gpucal._base.errors import InputError
 from tests.detectors.cases import BARS, EXAMPLES, SFGD, TOF, by_channels, match, one_event
 
 TEXT = """# 10 mm cubes, ±0.1

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.integrate import quad
 
-from gpucal._errors import InputError
+from gpucal._base.errors import InputError
 from tests.detectors.cases import BARS, EXAMPLES, SFGD, TOF, C, by_channels, match, one_event
 
 approx = pytest.approx

@@ -5,7 +5,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import gpucal
-from gpucal._errors import InputError
+from gpucal._base.errors import InputError
 from tests.detectors.cases import SFGD, TOF, by_channels, match, one_event
 
 EPOCH = 1_800_000_000_000_000_001

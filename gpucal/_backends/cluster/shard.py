@@ -1,0 +1,84 @@
+"""What runs on a Dask worker: one share of the pairs, resident in the worker's own back end.
+
+A task names the shard and the version of its state. A worker that lacks that version says so
+and is sent the recipe, so any worker can take over from one that died.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpucal._backends.select import with_backend
+from gpucal._base.types import Array
+from gpucal._data.channels import find_channels
+from gpucal._data.coding import index_type
+from gpucal._data.pairs import PackedPairs
+
+Call = tuple[str, tuple[Any, ...]]
+
+
+class Recipe(NamedTuple):
+    load: Callable[[], PackedPairs]
+    changes: list[Call]
+
+
+class Reply(NamedTuple):
+    worker: str
+    value: Any
+
+
+class Shard:
+    def __init__(self, recipe: Recipe, number: int, version: int) -> None:
+        self._pairs, self._number = recipe.load(), number
+        for name, arguments in recipe.changes:
+            self.perform(name, arguments)
+        self.version = version
+
+    def perform(self, name: str, arguments: tuple[Any, ...]) -> Any:
+        return getattr(self if name in ("describe", "open") else self._backend, name)(*arguments)
+
+    def describe(self) -> tuple[int, PackedPairs]:
+        """The number of pairs, and all about them but their rows."""
+        return len(self._pairs), self._pairs.select(np.empty(0, int))
+
+    def open(self, channels: Array, first_rows: list[int], backend: str) -> tuple[str, list[str]]:
+        """Move on to the channels of all shards, so that their vectors simply add up."""
+        pairs = self._pairs
+        if not np.array_equal(pairs.channels, channels):
+            rows = find_channels(channels, pairs.channels).astype(index_type(len(channels)))
+            pairs = replace(pairs, first=rows[pairs.first], second=rows[pairs.second])
+        self._pairs = replace(pairs, channels=channels)
+        first_row = first_rows[self._number]
+        self._backend, warnings = with_backend(
+            backend, self._pairs, lambda b: b, first_row=first_row
+        )
+        return f"{self._backend.name} ({self._backend.device})", warnings
+
+
+_RESIDENT: dict[tuple[str, int], Shard] = {}
+
+
+def perform(
+    run: str, number: int, versions: tuple[int, int], call: Call, recipe: Recipe | None
+) -> Reply | None:
+    """Call the shard, taking it from one version to the next; None if it is not here."""
+    from distributed import get_worker
+
+    if recipe is not None:
+        _RESIDENT.pop((run, number), None)
+        _RESIDENT[run, number] = Shard(recipe, number, versions[0])
+    shard = _RESIDENT.get((run, number))
+    if shard is None or shard.version != versions[0]:
+        return None
+    value = shard.perform(*call)
+    shard.version = versions[1]
+    return Reply(get_worker().address, value)
+
+
+def release(run: str) -> None:
+    for key in [key for key in _RESIDENT if key[0] == run]:
+        del _RESIDENT[key]

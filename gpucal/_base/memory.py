@@ -1,0 +1,38 @@
+"""Refusing at once what would run out of memory later."""
+
+from contextlib import suppress
+from pathlib import Path
+
+from gpucal._base.errors import InputError
+
+# Smaller inputs are not worth the import of psutil.
+_ALWAYS_FITS = 1 << 27
+_CGROUP = Path("/sys/fs/cgroup")
+
+
+def available_memory() -> int:
+    """Bytes free on the machine, or within the limit of the container or batch job."""
+    import psutil
+
+    limits = [psutil.virtual_memory().available]
+    files = [_CGROUP / "memory.max"]
+    with suppress(OSError, ValueError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controller, group = line.split(":", 2)
+            name = "memory.limit_in_bytes" if controller else "memory.max"
+            folders = [Path(group.lstrip("/")), *Path(group.lstrip("/")).parents]
+            files += [_CGROUP / controller / folder / name for folder in folders]
+    for file in files:
+        with suppress(OSError, ValueError):
+            limits.append(int(file.read_text()) - psutil.Process().memory_info().rss)
+    return int(min(limits))
+
+
+def check_memory(rows: int, bytes_per_row: int, noun: str, remedy: str) -> None:
+    """Refuse this many further rows if they cannot be held."""
+    needed = rows * bytes_per_row
+    if needed > _ALWAYS_FITS and needed > (free := available_memory()):
+        raise InputError(
+            f"{rows:,} {noun} need {needed / 1e9:.1f} GB of memory, but "
+            f"{max(free, 0) / 1e9:.1f} GB is available: {remedy}"
+        )

@@ -1,0 +1,1 @@
+"""Pairs, calibrations, channels and clocks, as they are held in memory."""

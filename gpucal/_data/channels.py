@@ -1,0 +1,88 @@
+"""Channel IDs: int64, uint64 where one exceeds int64, or names."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gpucal._base.errors import InputError
+from gpucal._base.types import Array
+from gpucal._data.arrays import CellError, as_column, split_empty, with_empty
+
+_INT64_MAX = np.iinfo(np.int64).max
+
+
+def as_channels(values: Any, name: str = "channel") -> Array:
+    """IDs as integers of any width or as text. Whole floats count as integers."""
+    ids, empty = split_empty(as_labels(values, name))
+    if empty is not None:
+        raise CellError(f"{name} has an empty value", int(empty.argmax()))
+    return ids
+
+
+def as_labels(values: Any, name: str) -> Array:
+    """As ``as_channels``, but empty cells, NaN and empty names are masked."""
+    ids, empty = split_empty(as_column(values, name))
+    if ids.dtype.kind in "iu":
+        return with_empty(ids, empty)
+    if ids.dtype.kind == "S":
+        try:
+            ids = np.char.decode(ids, "utf-8")
+        except UnicodeDecodeError:
+            raise InputError(f"{name} holds bytes that are not UTF-8 text") from None
+    elif ids.dtype.kind == "T":
+        ids = np.array(ids.tolist(), str)
+    elif ids.dtype.kind not in "fU":
+        raise InputError(f"{name} must hold integers or names, but holds {ids.dtype}")
+    blank = np.isnan(ids) if ids.dtype.kind == "f" else ids == ""
+    empty = blank if empty is None else blank | empty
+    if ids.dtype.kind == "f":
+        ids = np.where(empty, 0, ids)
+        exact_below = 2.0 ** min(np.finfo(ids.dtype).nmant + 1, 63)
+        unusable = ~((ids == np.rint(ids)) & (np.abs(ids) < exact_below))
+        if unusable.any():
+            row = int(unusable.argmax())
+            raise CellError(
+                f"{name} holds {ids[row]}, which is no exact ID: store IDs as integers or names",
+                row,
+            )
+        ids = ids.astype(np.int64)
+    return with_empty(ids, empty)
+
+
+def common_channels(columns: Sequence[Array]) -> list[Array]:
+    """The columns in one type, so that they compare exactly. Names make text of all."""
+    if any(ids.dtype.kind == "U" for ids in columns):
+        return [ids.astype(str, copy=False) for ids in columns]
+    if not any(ids.dtype == np.uint64 and ids.max(initial=0) > _INT64_MAX for ids in columns):
+        return [ids.astype(np.int64, copy=False) for ids in columns]
+    if any(ids.min(initial=0) < 0 for ids in columns):
+        raise InputError("channel IDs are both negative and beyond 2^63: no 64-bit type holds them")
+    return [ids.astype(np.uint64, copy=False) for ids in columns]
+
+
+def factorize(ids: Array) -> tuple[Array, Array]:
+    """The sorted distinct IDs, and each one's row among them."""
+    if ids.dtype.kind == "U" and len(ids) > 1000:  # sorting hashes is far quicker than sorting text
+        hashes = np.zeros(len(ids), np.uint64)
+        for letters in np.ascontiguousarray(ids).view(np.uint32).reshape(len(ids), -1).T:
+            hashes *= np.uint64(0x9E3779B97F4A7C15)
+            hashes += letters
+        distinct, codes = np.unique(hashes, return_inverse=True)
+        samples = np.empty(len(distinct), np.intp)
+        samples[codes] = np.arange(len(ids))
+        names, ranks = np.unique(ids[samples], return_inverse=True)
+        if (names[rows := ranks[codes]] == ids).all():
+            return names, rows
+    return np.unique(ids, return_inverse=True)
+
+
+def find_channels(known: Array, wanted: Any) -> Array:
+    """The row of each wanted ID among the known ones, or −1."""
+    known, wanted = common_channels([known, as_channels(wanted)])
+    if not len(known):
+        return np.full(len(wanted), -1)
+    order = None if (known[:-1] <= known[1:]).all() else np.argsort(known, kind="stable")
+    rows = np.searchsorted(known, wanted, sorter=order).clip(max=len(known) - 1)
+    rows = rows if order is None else order[rows]
+    return np.where(known[rows] == wanted, rows, -1)

@@ -1,0 +1,1 @@
+"""One file for each format, in and out. Nothing here knows what a column means."""

@@ -1,0 +1,116 @@
+"""What every format offers the reader: named columns, in chunks."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+
+from gpucal._base.errors import GpucalError, InputError
+from gpucal._base.threads import thread_count
+
+T = TypeVar("T")
+PathName: TypeAlias = str | os.PathLike[str]
+# Columns by the table's own names, each of any type that ``as_column`` takes, or of lists.
+Chunk: TypeAlias = dict[str, Any]
+
+CHUNK_ROWS = 1 << 20
+
+
+class Part(NamedTuple):
+    """A whole file, or a run of the row groups of a Parquet file."""
+
+    path: str
+    row_groups: range | None = None
+
+
+class Table(ABC):
+    """A source of columns. It keeps no file open between calls, so a run may have thousands."""
+
+    # The rows of each piece that can be read on its own, in a format that has such pieces.
+    group_rows: Sequence[int] = ()
+
+    def __init__(self, label: str, names: Sequence[str], rows: int) -> None:
+        self.label = label
+        self.names = list(names)
+        # An estimate, where only reading everything would tell.
+        self.rows = rows
+        self.warnings: list[str] = []
+
+    @abstractmethod
+    def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
+        """The named columns, about a million values at a time."""
+
+    def copies(self, names: Sequence[str]) -> Iterator[tuple[Chunk, Chunk]]:
+        """Each chunk, with all columns of its rows in types that hold for the whole table."""
+        return ((chunk, chunk) for chunk in self.chunks(self.names))
+
+    def numbers(self, column: Any, name: str) -> Any:
+        """A chunk's column that must hold numbers; a format of text says here why it does not."""
+        return column
+
+    def place(self, row: int) -> str:
+        """Where a user finds this row."""
+        return f"{self.label}, row {row:,} (from 0)"
+
+    def describe_columns(self) -> str:
+        """For a message about a column that is not there."""
+        shown = ", ".join(name[:40] or "(unnamed)" for name in self.names[:40])
+        return f"Its columns are: {shown}{', ...' if len(self.names) > 40 else ''}"
+
+
+def fold(name: str) -> str:
+    """A column's name without its letter case and padding."""
+    return name.strip().strip("\ufeff\u200b\"'").strip().casefold()
+
+
+def file_identity(path: PathName) -> object:
+    """Equal for two names of one file, links included, whether or not it exists yet."""
+    try:
+        status = Path(path).stat()
+    except OSError:
+        return os.path.realpath(path)
+    return status.st_dev, status.st_ino
+
+
+def choose_tree(label: str, trees: Sequence[str], asked: str | None, noun: str) -> str:
+    """The one that was asked for, or the only one."""
+    found = list(trees)
+    if asked is not None:
+        wanted = asked.strip("/")
+        found = [tree for tree in trees if tree == wanted]
+        found = found or [tree for tree in trees if tree.rpartition("/")[2] == wanted]
+    if len(found) == 1:
+        return found[0]
+    if not trees:
+        raise InputError(f"{label} holds no {noun}")
+    cause = f"several {noun}s" if found else f"no {noun} named {asked}"
+    raise InputError(f"{label} holds {cause}. Choose with --tree from: {', '.join(trees)}")
+
+
+def read_ahead(items: Iterator[T]) -> Iterator[T]:
+    """Fetch each item in another thread while the caller works on the one before."""
+    if thread_count() == 1:
+        yield from items
+        return
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, items, None)
+        while (item := coming.result()) is not None:
+            coming = pool.submit(next, items, None)
+            yield item
+
+
+@contextmanager
+def decoding(label: str) -> Iterator[None]:
+    """Turn whatever a format's library raises on a damaged file into one message."""
+    try:
+        yield
+    except (GpucalError, MemoryError):
+        raise
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno and error.filename:
+            raise InputError(f"cannot read {label}: {os.strerror(error.errno)}") from error
+        detail = " ".join(str(error).split())[:200] or type(error).__name__
+        raise InputError(f"cannot read {label}: it is truncated or corrupt ({detail})") from error

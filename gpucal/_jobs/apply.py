@@ -1,0 +1,235 @@
+"""Correcting the times and charges of hits, without losing a row, a column or precision."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from gpucal._base.errors import InputError
+from gpucal._base.types import Array, Floats, Progress, no_progress
+from gpucal._data.calibration import Calibration
+from gpucal._data.channels import find_channels
+from gpucal._data.pairs import describe_dropped
+from gpucal._formats.arrow import as_lists, concatenate
+from gpucal._formats.outputs import atomic_outputs, suffix_of
+from gpucal._formats.table import Chunk, PathName, fold
+from gpucal._formats.text import TextTable
+from gpucal._formats.writers import TableWriter
+from gpucal._reading.hits import open_hits, reject_timeless
+from gpucal._reading.options import ReadOptions
+from gpucal._reading.reader import Rows
+from gpucal._store.files import as_calibration, doubts
+
+_PRECISION_NS = 1e-3
+_ADDED = {
+    "time": ("correction", "time_corrected", "time_fraction"),
+    "gain": ("gain", "charge_corrected"),
+}
+
+
+class Corrected(dict[str, Any]):
+    """Columns by name, and a ``summary`` that counts the hits left uncorrected."""
+
+    summary: Mapping[str, Any]
+
+
+def apply(
+    hits: Any,
+    calibration: Calibration | PathName | Iterable[Calibration | PathName],
+    *,
+    columns: Mapping[str, str | int] | None = None,
+    tree: str | None = None,
+    time_unit: str | float = "ns",
+    missing: Iterable[float] | float = (),
+    min_charge: float | None = None,
+) -> Corrected:
+    """The hits' columns, with ``correction`` and ``time_corrected`` in the hits' own unit.
+
+    ``hits`` is a path or a table in memory. Where float64 cannot hold the time to 1 ps,
+    ``time_corrected`` is an integer and ``time_fraction`` has the rest. A gain calibration, alone
+    or in a list with one of time, adds ``gain`` and ``charge_corrected``. A hit without a
+    constant has NaN, or a masked integer.
+    """
+    options = ReadOptions(columns or {}, tree, time_unit, missing=missing, min_charge=min_charge)
+    corrector = Corrector(hits, calibration, options)
+    chunks = list(corrector.chunks())
+    result = Corrected({name: concatenate([c[name] for c in chunks], name) for name in chunks[0]})
+    result.summary = corrector.summary()
+    return result
+
+
+class Corrector:
+    """One table of hits, corrected a chunk at a time."""
+
+    def __init__(self, hits: Any, calibrations: Any, options: ReadOptions) -> None:
+        several = isinstance(calibrations, Iterable) and not isinstance(calibrations, str)
+        given = [as_calibration(each) for each in (calibrations if several else [calibrations])]
+        self._calibrations = {calibration.kind: calibration for calibration in given}
+        if not 0 < len(given) == len(self._calibrations):
+            raise InputError("give one time calibration, one gain calibration, or one of each")
+        need = ["channel", *["time"] * ("time" in self._calibrations)]
+        need += ["charge"] * any(each.kind == "gain" or each.walk for each in given)
+        self._by_end = {each.kind for each in given if _names_ends(each.channels)}
+        readers = open_hits(hits, options, need, ["end"] if self._by_end else [])
+        if len(readers) > 1:
+            raise InputError("apply corrects one table of hits at a time")
+        self._reader, self._clock = readers[0], options.clock
+        added = {name for kind in self._calibrations for name in _ADDED[kind]}
+        self._replaced = [name for name in self._reader.table.names if fold(name) in added]
+        self._warnings = [warning for each in given for warning in doubts(each)]
+        self._hits = 0
+        self._uncorrected: Counter[str] = Counter()
+        self._unknown: set[int | str] = set()
+
+    def write(self, path: PathName, progress: Progress = no_progress) -> None:
+        """Write the corrected table, whole or not at all."""
+        from_text = isinstance(self._reader.table, TextTable)
+        with (
+            atomic_outputs([path]) as (draft,),
+            TableWriter(draft, tree="hits", from_text=from_text) as writer,
+        ):
+            for chunk in self.chunks(progress, can_mask=suffix_of(path) != ".root"):
+                writer.write(chunk)
+
+    def chunks(self, progress: Progress = no_progress, can_mask: bool = True) -> Iterator[Chunk]:
+        """Without ``can_mask``, an integer time that is not corrected is its type's extreme."""
+        reader = self._reader
+        whole_type = self._whole_type(progress) if "time" in self._calibrations else None
+        for rows, copy in reader.with_copies():
+            added = self._correct(rows, whole_type)
+            if whole_type is not None and not can_mask:
+                limits = np.iinfo(whole_type)
+                filled = np.ma.filled(added["time_corrected"], limits.min or limits.max)
+                added["time_corrected"] = filled
+            if rows.counts is not None:
+                added = {name: as_lists(flat, rows.counts, name) for name, flat in added.items()}
+            yield {name: copy[name] for name in copy if name not in self._replaced} | added
+            progress("correcting", reader.share_read, 1)
+        if not self._hits:
+            raise InputError(f"{reader.table.label}: no hits")
+
+    def _whole_type(self, progress: Progress) -> Any:
+        """The integer type of the corrected times, or None if floats will do. It takes a pass."""
+        ends: list[int] = []
+        for rows in self._reader:
+            reject_timeless(rows)
+            if len(times := rows.usable()["time"]):
+                ends += [int(times.min()), int(times.max())]
+                self._warnings += self._clock.coarse_warnings(times)
+            progress("reading", self._reader.share_read, 1)
+        margin = math.ceil(_largest_correction(self._calibrations["time"]) / self._clock.unit) + 2
+        low, high = min(ends, default=0) - margin, max(ends, default=0) + margin
+        if math.ulp(max(-low, high)) * self._clock.unit <= _PRECISION_NS:
+            return None
+        for dtype in (np.int64, np.uint64):
+            if np.iinfo(dtype).min < low and high < np.iinfo(dtype).max:
+                return dtype
+        raise InputError(
+            f"{self._reader.table.label}: times from {min(ends)} to {max(ends)} do not fit 64 bits "
+            "once corrected. If one of them means no hit, declare it with --missing"
+        )
+
+    def _correct(self, rows: Rows, whole_type: Any) -> dict[str, Array]:
+        reject_timeless(rows)
+        columns, added = rows.columns, dict[str, Array]()
+        unusable = False if rows.unusable is None else rows.unusable
+        for kind, calibration in self._calibrations.items():
+            ids = self._ids(kind, columns)
+            constants = calibration.correction(ids, columns.get("charge"))
+            constants = np.where(unusable, np.nan, constants)
+            if kind == "gain":
+                gains = np.exp(constants)
+                added |= {"gain": gains, "charge_corrected": columns["charge"] / gains}
+            else:
+                added |= _corrected_times(columns, constants / self._clock.unit, whole_type)
+            self._count(rows, kind, ids, added["charge_corrected"] if kind == "gain" else constants)
+        self._hits += len(columns["channel"])
+        self._uncorrected += rows.dropped
+        return added
+
+    def _ids(self, kind: str, columns: dict[str, Array]) -> Array:
+        channel = columns["channel"]
+        if kind not in self._by_end or _names_ends(channel[channel != ""]):
+            return channel
+        if "end" not in columns:
+            raise InputError(
+                f"the calibration is by BAR/END, but {self._reader.table.label} has no column end: "
+                "name yours with --column end=NAME"
+            )
+        return np.char.add(np.char.add(channel.astype(str), "/"), columns["end"].astype(str))
+
+    def _count(self, rows: Rows, kind: Any, ids: Array, results: Floats) -> None:
+        failed = np.isnan(results)
+        if failed.any():
+            calibration, unknown = self._calibrations[kind], failed.copy()
+            found = find_channels(calibration.channels, ids[failed])
+            unknown[failed] = (found < 0) | np.isnan(calibration.offsets[found])
+            usable = unknown if rows.unusable is None else unknown & ~rows.unusable
+            self._unknown.update(np.unique(ids[usable]).tolist())
+            rows.reject(unknown, "without a constant" if kind == "time" else "without a gain")
+            rows.reject(failed, "empty charge")
+
+    def summary(self) -> dict[str, Any]:
+        """Counts and warnings, once every chunk has been taken."""
+        left, unknown = self._uncorrected.total(), sorted(self._unknown, key=_numbers_first)
+        warnings = self._warnings + self._reader.warnings
+        if left:
+            warnings.append(
+                f"{left:,} of {self._hits:,} hits are left uncorrected: "
+                + describe_dropped(self._uncorrected)
+            )
+        if unknown:
+            shown = ", ".join(map(str, unknown[:10])) + ", ..." * (len(unknown) > 10)
+            warnings.append(f"channels without a constant ({len(unknown):,}): {shown}")
+        if self._replaced:
+            warnings.append(f"the input's own {', '.join(self._replaced)} gave way to new values")
+        return {
+            "hits": self._hits,
+            "corrected": self._hits - left,
+            "uncorrected": left,
+            "reasons": dict(self._uncorrected),
+            "channels_without_constant": len(unknown),
+            "warnings": list(dict.fromkeys(warnings)),
+        }
+
+
+def _numbers_first(channel: int | str) -> tuple[bool, int | str]:
+    return isinstance(channel, str), channel
+
+
+def _names_ends(channels: Array) -> bool:
+    """Whether all are of the form BAR/END."""
+    return channels.dtype.kind == "U" and bool((np.char.find(channels, "/") > 0).all())
+
+
+def _largest_correction(calibration: Calibration) -> float:
+    def largest(values: Array) -> float:
+        return float(np.fmax.reduce(np.abs(values), initial=0))
+
+    if calibration.walk is None:
+        return largest(calibration.offsets)
+    scale = 1 if calibration.walk_scales is None else largest(calibration.walk_scales)
+    return largest(calibration.offsets) + scale * largest(calibration.walk.values)
+
+
+def _corrected_times(
+    columns: dict[str, Array], correction: Floats, whole_type: Any
+) -> dict[str, Array]:
+    time, shift = columns["time"], columns.get("time_fraction", 0) - correction
+    if whole_type is None:
+        return {"correction": correction, "time_corrected": (time + shift).astype(np.float64)}
+    absent = np.isnan(shift)
+    whole = np.where(absent, 0, time)
+    if time.dtype.kind == "f":
+        shift += whole - np.floor(whole)
+        whole = np.floor(whole)
+    steps = np.floor(np.where(absent, 0, shift))
+    # Modulo 2^64, which is exact for unsigned times too.
+    whole = whole.astype(whole_type) + steps.astype(np.int64).astype(whole_type)
+    return {
+        "correction": correction,
+        "time_corrected": np.ma.MaskedArray(whole, absent) if absent.any() else whole,
+        "time_fraction": shift - steps,
+    }

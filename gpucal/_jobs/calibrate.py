@@ -1,0 +1,96 @@
+"""``calibrate``: pairs from anywhere, on to a back end, through the solver."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from contextlib import closing
+from dataclasses import replace
+from functools import partial
+from os import PathLike
+from typing import Any, Literal
+
+from gpucal._backends.select import check_backend, with_backend
+from gpucal._base.errors import InputError
+from gpucal._base.types import Progress, no_progress
+from gpucal._data.calibration import Calibration
+from gpucal._data.pairs import dropped_warnings, no_pairs_error
+from gpucal._jobs.fitting import solve
+from gpucal._jobs.source import Source
+from gpucal._solver.settings import Settings
+
+
+def calibrate(
+    pairs: Any,
+    *,
+    backend: str = "auto",
+    alpha: float | str = "auto",
+    tol: float = Settings.tol,
+    max_iterations: int = Settings.max_iterations,
+    iterations: int | None = None,
+    start: Calibration | str | PathLike[str] | None = None,
+    reference: Mapping[Any, float] | None = None,
+    robust: bool = False,
+    errors: bool = False,
+    balance: bool = False,
+    walk: str | None = None,
+    fit_speed: bool = False,
+    workers: int | None = None,
+    scheduler: Any = None,
+    progress: Progress = no_progress,
+    **reading: Any,
+) -> Calibration:
+    """Find each channel's time offset in ns: corrected time = time − offset.
+
+    ``pairs`` is a ``Pairs``, or files or a table with the keywords of ``read_pairs``. The other
+    keywords mirror the flags of ``gpucal calibrate``; ``scheduler`` is an address or a Dask
+    ``Client``. A fit that does not converge is returned with ``converged`` false.
+
+    >>> from gpucal import Pairs
+    >>> result = calibrate(Pairs([1, 2], [2, 3], t1=[13.0, 20.0], t2=[10.0, 20.0], s12=0))
+    >>> result.offsets.round(3).tolist()
+    [2.0, -1.0, -1.0]
+    """
+    settings = Settings(
+        *(alpha, tol, max_iterations, iterations, reference or {}),
+        *(robust, errors, balance, walk, fit_speed),
+    )
+    if start is not None:
+        from gpucal._store.files import as_calibration
+
+        start = as_calibration(start)
+        if start.kind != "time":
+            raise InputError("the starting calibration holds gains, not time offsets")
+    source = Source.of(pairs, reading, settings.columns, settings.helpful_columns)
+    return fit_source(source, settings, start, "time", backend, workers, scheduler, progress)
+
+
+def fit_source(
+    source: Source,
+    settings: Settings,
+    start: Calibration | None,
+    kind: Literal["time", "gain"],
+    backend: str,
+    workers: int | None,
+    scheduler: Any,
+    progress: Progress,
+) -> Calibration:
+    """Fit where the pairs are held, and add what reading them had to report."""
+    check_backend(backend, here=scheduler is None)
+    work = partial(solve, settings=settings, start=start, progress=progress, kind=kind)
+    if workers is None and scheduler is None:
+        pairs = source.load(progress)
+        if not len(pairs):
+            raise no_pairs_error(pairs.inputs, pairs.dropped)
+        result, fallback = with_backend(backend, pairs, work, cost=settings.cost)
+    else:
+        from gpucal._backends.cluster.backend import ClusterBackend, worker_addresses
+        from gpucal._backends.cluster.connect import dask_client
+
+        with dask_client(workers, scheduler) as client:
+            progress("reading on the workers", 0, None)
+            loaders = [share.load for share in source.split(len(worker_addresses(client)))]
+            with closing(ClusterBackend(client, loaders, backend)) as cluster:
+                result, pairs, fallback = work(cluster), cluster.outline, []
+    warnings = [*result.warnings, *fallback, *pairs.warnings, *dropped_warnings(pairs.dropped)]
+    summary = {**result.summary, "dropped": dict(pairs.dropped), "warnings": warnings}
+    return replace(result, inputs=pairs.inputs, summary=summary)

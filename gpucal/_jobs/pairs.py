@@ -1,0 +1,106 @@
+"""``Pairs``: the public face of packed pairs."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, Generic, TypeVar, cast
+
+import numpy as np
+
+from gpucal._base.errors import InputError
+from gpucal._base.types import Array, Floats
+from gpucal._data.arrays import as_numbers, as_times
+from gpucal._data.channels import as_channels
+from gpucal._data.packing import PairsBuilder
+from gpucal._data.pairs import PackedPairs
+
+T = TypeVar("T")
+
+
+class _Field(Generic[T]):
+    """An attribute that stands for the packed pairs' field of the same name."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, pairs: Pairs, owner: type) -> T:
+        return cast(T, self if pairs is None else getattr(pairs._packed, self._name))
+
+    def __set__(self, pairs: Pairs, value: T) -> None:
+        changes: dict[str, Any] = {self._name: value}
+        pairs._packed = replace(pairs._packed, **changes)
+
+
+class Pairs:
+    """Pairs of hits with discrepancy Δ = t1 − t2 − s12, all in ns.
+
+    ``s12`` is a column or one number; with ``speed`` it is (d1 − d2) / speed instead.
+    Self-pairs and rows whose Δ is not finite are dropped and counted in ``dropped``.
+    """
+
+    channels = _Field[Array]()
+    first = _Field[Array]()
+    second = _Field[Array]()
+    delta = _Field[Floats]()
+    tick = _Field[float]()
+    dropped = _Field[dict[str, int]]()
+    warnings = _Field[tuple[str, ...]]()
+    inputs = _Field[tuple[str, ...]]()
+
+    def __init__(
+        self,
+        ch1: Any,
+        ch2: Any,
+        t1: Any,
+        t2: Any,
+        s12: Any = None,
+        *,
+        d1: Any = None,
+        d2: Any = None,
+        q1: Any = None,
+        q2: Any = None,
+        weight: Any = None,
+        event: Any = None,
+        speed: float | None = None,
+    ) -> None:
+        given = {"d1": d1, "d2": d2, "q1": q1, "q2": q2, "weight": weight}
+        table = {name: as_numbers(v, name) for name, v in given.items() if v is not None}
+        table |= {"t1": as_times(t1, "t1"), "t2": as_times(t2, "t2")}
+        labels = {"ch1": ch1, "ch2": ch2, "event": event}
+        table |= {name: as_channels(v, name) for name, v in labels.items() if v is not None}
+        if speed is not None:
+            if d1 is None or d2 is None or not 0 < speed < np.inf:
+                raise InputError("speed must be a positive number, and needs d1 and d2")
+            table["s12"] = np.subtract(table["d1"], table["d2"], dtype=np.float64) / speed
+        elif s12 is None:
+            raise InputError("no s12: give a column, one number (0 for none), or speed with d1, d2")
+        else:
+            column = np.broadcast_to(s12, len(table["t1"])) if np.isscalar(s12) else s12
+            table["s12"] = as_numbers(column, "s12")
+        builder = PairsBuilder()
+        builder.add(table)
+        self._packed = builder.finish()
+
+    @property
+    def columns(self) -> dict[str, Array]:
+        """The optional columns, and "s12" in ns where there are distances."""
+        columns = self._packed.columns
+        return columns if "d1" in columns else {k: v for k, v in columns.items() if k != "s12"}
+
+    def __len__(self) -> int:
+        return len(self._packed)
+
+    def __repr__(self) -> str:
+        return f"<Pairs: {len(self):,} pairs of {len(self.channels):,} channels>"
+
+
+def wrap(packed: PackedPairs) -> Pairs:
+    """Pairs that are packed already, for a caller."""
+    pairs = object.__new__(Pairs)
+    pairs._packed = packed
+    return pairs
+
+
+def unwrap(source: Any) -> Any:
+    """The packed form of a ``Pairs``. Anything else is yet to be read, and stays as it is."""
+    return source._packed if isinstance(source, Pairs) else source

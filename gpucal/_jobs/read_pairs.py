@@ -1,0 +1,32 @@
+"""``read_pairs``."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from gpucal._data.pairs import OPTIONAL_COLUMNS
+from gpucal._jobs.pairs import Pairs, wrap
+from gpucal._reading.options import ReadOptions
+from gpucal._reading.pairs import load_pairs
+
+
+def read_pairs(
+    source: Any,
+    *,
+    columns: Mapping[str, str | int] | None = None,
+    tree: str | None = None,
+    time_unit: str | float = "ns",
+    period: float | None = None,
+    missing: Iterable[float] | float | None = None,
+    min_charge: float | None = None,
+    speed: float | None = None,
+    s12: float | None = None,
+) -> Pairs:
+    """Read pairs, with every optional column, from a path, several paths or a table in memory.
+
+    ``columns`` maps gpucal's names to the table's. The times, ``s12`` and ``period`` are in
+    ``time_unit``; ``speed`` is distance per ns. Rows that are left out are counted in the
+    result's ``dropped``, and doubts are in its ``warnings``.
+    """
+    markers = () if missing is None else missing
+    options = ReadOptions(columns or {}, tree, time_unit, period, markers, min_charge, speed, s12)
+    return wrap(load_pairs(source, options, want=(*OPTIONAL_COLUMNS, "raw")))

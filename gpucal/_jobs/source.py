@@ -1,0 +1,119 @@
+"""Pairs that are yet to be read: whole, as a stream, or in shares on a cluster's workers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from gpucal._base.errors import InputError
+from gpucal._base.threads import blocks
+from gpucal._base.types import Progress, no_progress
+from gpucal._data.pairs import PackedPairs
+from gpucal._jobs.pairs import unwrap
+from gpucal._reading.options import ReadOptions
+
+_CHUNK = 1 << 20
+_LABELS = {"q": "non-finite charge", "d": "non-finite distance"}
+# Weights are held as float32, and are multiplied by squared residuals.
+_WEIGHTS = 1e-30, 1e30
+
+
+@dataclass(frozen=True)
+class Source:
+    """A ``Pairs`` (without options), or files or a table; and the columns to keep of it."""
+
+    pairs: Any
+    options: ReadOptions | None
+    need: tuple[str, ...] = ()
+    want: tuple[str, ...] = ()
+    transform: Callable[[PackedPairs], PackedPairs] | None = None
+
+    @classmethod
+    def of(
+        cls,
+        pairs: Any,
+        reading: dict[str, Any],
+        need: tuple[str, ...] = (),
+        want: tuple[str, ...] = (),
+    ) -> Source:
+        """``reading`` holds the keywords of ``read_pairs``."""
+        options = ReadOptions(**{key: v for key, v in reading.items() if v is not None})
+        pairs = unwrap(pairs)
+        if not isinstance(pairs, PackedPairs):
+            return cls(pairs, options, need, want)
+        if options != ReadOptions():
+            raise InputError(f"{', '.join(reading)}: a Pairs has been read already")
+        return cls(pairs, None, need, want)
+
+    def load(self, progress: Progress = no_progress) -> PackedPairs:
+        if self.options is None:
+            kept = {*self.need, *self.want, "s12"} & self.pairs.columns.keys()
+            pairs = replace(self.pairs, columns={name: self.pairs.columns[name] for name in kept})
+        else:
+            from gpucal._reading.pairs import load_pairs
+
+            columns = {"need": self.need, "want": self.want}
+            pairs = load_pairs(
+                self.pairs, self.options, **columns, progress=progress, allow_empty=True
+            )
+        pairs = _usable(pairs, self.need)
+        return self.transform(pairs) if self.transform and len(pairs) else pairs
+
+    def stream(self, progress: Progress = no_progress) -> Iterator[PackedPairs]:
+        if self.options is None:
+            pairs = self.load()
+            yield from _parts(pairs, blocks(slice(0, max(len(pairs), 1)), _CHUNK))
+            return
+        from gpucal._reading.pairs import stream_pairs
+
+        for chunk in stream_pairs(
+            self.pairs, self.options, need=self.need, want=self.want, progress=progress
+        ):
+            yield _usable(chunk, self.need)
+
+    def split(self, shares: int) -> list[Source]:
+        """Contiguous shares. Files stay unread, so that each worker reads its own."""
+        paths = self.pairs if isinstance(self.pairs, list | tuple) else [self.pairs]
+        if self.options is not None and all(isinstance(path, str | PathLike) for path in paths):
+            from gpucal._reading.pairs import split_sources
+
+            parts = split_sources(paths, self.options, shares, self.need, self.want)
+            return [replace(self, pairs=part) for part in parts]
+        pairs = replace(self, transform=None).load()
+        ends = pairwise(len(pairs) * share // shares for share in range(shares + 1))
+        rows = [slice(*span) for span in ends]
+        return [replace(self, pairs=part, options=None) for part in _parts(pairs, rows)]
+
+
+def _parts(pairs: PackedPairs, rows: list[slice]) -> Iterator[PackedPairs]:
+    """The first part alone reports the dropped rows."""
+    for number, part in enumerate(map(pairs.select, rows)):
+        yield replace(part, dropped={}) if number else part
+
+
+def _usable(pairs: PackedPairs, need: tuple[str, ...]) -> PackedPairs:
+    """Without rows that lack a needed value or have no weight, which are counted."""
+    if not len(pairs):
+        return pairs
+    where = f"{', '.join(pairs.inputs)}: " if pairs.inputs else ""
+    if missing := [name for name in need if name not in pairs.columns]:
+        raise InputError(f"{where}this needs the columns {', '.join(missing)} of the pairs")
+    for name in need:
+        pairs = pairs.keep(np.isfinite(pairs.columns[name]), _LABELS[name[0]])
+    if "weight" not in pairs.columns:
+        return pairs
+    pairs = pairs.keep(np.isfinite(pairs.columns["weight"]), "non-finite weight")
+    pairs = pairs.keep(pairs.columns["weight"] != 0, "zero weight")
+    weight, (least, most) = pairs.columns["weight"], map(np.float64, _WEIGHTS)
+    if len(wrong := np.flatnonzero((weight < least) | (weight > most))):
+        first, second = pairs.channels[[pairs.first[wrong[0]], pairs.second[wrong[0]]]]
+        raise InputError(
+            f"{where}a pair of channels {first} and {second} has weight {weight[wrong[0]]:g}; "
+            f"weights must be zero or from {least:g} to {most:g}"
+        )
+    return pairs

@@ -1,0 +1,1 @@
+"""Column names, markers, clocks and cuts, for a table of any format."""

@@ -1,0 +1,156 @@
+"""Pairs from files and tables."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpucal._base.memory import check_memory
+from gpucal._base.types import Array, Progress, no_progress
+from gpucal._data.packing import PairsBuilder
+from gpucal._data.pairs import OPTIONAL_COLUMNS, PackedPairs
+from gpucal._formats.opening import list_sources
+from gpucal._formats.table import Part, fold
+from gpucal._reading.options import ReadOptions
+from gpucal._reading.reader import Reader, Rows, open_readers, read_all
+
+# Two 16-bit channels and Δ.
+_BYTES_PER_PAIR = 12
+# Joining an optional column's chunks holds it twice, at four bytes a value or more.
+_BYTES_PER_COLUMN = 8
+
+
+def load_pairs(
+    sources: Any,
+    options: ReadOptions,
+    *,
+    need: Collection[str] = (),
+    want: Collection[str] = (),
+    progress: Progress = no_progress,
+    allow_empty: bool = False,
+) -> PackedPairs:
+    """All pairs, with the optional columns in ``need`` and those in ``want`` that are there.
+
+    Naming ``t1``, ``t2`` or ``s12`` in ``want`` makes it optional too, and zero where absent.
+    Naming ``raw`` keeps ``s12``, so that t1 − t2 can be had back from Δ.
+    """
+    readers = _open(sources, options, need, want)
+    kept = _kept(readers[0].found, (*need, *want))
+    check_memory(
+        sum(reader.table.rows for reader in readers),
+        _BYTES_PER_PAIR + _BYTES_PER_COLUMN * len({*kept} - {"s12"}),
+        "pairs",
+        "use fewer files, or spread them over nodes with --scheduler",
+    )
+    builder = PairsBuilder(kept)
+    for _, rows in read_all(readers, progress):
+        _add(builder, rows, options)
+    return _finish(builder, readers, allow_empty)
+
+
+def stream_pairs(
+    sources: Any,
+    options: ReadOptions,
+    *,
+    need: Collection[str] = (),
+    want: Collection[str] = (),
+    progress: Progress = no_progress,
+    allow_empty: bool = False,
+) -> Iterator[PackedPairs]:
+    """As ``load_pairs``, a chunk at a time. Each has its own channels, and may have no rows."""
+    readers = _open(sources, options, need, want)
+    nothing, total = PairsBuilder(), 0
+    for reader, rows in read_all(readers, progress):
+        builder = PairsBuilder(_kept(reader.found, (*need, *want)))
+        _add(builder, rows, options)
+        builder.warnings += readers[0].warnings
+        nothing.dropped += builder.dropped
+        total += len(builder)
+        yield _finish(builder, [reader], allow_empty=True)
+    if not total:
+        _finish(nothing, readers, allow_empty)
+
+
+def split_sources(
+    paths: Any,
+    options: ReadOptions,
+    shares: int,
+    need: Collection[str] = (),
+    want: Collection[str] = (),
+) -> list[list[Part]]:
+    """At most ``shares`` runs of files and Parquet row groups, none empty, of similar size."""
+    files = list_sources(paths)
+    tables = [reader.table for reader in _open(files, options, need, {*want, "weight"})]
+    pieces = [
+        # Workers have working folders of their own.
+        (str(Path(file.path).absolute()), group if table.group_rows else None, rows)
+        for file, table in zip(files, tables, strict=True)
+        for group, rows in enumerate(table.group_rows or [table.rows])
+    ]
+    total, done = max(sum(rows for *_, rows in pieces), 1), 0
+    result: dict[int, list[Part]] = {}
+    for path, group, rows in pieces:
+        parts = result.setdefault(min((done + rows // 2) * shares // total, shares - 1), [])
+        done += rows
+        if group is None:
+            parts.append(Part(path))
+        else:
+            earlier = parts.pop().row_groups if group and parts else None
+            parts.append(Part(path, range(earlier.start if earlier else group, group + 1)))
+    return list(result.values())
+
+
+def _open(
+    sources: Any, options: ReadOptions, need: Collection[str], want: Collection[str]
+) -> list[Reader]:
+    needed = ["ch1", "ch2", *(name for name in ("t1", "t2") if name not in want), *need]
+    if options.speed is not None:
+        needed += ["d1", "d2"]
+    elif options.s12 is None and "s12" not in want:
+        needed += ["s12"]
+    if options.min_charge is not None:
+        needed += ["q1", "q2"]
+    wanted = [name for name in want if name not in (*needed, "raw")]
+    readers = open_readers(sources, options, dict.fromkeys(needed), wanted)
+    for table in (reader.table for reader in readers):
+        if options.s12 is not None and "s12" in map(fold, table.names):
+            table.warnings.append(f"{table.label}: --s12 is used in place of its column s12")
+    return readers
+
+
+def _kept(found: Collection[str], asked: Collection[str]) -> list[str]:
+    kept = [name for name in OPTIONAL_COLUMNS if name in found and name in asked]
+    return kept + ["s12"] * ("raw" in asked or "d1" in kept)
+
+
+def _add(builder: PairsBuilder, rows: Rows, options: ReadOptions) -> None:
+    table, clock = rows.usable(), options.clock
+    if options.speed is not None:
+        with np.errstate(invalid="ignore", over="ignore"):
+            distance = np.subtract(table["d1"], table["d2"], dtype=np.float64)
+            table["s12"] = distance / (options.speed * clock.unit)
+    elif options.s12 is not None:
+        table["s12"] = np.broadcast_to(float(options.s12), len(table["ch1"]))
+    table = dict.fromkeys(("t1", "t2", "s12"), np.broadcast_to(0.0, len(table["ch1"]))) | table
+    builder.dropped += rows.dropped
+    builder.add(table, clock)
+
+
+def _finish(builder: PairsBuilder, readers: list[Reader], allow_empty: bool) -> PackedPairs:
+    builder.warnings += [warning for reader in readers for warning in reader.warnings]
+    inputs = tuple(dict.fromkeys(reader.table.label for reader in readers))
+    pairs = builder.finish(inputs, allow_empty=allow_empty)
+    return replace(pairs, warnings=(*pairs.warnings, *_stray_names(pairs.channels)))
+
+
+def _stray_names(channels: Array) -> list[str]:
+    """A few names among numbered channels are more likely typos, or marks for "unknown"."""
+    if channels.dtype.kind != "U":
+        return []
+    names = channels[~np.char.isdecimal(np.char.lstrip(channels, "-"))].tolist()
+    if not 0 < 2 * len(names) < len(channels):
+        return []
+    shown = ", ".join(map(repr, names[:5]))
+    return [f"most channels are numbers, but these were read as channels too: {shown}"]

@@ -1,0 +1,208 @@
+"""From any table's chunks to NumPy columns under our names, with the unusable rows marked."""
+
+from collections import Counter
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from gpucal._base.errors import InputError
+from gpucal._base.types import Array, Progress
+from gpucal._data.arrays import EXACT_IN_FLOAT, CellError, as_column, as_times, split_empty
+from gpucal._data.channels import as_labels
+from gpucal._formats.arrow import holds_lists, to_arrow
+from gpucal._formats.opening import list_sources, open_table
+from gpucal._formats.table import Chunk, decoding, read_ahead
+from gpucal._reading.columns import (
+    CHANNELS,
+    CHARGES,
+    LABELS,
+    NUMBERS,
+    TIMES,
+    expected_names,
+    find_columns,
+)
+from gpucal._reading.markers import evident_marker, marked
+from gpucal._reading.options import ReadOptions
+
+
+@dataclass
+class Rows:
+    """One chunk, with per-event lists flattened."""
+
+    # The table's row at which the chunk starts, and the values in each row if it has lists.
+    start: int
+    counts: Array | None
+    columns: dict[str, Array] = field(default_factory=dict)
+    unusable: Array | None = None
+    dropped: Counter[str] = field(default_factory=Counter)
+
+    def reject(self, rows: Array | None, reason: str) -> None:
+        """Mark rows as unusable; each counts under the first reason that it meets."""
+        if rows is not None and rows.any():
+            fresh = rows if self.unusable is None else rows & ~self.unusable
+            self.dropped += Counter({reason: int(np.count_nonzero(fresh))})
+            self.unusable = rows if self.unusable is None else rows | self.unusable
+
+    def usable(self) -> dict[str, Array]:
+        """The columns without the rejected rows."""
+        if self.unusable is None:
+            return dict(self.columns)
+        return {name: column[~self.unusable] for name, column in self.columns.items()}
+
+    def table_rows(self, length: int) -> Array:
+        """The table's row of each of the first values."""
+        if self.counts is None:
+            return self.start + np.arange(length)
+        return self.start + np.repeat(np.arange(len(self.counts)), self.counts)[:length]
+
+
+class Reader:
+    """The needed and wanted columns of one source."""
+
+    def __init__(
+        self, source: Any, options: ReadOptions, need: Collection[str], want: Collection[str]
+    ) -> None:
+        self.options = options
+        self.numbers = set(NUMBERS)
+        expected = expected_names([*need, *want], options.columns)
+        self.table = open_table(source, options.tree, expected)
+        self.found = find_columns(self.table, need, want, options.columns)
+        self._rows_read = 0
+
+    @property
+    def warnings(self) -> list[str]:
+        """Doubts about what has been read so far."""
+        return list(dict.fromkeys(self.table.warnings))
+
+    @property
+    def share_read(self) -> float:
+        """From 0 to 1."""
+        return min(self._rows_read / self.table.rows, 1) if self.table.rows else 0
+
+    def __iter__(self) -> Iterator[Rows]:
+        return map(self._convert, self._decoded(self.table.chunks))
+
+    def with_copies(self) -> Iterator[tuple[Rows, Chunk]]:
+        """Each chunk beside all of its columns as the table has them."""
+        return ((self._convert(chunk), copy) for chunk, copy in self._decoded(self.table.copies))
+
+    def _decoded(self, read: Any) -> Iterator[Any]:
+        self._rows_read = 0
+        with decoding(self.table.label):
+            yield from read_ahead(read(list(dict.fromkeys(self.found.values()))))
+
+    def _convert(self, chunk: Chunk) -> Rows:
+        columns = {name: chunk[theirs] for name, theirs in self.found.items()}
+        rows = Rows(self._rows_read, None)
+        self._rows_read += len(next(iter(columns.values())))
+        try:
+            lists = {name: parts for name in columns if (parts := _as_lists(columns[name], name))}
+            if lists:
+                rows.counts = _common_counts(lists)
+            for name, values in columns.items():
+                column = as_column(lists[name][0] if name in lists else values, name)
+                if rows.counts is not None and name not in lists:
+                    column = column.repeat(rows.counts)
+                self._add(rows, name, column)
+        except CellError as error:
+            row = int(rows.table_rows(error.row + 1)[-1])
+            raise InputError(f"{self.table.place(row)}: {error}") from None
+        except InputError as error:
+            raise InputError(f"{self.table.label}: {error}") from None
+        self._screen(rows)
+        return rows
+
+    def _add(self, rows: Rows, name: str, column: Array) -> None:
+        theirs = self.found[name]
+        if name in LABELS:
+            column = as_labels(column, theirs)
+        elif name in TIMES or name in self.numbers:
+            if column.dtype.kind in "mM" and self.options.clock.unit != 1:
+                raise InputError(f"{theirs} carries its own unit, so --time-unit does not apply")
+            column = as_times(self.table.numbers(column, theirs), theirs)
+        elif column.dtype.kind in "SUT":
+            column = as_labels(column, theirs)
+        values, empty = split_empty(column)
+        missing = marked(values, self.options.markers, name)
+        if name in (*LABELS, *TIMES, "s12") or not _can_be_nan(values, name):
+            rows.reject(empty, f"empty {name}")
+            rows.reject(missing, "marked missing")
+        else:
+            for absent in (empty, missing):
+                if absent is not None and absent.any():
+                    values = np.where(absent, np.nan, values)
+        rows.columns[name] = values
+
+    def _screen(self, rows: Rows) -> None:
+        for name, values in rows.columns.items():
+            if name in CHARGES and self.options.min_charge is not None:
+                rows.reject(~(values >= self.options.min_charge), "below --min-charge")
+        for name, values in rows.columns.items():
+            if name in (*CHANNELS, *TIMES, "s12", "d1", "d2", "position"):
+                marker = evident_marker(
+                    values if rows.unusable is None else values[~rows.unusable], name
+                )
+                if marker is not None:
+                    self.table.warnings.append(
+                        f"{self.table.label}: {self.found[name]} holds {marker}, which looks like "
+                        f"a marker for no value but was read as one. If so, add --missing {marker}"
+                    )
+
+
+def _can_be_nan(values: Array, name: str) -> bool:
+    if name in NUMBERS or values.dtype.kind == "f":
+        return True
+    exact = EXACT_IN_FLOAT
+    return (
+        values.dtype.kind in "iu"
+        and -exact < values.min(initial=0) <= values.max(initial=0) < exact
+    )
+
+
+def _as_lists(values: Any, name: str) -> tuple[Any, Array] | None:
+    """The flat values and each row's count, if the column holds lists."""
+    if not holds_lists(values):
+        return None
+    import pyarrow.compute as pc
+
+    lists = to_arrow(values, name)
+    counts, empty = split_empty(as_column(pc.list_value_length(lists), name))
+    return lists.flatten(), counts if empty is None else np.where(empty, 0, counts)
+
+
+def _common_counts(lists: dict[str, tuple[Any, Array]]) -> Array:
+    first, (_, counts) = next(iter(lists.items()))
+    for name, (_, others) in lists.items():
+        if (differ := counts != others).any():
+            row = int(differ.argmax())
+            raise CellError(f"{first} has {counts[row]} values, but {name} has {others[row]}", row)
+    return counts
+
+
+def open_readers(
+    sources: Any, options: ReadOptions, need: Collection[str], want: Collection[str]
+) -> list[Reader]:
+    """A reader for each source, all with the same columns. All are checked before any is read."""
+    readers = [Reader(source, options, need, want) for source in list_sources(sources)]
+    for name in want:
+        having = [reader for reader in readers if name in reader.found]
+        lacking = [reader for reader in readers if name not in reader.found]
+        if having and lacking:
+            cause = f"{having[0].table.label} has {name}, but {lacking[0].table.label} does not"
+            if name in ("weight", "time_fraction"):
+                raise InputError(f"{cause}: give it in every file or in none")
+            readers[0].table.warnings.append(f"{cause}, so it is ignored")
+            for reader in having:
+                del reader.found[name]
+    return readers
+
+
+def read_all(readers: list[Reader], progress: Progress) -> Iterator[tuple[Reader, Rows]]:
+    """Every chunk of every reader."""
+    for done, reader in enumerate(readers):
+        for rows in reader:
+            yield reader, rows
+            progress("reading", done + reader.share_read, len(readers))
+    progress("reading", len(readers), len(readers))

@@ -1,0 +1,111 @@
+"""Summaries as labelled lines for people, the same on a terminal and in a report."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from gpucal._base.words import counted, some_of
+
+Summary = Mapping[str, Any]
+Rows = Iterator[tuple[str, str]]
+
+
+def _change(summary: Summary, key: str, unit: str = " ns", scale: float = 1.0) -> str:
+    before, after = (scale * summary[f"{key}_{when}"] for when in ("before", "after"))
+    return f"{before:.4g}{unit} before, {after:.4g}{unit} after"
+
+
+def calibration_rows(summary: Summary, kind: str = "time") -> Rows:
+    unit, scale = (" ns", 1.0) if kind == "time" else ("%", 100.0)
+    remaining = summary["remaining_error"]
+    reached = "no estimate" if remaining is None else f"{scale * remaining:.2g}{unit}"
+    yield (
+        "result",
+        f"{'converged' if summary['converged'] else 'NOT CONVERGED'} after "
+        f"{counted(summary['iterations'], 'iteration')}",
+    )
+    yield "precision", f"{reached} reached, {scale * summary['tol']:g}{unit} asked"
+    yield "back end", f"{summary['backend']} ({summary['device']})"
+    yield "pairs", _pairs(summary)
+    yield "channels", f"{summary['channels']:,} in {counted(summary['groups'], 'group')}"
+    yield "status", ", ".join(f"{count:,} {name}" for name, count in summary["status"].items())
+    yield "resolution", _change(summary, "resolution", unit, scale)
+    if "peak_resolution" in summary:
+        yield (
+            "peak",
+            f"resolution {scale * summary['peak_resolution']:.4g}{unit}, over "
+            f"{summary['background_share']:.1%} background",
+        )
+    if "walk_range" in summary:
+        yield "time walk", f"{summary['walk_range']:.3g} ns from its lowest to its highest"
+    for name, per in ("speed", " per ns"), ("attenuation", ""):
+        if name in summary:
+            yield name, f"{summary[name]:.5g} ± {summary[f'{name}_error']:.2g}{per}"
+    if "median_error" in summary:
+        yield "errors", f"median {scale * summary['median_error']:.3g}{unit}"
+    if (loose := summary.get("groups_without_reference")) is not None:
+        yield "references", f"none in group {some_of(loose)}" if loose else "in every group"
+
+
+def _pairs(summary: Summary) -> str:
+    dropped = sum(summary["dropped"].values())
+    return f"{summary['pairs']:,}" + f" used, {dropped:,} dropped" * bool(dropped)
+
+
+def validation_rows(summary: Summary) -> Rows:
+    yield "pairs", _pairs(summary)
+    yield "channels", f"{summary['channels']:,}"
+    yield "resolution", _change(summary, "resolution")
+    yield "Gaussian core", _change(summary, "core_resolution")
+    yield from _listed(
+        "worst channels",
+        [
+            f"{worst['channel']}: mean {worst['mean']:+.3g} ns, RMS {worst['rms']:.3g} ns, "
+            + counted(worst["pairs"], "pair")
+            for worst in summary["worst_channels"][:5]
+        ],
+    )
+
+
+def inspection_rows(summary: Summary) -> Rows:
+    def iterations(key: str) -> str:
+        return "never" if summary[key] is None else counted(summary[key], "iteration")
+
+    yield "pairs", f"{_pairs(summary)}, on {counted(summary['channel_pairs'], 'channel pair')}"
+    yield "channels", f"{summary['channels']:,}, {summary['thin']:,} of them thin"
+    coverage = summary["pairs_per_channel"]
+    yield "pairs per channel", ", ".join(f"{name} {n:,.0f}" for name, n in coverage.items())
+    yield "groups", f"{summary['groups']:,}; the largest has {summary['largest_group']:,} channels"
+    yield "bipartite", "yes" if summary["bipartite"] else "no"
+    yield "eigenvalues", f"λ₁ {summary['lambda_1']:.6g}, λ_min {summary['lambda_min']:.6g}"
+    yield "spectral gap", f"{summary['spectral_gap']:.4g}"
+    yield "best fixed α", f"{summary['best_alpha']:.6g}"
+    yield (
+        "1 ns to 0.1 ps",
+        f"{iterations('expected_iterations')} at that α, "
+        f"{iterations('expected_iterations_at_half')} at α = 0.5",
+    )
+
+
+def comparison_rows(summary: Summary, most: int = 20) -> Rows:
+    unit = " ns" if summary["kind"] == "time" else " in ln gain"
+    yield "common channels", f"{summary['common']:,}, RMS shift {summary['rms_shift']:.3g}{unit}"
+    moved = [
+        f"{row['channel']}: {row['shift']:+.4g} ± {row['error']:.2g}{unit}"
+        for row in summary["moved"][:most]
+    ]
+    more = len(summary["moved"]) - most
+    yield from _listed("moved", [f"{len(summary['moved']):,}", *moved, *["…"] * (more > 0)])
+    for name in "appeared", "vanished":
+        yield (
+            name,
+            f"{len(summary[name]):,}" + f": {some_of(summary[name], most)}" * bool(summary[name]),
+        )
+    if summary["threshold"] is not None:
+        verdict = "passed" if summary["passed"] else "FAILED"
+        beyond = counted(summary["beyond_threshold"], "channel")
+        yield "threshold", f"{verdict}: {beyond} moved by more than {summary['threshold']:g}{unit}"
+
+
+def _listed(label: str, lines: Sequence[str]) -> Rows:
+    for number, line in enumerate(lines):
+        yield "" if number else label, line

@@ -1,0 +1,105 @@
+"""The Dask back end on a real multi-process cluster on loopback."""
+
+import json
+import os
+import signal
+
+import numpy as np
+import psutil
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from numpy.testing import assert_allclose
+
+import gpucal
+from gpucal._backends.cluster import shard
+from gpucal._backends.cluster.connect import dask_client
+from tests.samples import chain, random_graph
+from tests.solver.test_terms import with_walk
+
+
+@pytest.fixture(scope="module")
+def client():
+    with dask_client(2, None) as client:
+        yield client
+
+
+def write(path, table, rows=slice(None), **keywords):
+    pq.write_table(
+        pa.table({name: column[rows] for name, column in table.items()}), path, **keywords
+    )
+    return path
+
+
+@pytest.mark.parametrize(
+    "fit",
+    [
+        {"alpha": 0.5, "reference": {1: 0.0, 2: 0.5}},
+        {"balance": True},
+        {"robust": True, "errors": True},
+        {"robust": True, "walk": "channel"},
+    ],
+    ids=lambda fit: "+".join(fit),
+)
+def test_row_groups_give_the_single_process_result(client, tmp_path, fit):
+    sample = with_walk(random_graph(60, 12_000)).with_accidentals(0.1)
+    table = sample.table | {"event": np.arange(12_000) // 3}
+    path = write(tmp_path / "pairs.parquet", table, row_group_size=3000)
+    alone = gpucal.calibrate(path, backend="numpy", **fit)
+    spread = gpucal.calibrate(path, backend="numpy", scheduler=client, **fit)
+    assert spread.converged
+    assert spread.summary["device"].startswith("2 × numpy")
+    assert_allclose(spread.offsets, alone.offsets, atol=1e-4)
+    assert spread.status.tolist() == alone.status.tolist()
+    if "errors" in fit:
+        assert_allclose(spread.errors, alone.errors, rtol=1e-3)
+    if "walk" in fit:
+        assert_allclose(spread.walk.values, alone.walk.values, atol=1e-4)
+
+
+def test_shards_with_different_channels(client, tmp_path):
+    sample = chain(300, 4)
+    table = sample.table | {name: sample.table[name] * 2**40 for name in ("ch1", "ch2")}
+    files = [write(tmp_path / f"{n}.parquet", table, slice(600 * n, 600 * n + 600)) for n in (0, 1)]
+    result = gpucal.calibrate(files, scheduler=client)
+    assert result.summary["groups"] == 1
+    assert_allclose(result.offsets, sample.exact(), atol=1e-4)
+
+
+def test_pairs_in_memory_and_their_release(client):
+    sample = random_graph()
+    table = {name: np.r_[column, 0] for name, column in sample.table.items()}
+    result = gpucal.calibrate(gpucal.Pairs(**table), scheduler=client)
+    assert result.summary["dropped"] == {"self-pair": 1}
+    assert_allclose(result.offsets, sample.exact(), atol=1e-4)
+    assert set(client.run(lambda: len(shard._RESIDENT)).values()) == {0}
+
+
+def test_a_workers_reading_error_keeps_its_message(client, tmp_path):
+    (tmp_path / "bad.csv").write_text("ch1,ch2,t1,t2,s12\n1,2,3,4,0\n1,2,oops,4,0\n")
+    with pytest.raises(gpucal.GpucalError, match=r"bad\.csv.*oops"):
+        gpucal.calibrate(tmp_path / "bad.csv", scheduler=client)
+
+
+def test_a_worker_killed_mid_solve(client, tmp_path):
+    table = with_walk(random_graph(20, 8000)).with_accidentals(0.1).table
+    path, fit = write(tmp_path / "pairs.parquet", table, row_group_size=4000), {"walk": "shared"}
+    victim = min(client.run(os.getpid).values())
+
+    def kill(stage, done, total):
+        if stage == "solving" and done == 15:
+            os.kill(victim, signal.SIGKILL)
+
+    result = gpucal.calibrate(path, scheduler=client, robust=True, progress=kill, **fit)
+    assert not psutil.pid_exists(victim)
+    assert_allclose(result.offsets, gpucal.calibrate(path, robust=True, **fit).offsets, atol=1e-4)
+
+
+@pytest.mark.parametrize("flag", ["--workers", "--scheduler"])
+def test_command_line(client, cli, tmp_path, flag):
+    sample = random_graph()
+    write(tmp_path / "pairs.parquet", sample.table, row_group_size=1000)
+    value = 2 if flag == "--workers" else client.scheduler.address
+    done = cli("calibrate", "pairs.parquet", "-o", "out.csv", flag, value, "--json")
+    assert (json.loads(done.stdout)["backend"], done.stderr) == ("dask", "")
+    assert_allclose(gpucal.load(tmp_path / "out.csv").offsets, sample.exact(), atol=1e-4)
