@@ -29,7 +29,7 @@ def emulate(monkeypatch):
     return install
 
 
-@pytest.fixture(params=["numpy", "numba", "emulated", pytest.param("gpu", marks=pytest.mark.gpu)])
+@pytest.fixture(params=["numpy", "cpu", "emulated", pytest.param("gpu", marks=pytest.mark.gpu)])
 def backend(request):
     """Each back end's name in turn; CuPy's both emulated and on a real device."""
     if request.param == "emulated":
@@ -42,7 +42,7 @@ def backend(request):
         except NoGpuError as error:
             # Whoever asks for the device tests by name must not get a green run without them.
             (pytest.fail if request.config.option.markexpr == "gpu" else pytest.skip)(str(error))
-    return request.param if request.param in ("numpy", "numba") else "cupy"
+    return request.param if request.param in ("numpy", "cpu") else "cupy"
 
 
 @pytest.fixture(scope="session")

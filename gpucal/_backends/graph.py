@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from gpucal._backends.base import Edges
+from gpucal._backends.model import Links, link_keys
 from gpucal._base.threads import blocks
 from gpucal._base.types import Array
 from gpucal._data.clock import lattice_step
@@ -15,13 +15,11 @@ _MERGE_BLOCK = 1 << 24
 _TICK_SAMPLE = 100_000
 
 
-def link_labels(channels: int, first: Array, second: Array, use: Array | None = None) -> Array:
+def link_labels(channels: int, first: Array, second: Array) -> Array:
     """The lowest channel that each is linked to. Needs no memory per pair, and no SciPy."""
     labels = np.arange(channels, dtype=np.int32)
     for rows in blocks(slice(0, len(first)), max(_BLOCK, channels)):
         a, b = first[rows], second[rows]
-        if use is not None:
-            a, b = a[use[rows]], b[use[rows]]
         while True:
             a, b = labels.take(a), labels.take(b)
             apart = np.flatnonzero(a != b)
@@ -36,7 +34,7 @@ def link_labels(channels: int, first: Array, second: Array, use: Array | None = 
     return labels
 
 
-def merge_edges(channels: int, parts: Iterable[Edges]) -> Edges:
+def merge_links(channels: int, parts: Iterable[tuple[Array, Array, Array | None]]) -> Links:
     """Each channel pair once, first < second and sorted, with its summed weight."""
     from scipy.sparse import coo_array, csr_array
 
@@ -47,7 +45,7 @@ def merge_edges(channels: int, parts: Iterable[Edges]) -> Edges:
             values = np.ones(len(a)) if weight is None else weight[rows].astype(np.float64)
             total += coo_array((values, (np.minimum(a, b), np.maximum(a, b))), total.shape).tocsr()
     merged = total.tocoo()
-    return Edges(merged.row, merged.col, merged.data)
+    return Links(merged.row, merged.col, merged.data)
 
 
 def numbered_groups(labels: Array) -> Array:
@@ -59,7 +57,8 @@ def numbered_groups(labels: Array) -> Array:
 def clock_tick(pairs: PackedPairs) -> float:
     """The step of the times, or of Δ on one link, if they lie on a lattice; else zero."""
     sample = pairs.select(slice(_TICK_SAMPLE))
-    edge = sample.first.astype(np.int64) * len(pairs.channels) + sample.second
-    order = np.lexsort((sample.delta, edge))
-    gaps = np.diff(sample.delta[order])[np.diff(edge[order]) == 0]
+    link = link_keys(sample.first, sample.second)
+    delta = np.where(sample.first < sample.second, sample.delta, -sample.delta)
+    order = np.lexsort((delta, link))
+    gaps = np.diff(delta[order])[np.diff(link[order]) == 0]
     return max(pairs.tick, lattice_step(gaps, least=10))

@@ -4,10 +4,9 @@ from collections.abc import Callable
 from importlib import import_module
 from typing import TypeVar
 
+from gpucal._backends.base import Backend
 from gpucal._backends.gpu.device import CudaDevice, NoGpuError, may_have_gpu
-from gpucal._backends.resident import ResidentBackend
 from gpucal._base.errors import BackendError, InputError
-from gpucal._base.jit import worth_compiling
 from gpucal._data.pairs import PackedPairs
 
 T = TypeVar("T")
@@ -30,10 +29,10 @@ def check_backend(name: str, *, here: bool) -> None:
         CudaDevice()
 
 
-def create_backend(name: str, pairs: PackedPairs, first_row: int = 0) -> ResidentBackend:
+def create_backend(name: str, pairs: PackedPairs, first_row: int = 0) -> Backend:
     module, _, attribute = BACKENDS[name].partition(":")
     try:
-        backend: type[ResidentBackend] = getattr(import_module(module), attribute)
+        backend: Callable[[PackedPairs, int], Backend] = getattr(import_module(module), attribute)
     except (ImportError, OSError) as error:
         raise BackendError(f"the {name} back end cannot be loaded: {error}") from error
     return backend(pairs, first_row)
@@ -42,7 +41,7 @@ def create_backend(name: str, pairs: PackedPairs, first_row: int = 0) -> Residen
 def with_backend(
     name: str,
     pairs: PackedPairs,
-    work: Callable[[ResidentBackend], T],
+    work: Callable[[Backend], T],
     *,
     cost: int = 1,
     first_row: int = 0,
@@ -58,5 +57,5 @@ def with_backend(
         pass
     except BackendError as error:
         warnings.append(f"running on the CPU, because of this: {error}")
-    name = "numba" if worth_compiling(min(cost, _MOST_COST) * len(pairs)) else "numpy"
+    name = "numpy"
     return work(create_backend(name, pairs, first_row)), warnings

@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucal._backends.base import residual_histogram
 from gpucal._base.types import Floats
-from gpucal._solver.peak import fit_peak
+from gpucal._checks.peak import fit_peak, residual_histogram
 
 _MOST_KEPT = 1 << 20
 

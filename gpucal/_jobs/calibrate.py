@@ -14,7 +14,7 @@ from gpucal._base.errors import InputError
 from gpucal._base.types import Progress, no_progress
 from gpucal._data.calibration import Calibration
 from gpucal._data.pairs import dropped_warnings, no_pairs_error
-from gpucal._jobs.fitting import solve
+from gpucal._jobs.fitting import fit_and_judge
 from gpucal._jobs.source import Source
 from gpucal._solver.settings import Settings
 
@@ -76,7 +76,7 @@ def fit_source(
 ) -> Calibration:
     """Fit where the pairs are held, and add what reading them had to report."""
     check_backend(backend, here=scheduler is None)
-    work = partial(solve, settings=settings, start=start, progress=progress, kind=kind)
+    work = partial(fit_and_judge, settings=settings, start=start, progress=progress, kind=kind)
     if workers is None and scheduler is None:
         pairs = source.load(progress)
         if not len(pairs):

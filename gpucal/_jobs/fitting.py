@@ -16,82 +16,71 @@ from gpucal._base.words import some_of
 from gpucal._checks import verdict
 from gpucal._data.calibration import Calibration, WalkCurve
 from gpucal._data.channels import common_channels, find_channels
-from gpucal._solver.balance import balance
-from gpucal._solver.fit import Fit, Refinement, fit_offsets
-from gpucal._solver.peak import has_second_peak
-from gpucal._solver.problem import Effort, Problem
+from gpucal._solver.fit import Fit
+from gpucal._solver.problem import Problem
 from gpucal._solver.references import References
-from gpucal._solver.robust import background_share
 from gpucal._solver.settings import Settings
-from gpucal._solver.terms import SharedTerms
-from gpucal._solver.uncertainty import offset_errors, own_variance
+from gpucal._solver.solve import Outcome, solve
+from gpucal._solver.terms import AbsorbedTermError
 
-# Random signs on fewer events than this say too little about their scatter.
-_LEAST_EVENTS = 30
+_ABSORBED = {
+    "walk": (
+        "the time walk cannot be determined: the offsets absorb it, because charge hardly varies "
+        "within a channel, or is the same for both hits of a pair. Leave out --walk"
+    ),
+    "distance": (
+        "the {quantity} cannot be determined: the {constants} absorb any value of it, as happens "
+        "when parallel fibres are all read at the same end. Give a measured value with {flag}"
+    ),
+}
+_DISTANCE_WORDS = {
+    "time": {"quantity": "speed", "constants": "offsets", "flag": "--speed"},
+    "gain": {"quantity": "attenuation length", "constants": "gains", "flag": "--attenuation"},
+}
 
 
-def solve(
+def fit_and_judge(
     backend: Backend,
     settings: Settings,
     start: Calibration | None,
     progress: Progress,
     kind: Literal["time", "gain"] = "time",
 ) -> Calibration:
-    if settings.balance:
-        balance(backend)
     with np.errstate(over="ignore", invalid="ignore"):
-        problem = Problem(backend)
-    if not problem.before.moments[1] < 1e60:
+        problem = Problem(backend, settings.balance)
+    if not problem.before.misfit < 1e60:
         raise InputError("some Δ are absurdly large: declare markers of no hit with --missing")
-    references = References(problem, settings.reference)
-    warnings = list(_graph_warnings(problem, references))
-    effort = Effort(settings.iterations or settings.max_iterations, progress)
-
-    fit = fit_offsets(problem, _starting_offsets(problem, start), settings, effort)
-    shared = SharedTerms(problem, settings, kind) if settings.columns else None
-    if shared or settings.robust:
-        Refinement(problem, fit, shared, settings, effort).run()
-    anchored = references.anchor(
-        fit.unknowns[: problem.size], references.values, fit.sums.weight, settings.tol / 10
-    )
-    remaining = max(fit.remaining, anchored.remaining)
-    converged = bool(remaining <= settings.tol)
-
-    status = verdict.channel_status(problem, fit)
-    if not converged:
-        status[:] = "unconverged"
-        warnings.insert(0, _why_unconverged(fit, remaining, settings, len(effort.history)))
-    elif not settings.robust:
-        warnings += verdict.plain_mean_warnings(problem, fit)
-    if fit.peak and has_second_peak(fit.sums.histogram, fit.peak):
-        warnings.append(
-            "the residuals have a second peak, as when many channels' clocks slip during a run; "
-            "calibrate the parts of the run apart"
-        )
-    if fit.peakless:
-        warnings.append(
-            "the residuals are flat-topped, as background alone would be: no peak was found, so "
-            "the constants may mean nothing. Check s12, or use more or cleaner pairs"
-        )
-    if settings.walk == "channel" and not fit.has_scales:
-        warnings.append("there is no significant time walk to scale, so every scale is left at 1")
-    errors = None
-    if settings.errors and problem.census.pairs <= problem.fitted:
+    try:
+        outcome = solve(problem, _starting_offsets(problem, start), settings, progress)
+    except AbsorbedTermError as error:
+        words = _ABSORBED[error.args[0]].format(**_DISTANCE_WORDS[kind])
+        raise NotDeterminableError(words) from None
+    fit, references, errors = outcome.fit, outcome.references, outcome.errors
+    if settings.errors and errors is None:
         raise NotDeterminableError(
             "errors cannot be determined: the offsets fit every pair exactly, so nothing shows "
             "the noise. Use more pairs, or leave out --errors"
         )
-    if settings.errors:
-        errors = offset_errors(problem, fit, references, progress)
-    term_fields, term_summary = _terms(problem, fit, shared, kind) if shared else ({}, {})
-    after = backend.sweep(anchored.correction) if references.per_group.max() > 1 else fit.sums
+    warnings = list(_graph_warnings(problem, references))
+    converged = bool(fit.remaining <= settings.tol)
+    status = verdict.channel_status(fit)
+    if not converged:
+        status[:] = "unconverged"
+        warnings.insert(0, _why_unconverged(fit, settings, len(outcome.history)))
+    if outcome.terms and outcome.terms.per_channel and not fit.unknowns[outcome.terms.scales].any():
+        warnings.append("there is no significant time walk to scale, so every scale is left at 1")
+    term_fields, term_summary = _terms(outcome, kind)
 
     result = Calibration(
-        *(backend.channels.copy(), anchored.correction, problem.counts, problem.group, status),
+        channels=problem.channels.copy(),
+        offsets=outcome.offsets,
+        pairs=problem.counts,
+        groups=problem.group,
+        status=status,
         errors=errors,
         kind=kind,
         converged=converged,
-        history=np.array(effort.history),
+        history=outcome.history,
         settings=_as_stored(settings),
         **term_fields,
     )
@@ -101,15 +90,15 @@ def solve(
         "pairs": problem.census.pairs,
         "channels": problem.size,
         "groups": problem.groups,
-        "iterations": len(effort.history),
+        "iterations": len(outcome.history),
         "converged": converged,
-        "remaining_error": remaining if math.isfinite(remaining) else None,
+        "remaining_error": fit.remaining if math.isfinite(fit.remaining) else None,
         "tol": settings.tol,
         "backend": backend.name,
         "device": backend.device,
-        "resolution_before": _resolution(problem.before.moments, problem),
-        "resolution_after": _resolution(after.moments, problem),
-        **_robust_summary(problem, fit),
+        "resolution_before": _resolution(problem.before.misfit, problem),
+        "resolution_after": _resolution(outcome.misfit, problem),
+        **_robust_summary(fit),
         **term_summary,
         "status": _status_counts(result.status),
         "warnings": [*warnings, *verdict.status_warnings(result.channels, result.status)],
@@ -134,15 +123,15 @@ def _as_stored(settings: Settings) -> dict[str, Any]:
     return {key: v.item() if isinstance(v, np.generic) else v for key, v in stored.items()}
 
 
-def _resolution(moments: Floats, problem: Problem) -> float:
-    mean, square = moments / problem.census.pairs
-    return math.sqrt(max(square - mean**2, 0) / 2)
+def _resolution(misfit: float, problem: Problem) -> float:
+    """About zero and not about the mean, which depends on the order of each pair's hits."""
+    return math.sqrt(misfit / problem.census.pairs / 2)
 
 
 def _starting_offsets(problem: Problem, start: Calibration | None) -> Floats:
     if start is None:
         return np.zeros(problem.size)
-    rows = find_channels(start.channels, problem.backend.channels)
+    rows = find_channels(start.channels, problem.channels)
     if (rows < 0).all():
         raise InputError("the starting calibration has no channel in common with the pairs")
     return np.asarray(np.nan_to_num(np.where(rows >= 0, start.offsets[rows], 0)))
@@ -161,43 +150,57 @@ def _graph_warnings(problem: Problem, references: References) -> list[str]:
             f"the channels form {problem.groups:,} groups that no pair links; each is centred on "
             "its own, so constants of different groups cannot be compared"
         )
-    if (events := problem.census.events) is not None and events < _LEAST_EVENTS:
-        problem.backend.ignore_events()
+    if events := problem.scarce_events:
         warnings.append(
             f"only {events} different events: errors treat the pairs as independent instead"
         )
     return warnings
 
 
-def _why_unconverged(fit: Fit, remaining: float, settings: Settings, iterations: int) -> str:
-    distance = f"{remaining:.2g}" if math.isfinite(remaining) else "an unknown distance"
-    limit = "--iterations" if settings.iterations else "--max-iterations"
+def _why_unconverged(fit: Fit, settings: Settings, iterations: int) -> str:
+    distance = f"{fit.remaining:.2g}" if math.isfinite(fit.remaining) else "an unknown distance"
     return (
         f"not converged after {iterations:,} iterations: the constants may be {distance} from "
-        f"their limit, against --tol {settings.tol:g}; {fit.obstacle or f'raise {limit} or --tol'}"
+        f"their limit, against --tol {settings.tol:g}; {_remedy(fit, settings)}"
     )
 
 
-def _robust_summary(problem: Problem, fit: Fit) -> dict[str, Any]:
-    if fit.peak is None:
+def _remedy(fit: Fit, settings: Settings) -> str:
+    match fit.obstacle:
+        case ("oscillation", _):
+            return (
+                f"α = {settings.damping:g} oscillates instead of converging, because the channels "
+                "form two sets that pair only with each other (a bipartite geometry); use a "
+                "smaller --alpha, or --alpha auto"
+            )
+        case ("slow damping", needed):
+            count = f"at least {needed:,.0f}" if needed < 1e9 else "far more"
+            return (
+                f"α = {settings.damping:g} converges too slowly on this geometry and would need "
+                f"{count} iterations; use --alpha auto"
+            )
+        case ("rounding", _):
+            return "float64 cannot hold offsets this large so finely; raise --tol"
+        case ("wandering", _):
+            return "the fit wanders instead of settling; use more pairs or fewer terms"
+    return f"raise {'--iterations' if settings.iterations else '--max-iterations'} or --tol"
+
+
+def _robust_summary(fit: Fit) -> dict[str, Any]:
+    if fit.separation is None:
         return {}
     return {
-        "peak_resolution": fit.peak.width / math.sqrt(2),
-        "background_share": background_share(problem, fit.sums),
-        "prior_width": fit.prior_width,
+        "peak_resolution": fit.separation.width / math.sqrt(2),
+        "background_share": float(1 - fit.signal.sum() / fit.problem.counts.sum()),
+        "prior_width": fit.separation.prior_width,
     }
 
 
-def _terms(
-    problem: Problem, fit: Fit, shared: SharedTerms, kind: str
-) -> tuple[dict[str, Any], dict[str, Any]]:
+def _terms(outcome: Outcome, kind: str) -> tuple[dict[str, Any], dict[str, Any]]:
     """The fitted terms, as fields of the calibration and as entries of its summary."""
-    terms = shared.terms
-    information = shared.measure_information() if fit.peak else shared.information
-    variance = own_variance(problem, fit)[1] / fit.firmness() ** 2
-    errors = np.zeros(terms.size)
-    free = ~shared.held & (np.arange(terms.size) >= terms.curve.start)
-    errors[free] = np.sqrt(variance * np.diag(np.linalg.inv(information)))
+    fit, terms, errors = outcome.fit, outcome.terms, outcome.term_errors
+    if terms is None or errors is None:
+        return {}, {}
     fields: dict[str, Any] = {}
     if len(terms.knots):
         fields["walk"] = WalkCurve(terms.knots, fit.unknowns[terms.curve], errors[terms.curve])

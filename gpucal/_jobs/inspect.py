@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpucal._backends.base import Edges
-from gpucal._backends.graph import clock_tick, link_labels, merge_edges, numbered_groups
+from gpucal._backends.graph import clock_tick, link_labels, merge_links, numbered_groups
 from gpucal._base.types import Array, Floats, Progress, no_progress
 from gpucal._base.words import some_of
 from gpucal._checks.crossings import Crossings
@@ -54,7 +53,7 @@ def inspect(pairs: Any, *, progress: Progress = no_progress, **reading: Any) -> 
     for chunk in Source(pairs, None).stream():
         counts += np.bincount(np.concatenate([chunk.first, chunk.second]), minlength=size)
         delta.add(chunk.delta)
-    edges = merge_edges(size, [Edges(pairs.first, pairs.second, pairs.columns.get("weight"))])
+    edges = merge_links(size, [(pairs.first, pairs.second, pairs.columns.get("weight"))])
     crossings = Crossings(size)
     crossings.add(*edges)
     groups = numbered_groups(link_labels(size, edges.first, edges.second))

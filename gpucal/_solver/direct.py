@@ -7,7 +7,8 @@ from scipy.sparse import coo_array, csr_array, diags_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
-from gpucal._backends.base import Edges, System, group_totals
+from gpucal._backends.iteration import System, group_totals
+from gpucal._backends.model import Links
 from gpucal._base.types import Floats
 from gpucal._solver.problem import reciprocal
 
@@ -15,9 +16,9 @@ from gpucal._solver.problem import reciprocal
 _MOST_OPERATIONS = 2e10
 
 
-def adjacency(edges: Edges, channels: int) -> csr_array:
+def adjacency(edges: Links, channels: int) -> csr_array:
     """The symmetric matrix of summed weights."""
-    upper = coo_array((edges.weight, (edges.first, edges.second)), (channels, channels)).tocsr()
+    upper = coo_array((edges.value, (edges.first, edges.second)), (channels, channels)).tocsr()
     return upper + upper.T
 
 
@@ -29,7 +30,7 @@ def is_narrow(matrix: csr_array) -> bool:
     return float((reach.astype(float) ** 2).sum()) <= _MOST_OPERATIONS
 
 
-def factorise(edges: Edges, system: System) -> Callable[[Floats], Floats] | None:
+def factorise(edges: Links, system: System) -> Callable[[Floats], Floats] | None:
     """The exact solver of a system without terms, or None if its factors would be too dense."""
     free = diags_array((system.inverse > 0).astype(float))
     links = adjacency(edges, len(system.inverse))

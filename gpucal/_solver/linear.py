@@ -8,11 +8,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from gpucal._backends.base import System, group_totals
+from gpucal._backends.iteration import System, group_totals
 from gpucal._base.types import Array, Floats
 from gpucal._solver.problem import Effort, Problem, reciprocal
 
@@ -26,15 +26,24 @@ _ROUNDING = 1e-26
 _RATE_SETTLED = 200
 # With fewer links a channel, factorising again is cheaper than trying steps first.
 _CHAINLIKE_LINKS = 3
+# With more, the factors would be too dense.
+_MOST_LINKS = 64
 _SIDE_SOLVE_LIMIT = 100_000
+
+
+class Obstacle(NamedTuple):
+    """Why more iterations would not help."""
+
+    cause: Literal["oscillation", "slow damping", "rounding", "wandering"]
+    # For slow damping: the iterations that it would need.
+    iterations: float = math.inf
 
 
 class Solution(NamedTuple):
     correction: Floats
     # The estimated distance of any unknown from the exact solution.
     remaining: float
-    # Why more iterations would not help, if that is so.
-    obstacle: str = ""
+    obstacle: Obstacle | None = None
 
 
 class LinearSolver:
@@ -51,6 +60,7 @@ class LinearSolver:
         ridge: Floats | None = None,
         gauge: Floats | None = None,
         held: Array | None = None,
+        scales: slice | None = None,
     ) -> None:
         self._problem, size, channels = problem, len(diagonal), problem.size
         ridge = np.zeros(size) if ridge is None else ridge
@@ -60,8 +70,8 @@ class LinearSolver:
         # The walk scales form one more group, and the shared terms another, which is not centred.
         group = np.full(size, problem.groups + 1, np.int32)
         group[:channels] = problem.group
-        if size > channels and problem.terms is not None:
-            group[problem.terms.scales] = problem.groups
+        if scales is not None:
+            group[scales] = problem.groups
         gauge = np.ones(size) if gauge is None else gauge
         anchored = np.bincount(group, inverse == 0) > 0
         anchored[problem.groups + 1 :] = True
@@ -122,9 +132,9 @@ class LinearSolver:
         if problem.factorable and len(self.system.inverse) == problem.size:
             from gpucal._solver.direct import factorise
 
-            edges = problem.backend.edges()
-            self._factors = factorise(edges, self.system)
-            problem.chainlike = len(edges.first) < _CHAINLIKE_LINKS * problem.size
+            if links := problem.backend.links(most=max(_MOST_LINKS * problem.size, 1 << 20)):
+                self._factors = factorise(links, self.system)
+                problem.chainlike = len(links.first) < _CHAINLIKE_LINKS * problem.size
             problem.factorable = self._factors is not None
         return self._factors
 
@@ -161,12 +171,12 @@ class LinearSolver:
         iteration = self._problem.backend.begin(self.system, residual)
         energy = float((residual**2 * self.system.inverse).sum())
 
-        def measured(obstacle: str = "") -> Solution:
+        def measured(obstacle: Obstacle | None) -> Solution:
             correction = iteration.correction()
             distance = float(np.abs(exact.correction - correction).max()) + exact.remaining
             return Solution(correction, distance, obstacle)
 
-        target, obstacle = tol, ""
+        target, obstacle = tol, None
         for steps in range(1, effort.left + 1):
             norms = iteration.step(damping, 0.0, 0.0)
             effort.spend(norms.largest_step)
@@ -174,28 +184,15 @@ class LinearSolver:
             estimate = norms.largest_step * rate / (1 - rate)
             oscillates = damping * norms.curvature > 1.9 * energy
             needed = math.log(target / estimate, rate) if estimate > target else 0.0
-            obstacle = _obstacle(damping, oscillates, steps + needed) if needed else ""
+            obstacle = Obstacle("oscillation" if oscillates else "slow damping", steps + needed)
+            obstacle = obstacle if needed else None
             energy = norms.energy
             if exhaust:
                 continue
             if estimate <= target:
-                if (solution := measured()).remaining <= tol:
+                if (solution := measured(None)).remaining <= tol:
                     return solution
                 target = estimate * 0.9 * tol / solution.remaining
             elif steps >= _RATE_SETTLED and needed > effort.left:
                 break
-        return measured(obstacle or _obstacle(damping, False, math.inf))
-
-
-def _obstacle(damping: float, oscillates: bool, iterations: float) -> str:
-    if oscillates:
-        return (
-            f"α = {damping:g} oscillates instead of converging, because the channels form two "
-            "sets that pair only with each other (a bipartite geometry); use a smaller --alpha, "
-            "or --alpha auto"
-        )
-    count = f"at least {iterations:,.0f}" if iterations < 1e9 else "far more"
-    return (
-        f"α = {damping:g} converges too slowly on this geometry and would need {count} "
-        "iterations; use --alpha auto"
-    )
+        return measured(obstacle or Obstacle("slow damping"))

@@ -4,20 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
-from gpucal._backends.base import Backend, System, Terms, group_totals
+from gpucal._backends.base import Backend
 from gpucal._backends.graph import numbered_groups
+from gpucal._backends.iteration import System, group_totals
+from gpucal._backends.model import Design
 from gpucal._base.threads import alongside
 from gpucal._base.types import Array, Floats, Progress, no_progress
+from gpucal._data.pairs import PackedPairs
+from gpucal._solver.balance import balancing_factors
 
 # The sample that the spectral gap is probed on, and the chance that the probe misses a bottleneck.
 _SAMPLE_PAIRS_PER_CHANNEL = 12
 _PROBE_MISS = 1e-3
 _MOST_PROBE_STEPS = 40
 _SMALLEST_TRUSTED_GAP = 0.1
+_SAMPLE_PAIRS = 1 << 17
+_SLICES = 10
+# Random signs on fewer events than this say too little about their scatter.
+_LEAST_EVENTS = 30
 
 
 @dataclass
@@ -40,9 +48,16 @@ class Effort:
 class Problem:
     """One back end's pairs, with the facts about them that every solve needs."""
 
-    def __init__(self, backend: Backend) -> None:
-        self.backend = backend
-        self.size = len(backend.channels)
+    def __init__(self, backend: Backend, balance: bool = False) -> None:
+        self.backend, self.channels = backend, backend.outline.channels
+        self.size = len(self.channels)
+        # What every fit of these pairs starts from.
+        self.design = Design(factors=balancing_factors(backend) if balance else None)
+        # The number of events, if they are too few to show their own scatter.
+        self.scarce_events = _scarce_events(backend.outline)
+        if self.scarce_events:
+            self.design = self.design._replace(event_rows=1)
+        backend.configure(self.design)
         self.census = backend.census()
         self.group = numbered_groups(backend.labels())
         self.groups = int(self.group.max()) + 1
@@ -54,7 +69,6 @@ class Problem:
         weighted = self.census.lightest is not None
         self.counts = backend.counts() if weighted else self.before.weight.astype(np.int64)
         self.mean_weight = float(self.before.weight.sum()) / (2 * self.census.pairs)
-        self.terms: Terms | None = None
         # What an attempt at a factorisation has shown.
         self.factorable, self.chainlike = True, False
 
@@ -62,6 +76,20 @@ class Problem:
     def fitted(self) -> int:
         """Degrees of freedom that the offsets take from the residuals."""
         return self.size - self.groups
+
+    @cached_property
+    def cuts(self) -> list[int]:
+        """The rows at which the last pass is cut into slices: at tenths, and between inputs."""
+        pairs, starts = self.census.pairs, self.backend.outline.origin.input_starts
+        tenths = pairs * np.arange(_SLICES + 1) // _SLICES
+        nearest = np.array(starts)[np.abs(np.subtract.outer(tenths, starts)).argmin(axis=1)]
+        cuts = np.where(np.abs(nearest - tenths) <= pairs / (2 * _SLICES), nearest, tenths)
+        return sorted({int(cut) for cut in cuts[1:-1] if 0 < cut < pairs})
+
+    @cached_property
+    def sample(self) -> PackedPairs:
+        """A random sample on the host, or all pairs if they are few."""
+        return self.backend.sample(np.full(self.size, _SAMPLE_PAIRS / self.census.pairs))
 
     def group_means(self, values: Floats, weights: Floats | None = None) -> Floats:
         """For each channel, the mean of the values in its group."""
@@ -101,6 +129,13 @@ class Problem:
         if gap >= _SMALLEST_TRUSTED_GAP:
             self.gap = gap
             self.exposure[linked] = 0
+
+
+def _scarce_events(outline: PackedPairs) -> int:
+    if "event" not in outline.columns or "event" not in outline.origin.excerpt:
+        return 0
+    events = len(np.unique(outline.origin.excerpt["event"]))
+    return events if events < _LEAST_EVENTS else 0
 
 
 def reciprocal(values: Floats) -> Floats:

@@ -19,7 +19,7 @@ class References:
         self._problem = problem
         self.held, self.values = np.zeros(problem.size, bool), np.zeros(problem.size)
         for channel, value in reference.items():
-            row = find_channels(problem.backend.channels, [channel])[0]
+            row = find_channels(problem.channels, [channel])[0]
             if row < 0:
                 raise InputError(f"the reference channel {channel} is in no usable pair")
             if self.held[row] and self.values[row] != value:

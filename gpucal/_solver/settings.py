@@ -63,6 +63,7 @@ class Settings:
             ("weight",)
             + ("event",) * (self.errors or bool(self.columns))
             + ("s12",) * self.fit_speed
+            + ("raw", "q1", "q2") * self.robust
         )
 
 

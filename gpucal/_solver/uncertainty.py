@@ -9,10 +9,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from gpucal._backends.base import Load
 from gpucal._base.types import Floats, Progress
 from gpucal._solver.fit import Fit
-from gpucal._solver.problem import Problem, reciprocal
+from gpucal._solver.problem import reciprocal
 from gpucal._solver.references import References
+from gpucal._solver.terms import Terms
 
 _LEAST_SAMPLES, _MOST_SAMPLES = 8, 1024
 # Sampling stops when nine channels in ten have their error to this share.
@@ -22,38 +24,44 @@ _WORST_PRECISION = 0.2
 _POOLED_PAIRS = 10
 
 
-def own_variance(problem: Problem, fit: Fit) -> tuple[Floats, float]:
+def own_variance(fit: Fit) -> tuple[Floats, float]:
     """The variance of each channel's pull, and that of all channels per unit of weight."""
-    scatter = problem.backend.scatter(fit.unknowns[: problem.size])
-    pairs = np.maximum(problem.counts * fit.sums.weight / problem.before.weight, 1)
-    left_free = fit.sums.weight * (1 - 1 / pairs)
+    scatter = fit.problem.backend.scatter(fit.unknowns)
+    pairs = np.maximum(fit.signal, 1)
+    left_free = fit.weight * (1 - 1 / pairs)
     pooled = float(scatter.sum() / left_free.sum()) if left_free.any() else 0.0
     own = pairs / (pairs + _POOLED_PAIRS)
     return own * scatter + (1 - own) * pooled * left_free, pooled
 
 
-def offset_errors(problem: Problem, fit: Fit, references: References, progress: Progress) -> Floats:
-    backend, solver, channels = problem.backend, fit.solver, problem.size
-    size, variance = len(fit.unknowns), fit.variance(problem)
+def term_errors(fit: Fit, terms: Terms) -> Floats:
+    firmness = 1.0 if fit.separation is None else float(np.median(fit.separation.firmness))
+    variance, errors = own_variance(fit)[1] / firmness**2, np.zeros(terms.size)
+    errors[terms.shared] = np.sqrt(variance * np.diag(np.linalg.inv(terms.information())))
+    return errors
+
+
+def offset_errors(fit: Fit, references: References, progress: Progress) -> Floats:
+    backend, solver, channels = fit.problem.backend, fit.solver, fit.problem.size
+    size, variance = len(fit.unknowns), fit.variance
     inverse, ridge = solver.system.inverse[:channels], solver.system.ridge
-    exact = own_variance(problem, fit)[0] + variance * ridge[:channels]
+    exact = own_variance(fit)[0] + variance * ridge[:channels]
     exact *= inverse**2
-    offsets = fit.unknowns * (np.arange(size) < channels)
     tol = 0.1 * float(np.sqrt(variance * np.quantile(inverse, 0.1))) + 1e-300
     random = np.random.default_rng(0)
 
     def sample() -> tuple[Floats, Floats]:
         """One deviation of the offsets, and the part of it that ``exact`` covers."""
         seeds = random.integers(1, 1 << 63, 3).tolist()
-        own = backend.pulls(offsets, measured=True, seed=seeds[0])
+        own = backend.project(Load.RESIDUAL, fit.unknowns, seeds[0])
         own += np.sqrt(variance * ridge) * random.choice([-1.0, 1.0], size)
         # Residuals lack what the fit took up: all of it, on a lone pair between two clusters.
         # A fit to pure noise shows how much that is, and puts it back.
-        noise = np.sqrt(variance) * backend.noise(size, seeds[1])
+        noise = np.sqrt(variance) * backend.project(Load.NOISE, fit.unknowns, seeds[1])
         taken = solver.solve(noise, tol, share=0.4).correction
-        pull = own + backend.pulls(taken, measured=False, seed=seeds[2])
+        pull = own + backend.project(Load.PRODUCT, taken, seeds[2])
         deviation = solver.solve(pull, tol).correction[:channels]
-        anchored = references.anchor(deviation, np.zeros(channels), fit.sums.weight, tol)
+        anchored = references.anchor(deviation, np.zeros(channels), fit.weight, tol)
         return anchored.correction, own[:channels] * inverse
 
     # Two estimates are kept, since the exact part only adds noise where it is not the main one.
@@ -75,5 +83,6 @@ def offset_errors(problem: Problem, fit: Fit, references: References, progress: 
         if np.quantile(precision, 0.9) < _PRECISION and precision.max() < _WORST_PRECISION:
             break
     # Pairs on the flank of the peak hold a channel less firmly than their weights say.
-    slack = (1 - fit.firmness()) * fit.sums.weight * inverse
+    firmness = 1.0 if fit.separation is None else fit.separation.firmness
+    slack = (1 - firmness) * fit.weight * inverse
     return np.asarray(np.sqrt(mean) / (1 - slack))

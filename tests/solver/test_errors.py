@@ -11,7 +11,7 @@ from tests.samples import barbell, chain, linked, random_graph, rms
 def pull_width(runs, **keywords):
     pulls = []
     for pairs, truth in runs:
-        result = gpucal.calibrate(pairs, errors=True, backend="numba", **keywords)
+        result = gpucal.calibrate(pairs, errors=True, backend="cpu", **keywords)
         pulls.append((result.offsets - truth) / result.errors)
     return rms(pulls)
 

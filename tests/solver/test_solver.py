@@ -66,9 +66,7 @@ def test_a_bottleneck_is_not_mistaken_for_convergence(bridges):
     sample = linked(
         np.r_[a, across[0], a + 600], np.r_[b, across[1] + 600, b + 600], 0, truth=truth
     )
-    assert_allclose(
-        gpucal.calibrate(sample.pairs, backend="numba").offsets, sample.truth, atol=1e-4
-    )
+    assert_allclose(gpucal.calibrate(sample.pairs, backend="cpu").offsets, sample.truth, atol=1e-4)
 
 
 @pytest.mark.parametrize("alpha", ["auto", 0.5])

@@ -83,7 +83,7 @@ def test_speed(backend):
 def test_pulls_of_the_speed():
     def pull(seed):
         toy = gpucal.simulate("sfgd", size=(10, 4, 10), pairs=9000, alternate_ends=True, seed=seed)
-        summary = gpucal.calibrate(toy.pairs, fit_speed=True, backend="numba").summary
+        summary = gpucal.calibrate(toy.pairs, fit_speed=True, backend="cpu").summary
         return (summary["speed"] - 167) / summary["speed_error"]
 
     assert 0.85 < rms([pull(seed) for seed in range(150)]) < 1.15

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from gpucal._backends.base import HISTOGRAM_BINS, HISTOGRAM_SHIFT, PROFILE_BINS
 from gpucal._base.caches import cache_outside_home
 from gpucal._base.errors import BackendError
 from gpucal._base.types import Array
@@ -34,9 +33,6 @@ def kernel_source(index_type: str) -> str:
     """The CUDA source of all kernels, for one type of channel index."""
     constants = {
         "INDEX": INDEX_TYPES[index_type],
-        "HISTOGRAM_BINS": HISTOGRAM_BINS,
-        "HISTOGRAM_SHIFT": HISTOGRAM_SHIFT,
-        "PROFILE_BINS": PROFILE_BINS,
     }
     parts = [f"#define {name} {value}" for name, value in constants.items()]
     for name in ("common.cu", "pairs.cu", "vectors.cu"):

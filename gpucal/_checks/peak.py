@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucal._backends.base import HISTOGRAM_BINS, HISTOGRAM_SHIFT, WeightCurve
 from gpucal._base.types import Array, Floats
 
+HISTOGRAM_SHIFT = 19
+HISTOGRAM_BINS = 1 << (31 - HISTOGRAM_SHIFT)
 _FINITE_BINS = HISTOGRAM_BINS - (1 << (23 - HISTOGRAM_SHIFT))
 _BITS = np.arange(_FINITE_BINS, dtype=np.uint32) << HISTOGRAM_SHIFT
 _EDGES = _BITS.view(np.float32).astype(np.float64)
@@ -35,16 +36,11 @@ class Peak(NamedTuple):
         """That a pair this many widths out belongs to the peak."""
         return 1 / (1 + self._ratio() * np.exp(np.clip(widths, -30, 30) ** 2 / 2))
 
-    def curve(self) -> WeightCurve:
-        return WeightCurve(self.probability(_TABLE_WIDTHS), self.width * _TABLE_WIDTHS[1])
 
-    def firmness(self, histogram: Array) -> float:
-        """The likelihood's curvature over what the weights suggest; one without background."""
-        widths = np.minimum(_CENTRES / self.width, 30)
-        inside = self.probability(widths)
-        weight = _finite(histogram) * inside
-        loss = (weight * (1 - inside) * widths**2).sum() / max(weight.sum(), 1e-300)
-        return float(np.clip(1 - loss, 0.1, 1))
+def residual_histogram(residuals: Floats) -> Array:
+    with np.errstate(over="ignore"):
+        bins = np.abs(residuals).astype(np.float32).view(np.uint32) >> HISTOGRAM_SHIFT
+    return np.bincount(bins, minlength=HISTOGRAM_BINS)
 
 
 def is_flat_topped(histogram: Array, peak: Peak) -> bool:
