@@ -20,13 +20,16 @@ TAIL_VARIANCES = (1.0, 4.0, 16.0)
 
 
 class Curve(NamedTuple):
-    """A function that is linear between rising knots and constant beyond them."""
+    """A function that is linear between rising knots and constant beyond them.
+
+    At NaN, which stands for a missing charge, it has its first value.
+    """
 
     knots: Floats
     values: Floats
 
     def at(self, x: Array) -> Floats:
-        return np.asarray(np.interp(x.astype(np.float64, copy=False), self.knots, self.values))
+        return np.asarray(np.interp(np.fmax(x, self.knots[0]), self.knots, self.values))
 
 
 class Term(NamedTuple):
@@ -100,6 +103,16 @@ class Mixture(NamedTuple):
     cross_talk: Links | None = None
     spike: Curve | None = None
 
+    def hit_variances(self, pairs: PackedPairs) -> tuple[Floats, Floats]:
+        first, second = self.variance[pairs.first], self.variance[pairs.second]
+        if self.by_charge is None:
+            return first, second
+        factors = [self.by_charge.at(pairs.columns[name]) for name in ("q1", "q2")]
+        return first * factors[0], second * factors[1]
+
+    def pair_variances(self, pairs: PackedPairs) -> Floats:
+        return np.maximum(np.add(*self.hit_variances(pairs)), self.least_variance)
+
 
 class Explanation(NamedTuple):
     """What a ``Mixture`` makes of each pair."""
@@ -150,10 +163,7 @@ def residuals(pairs: PackedPairs, design: Design, unknowns: Floats) -> Floats:
 
 
 def explain(pairs: PackedPairs, residual: Floats, mixture: Mixture) -> Explanation:
-    first, second = mixture.variance[pairs.first], mixture.variance[pairs.second]
-    if mixture.by_charge is not None:
-        first = first * mixture.by_charge.at(pairs.columns["q1"])
-        second = second * mixture.by_charge.at(pairs.columns["q2"])
+    first, second = mixture.hit_variances(pairs)
     variance = np.maximum(first + second, mixture.least_variance)
     widths = np.array(TAIL_VARIANCES)[:, None] * variance
     parts = mixture.shares[:, None] * np.exp(-(residual**2) / (2 * widths))

@@ -13,7 +13,7 @@ from gpucal._base.types import Array, Floats
 from gpucal._base.words import some_of
 from gpucal._data.calibration import Calibration
 from gpucal._data.channels import find_channels
-from gpucal._solver.prior import group_medians
+from gpucal._solver.population import group_medians
 from gpucal._store.files import as_calibration, doubts
 
 # Two converged fits of the same data agree to this.

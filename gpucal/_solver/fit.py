@@ -27,9 +27,10 @@ class Separation(NamedTuple):
     # The standard deviation of the core of a typical pair, and that of the offsets' prior.
     width: float
     prior_width: float
-    # Channels that may have another solution about as good, or that lie far outside the others
-    # on too few pairs to be believed.
+    # Channels that lie far outside the others, on too few pairs to be believed.
     doubted: Array
+    # The variance of each offset beyond what the prior allows, where its own pairs suggest one.
+    slack: Floats
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,8 @@ class Fit:
     remaining: float
     obstacle: Obstacle | None = None
     separation: Separation | None = None
+    # The factor by which pairs tell less than independent ones would, where that was measured.
+    sharing: float = 1.0
 
     @property
     def offsets(self) -> Floats:

@@ -1,98 +1,105 @@
-"""How far thinly measured channels are drawn towards their group, learnt from the data."""
+"""How far thinly measured offsets are drawn towards their group's centre.
+
+The prior adds ridge · x² to the sum of squares, so a solve inverts H + R, with H = JᵀWJ and the
+ridges on the diagonal of R.
+"""
 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gpucal._base.types import Array, Floats
+from gpucal._solver.linear import LinearSolver
+from gpucal._solver.population import fit_population, group_medians
+from gpucal._solver.problem import Problem, reciprocal
 
-# A channel more standard deviations out than this is not of the population, and is let go.
-_OUTLIER = 4.0
-# Huber's scale estimate: squared pulls are capped at 2², which leaves a Gaussian this mean.
-_CAP, _CAPPED_MEAN = 4.0, 0.9205
-# Shrinkage fades out between these shares. Less would gain nothing for one channel, yet along
-# a chain it would add up and flatten real trends.
-_FADE = 0.02, 0.05
+# Independent pairs that it takes to believe an outlier where there is background.
+_CREDIBLE_PAIRS = 2.5
+_PROBES = 4
 
 
-class Prior(NamedTuple):
-    width: float
-    # Added to the diagonal, in units of pair weight.
+@dataclass(frozen=True)
+class Prior:
+    # In units of pair weight.
     ridge: Floats
-    # Each channel's say in where its group's centre lies.
-    gauge: Floats
+    width: float = 0.0
     # Far outside the population, on too few pairs to be believed.
-    doubted: Array
+    doubted: Array | bool = False
+    # The variance of an offset beyond what the prior allows, where its own pairs suggest one.
+    slack: Floats | float = 0.0
+    # The offsets' degrees of freedom, over what they would be if each channel's partners were
+    # known exactly. It is near one unless channels have only a few pairs.
+    independence: float = 1.0
+    # A factor on the ridges. It is below one where the offsets are not independent draws.
+    trust: float = 1.0
 
+    def relearnt(
+        self,
+        problem: Problem,
+        *,
+        offsets: Floats,
+        weight: Floats,
+        pull: Floats,
+        variance: float,
+        evidence: Floats,
+    ) -> Prior:
+        """``variance`` is that of a pair of unit weight, and ``evidence`` counts each channel's
+        independent pairs that cannot be accidentals."""
+        weight = np.maximum(weight, 1e-9 * weight.max() + 1e-300)
+        # Where each channel's own pairs would put it, and how precisely.
+        own, noise = offsets + pull / weight, variance / weight
+        if not self.width:
+            own -= group_medians(own, problem.group)
+        population = fit_population(own / math.sqrt(self.independence), noise)
+        # The upper end of what the data allow, so that a few channels are hardly shrunk at all.
+        spread = population.variance + 2 * population.doubt
+        credible = evidence > _CREDIBLE_PAIRS
+        allowed = spread + population.excess * credible
+        return replace(
+            self,
+            ridge=self.trust * variance / allowed,
+            width=math.sqrt(population.variance) or 1e-300,
+            doubted=(population.excess > 0) & ~credible,
+            slack=np.maximum(own**2 - 4 * (allowed + noise), 0),
+        )
 
-def fit_prior(
-    estimates: Floats,
-    information: Floats,
-    variance: float,
-    group: Array,
-    *,
-    pairs: Array,
-    needed: tuple[float, float],
-    fade: bool = True,
-) -> Prior:
-    """``estimates`` are unshrunk, and each has variance ``variance`` / ``information``.
+    def tested(
+        self, problem: Problem, solver: LinearSolver, unknowns: Floats, variance: float
+    ) -> Prior:
+        """With ``independence`` and ``trust`` measured for the solver's weights and ridges.
 
-    An outlier is let go only with more ``pairs`` than accidentals could fake. Of the two
-    ``needed``, the second holds where pairs share hits, since one stray hit then makes many.
-    """
-    size = len(estimates)
-    if not variance > 0:
-        return Prior(float(np.std(estimates)), np.zeros(size), np.ones(size), np.zeros(size, bool))
-    nominal = noise = variance / np.maximum(information, 1e-12 * information.max())
-    distance = (estimates - group_medians(estimates, group)) ** 2
-    spread, inflation = max(float(np.median(distance)) / 0.455, float(noise.min())), 1.0
-    for _ in range(100):
-        excess = np.maximum(distance - _OUTLIER**2 * (spread + noise), 0)
-        precision = 1 / (spread + excess + noise)
-        totals = np.bincount(group, precision)[group]
-        distance = (estimates - np.bincount(group, precision * estimates)[group] / totals) ** 2
-        # Restricted maximum likelihood: each group's centre takes up part of the scatter.
-        free = np.maximum(1 - precision / totals, 1e-9)
-        scatter = np.minimum(distance / free, _CAP * (spread + noise)) / _CAPPED_MEAN
-        before = spread
-        spread, inflation, doubt = _split_scatter(scatter, nominal, free * precision**2)
-        noise = inflation * nominal
-        if abs(spread - before) < 1e-3 * (spread + doubt):
-            break
-    # The upper end of what the data allow, so that a few channels are hardly shrunk at all.
-    width = spread + 2 * doubt
-    own = width + excess * (pairs > needed[inflation > 1])
-    ridge = inflation * variance / own
-    if fade:
-        ridge *= np.interp(noise / (noise + own), _FADE, (0, 1))
-    return Prior(math.sqrt(spread), ridge, width / own, (excess > 0) & (own == width))
+        With A = (H + R)⁻¹R, shrinking should cost tr(A − A²) in χ². It costs far more where it
+        flattens a real trend along a chain, or pulls weakly linked halves together. The prior
+        is then weakened, as Mallows' Cp would. Random probes estimate the traces (Hutchinson).
+        """
+        size = problem.size
+        alone = float((1 - self.ridge * solver.system.inverse[:size]).sum())
+        if problem.gap is not None:  # well linked: no weak modes, and partners are well known
+            return self
 
+        def solved(load: Floats) -> Floats:
+            padded = np.pad(load, (0, len(unknowns) - size))
+            return solver.solve(padded, 1e-300, share=0.05).correction[:size]
 
-def _split_scatter(scatter: Floats, noise: Floats, weight: Floats) -> tuple[float, float, float]:
-    """Fit scatter = spread + inflation · noise; also returns the spread's standard error.
+        random, lost, expected = np.random.default_rng(0), 0.0, 0.0
+        probes = _PROBES if size < 5000 else 1
+        for _ in range(probes):
+            load = np.sqrt(self.ridge) * random.choice([-1.0, 1.0], size)
+            response = solved(load)
+            lost += float((load * response).sum()) / probes
+            expected += float(((load - self.ridge * response) * response).sum()) / probes
+        load = self.ridge * unknowns[:size]
+        paid = float((load * solved(load)).sum()) / variance
+        bearable = max(expected, 0) + 3 * math.sqrt(max(expected, 0)) + 0.25
+        return replace(
+            self,
+            independence=float(np.clip((problem.fitted - lost) / max(alone, 1e-9), 0.3, 1)),
+            trust=min(self.trust * min(math.sqrt(bearable / max(paid, 1e-9)), 2.0), 1.0),
+        )
 
-    Pairs that share a hit tell less than their number suggests. That shows as thin channels
-    scattering more than their noise allows, and is believed as far as it is significant.
-    """
-    total = float(weight.sum())
-    mean_noise = float((weight * noise).sum()) / total
-    lever = float((weight * (noise - mean_noise) ** 2).sum())
-    inflation = 1.0
-    if lever > 1e-6:
-        slope = float((weight * (noise - mean_noise) * scatter).sum()) / lever
-        inflation = max(slope - 3 * math.sqrt(2 / lever), 1.0)
-    spread = float((weight * scatter).sum()) / total - inflation * mean_noise
-    return max(spread, 0.0), inflation, math.sqrt(2 / total)
-
-
-def group_medians(values: Floats, group: Array) -> Floats:
-    if not group.any():
-        return np.full(len(values), np.median(values))
-    ordered = values[np.lexsort((values, group))]
-    sizes = np.bincount(group)
-    starts = np.cumsum(sizes) - sizes
-    medians: Floats = (ordered[starts + (sizes - 1) // 2] + ordered[starts + sizes // 2]) / 2
-    return medians[group]
+    def blur(self, weight: Floats, variance: float) -> Floats:
+        """The variance that each fitted offset takes out of its pairs' residuals."""
+        return self.independence * variance * reciprocal(weight + self.ridge)

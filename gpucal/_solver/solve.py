@@ -10,13 +10,17 @@ import numpy as np
 from gpucal._base.types import Floats, Progress
 from gpucal._solver.fit import Fit
 from gpucal._solver.linear import Obstacle
-from gpucal._solver.means import fit_means
+from gpucal._solver.means import fit_means, fit_with_terms, rough_means
 from gpucal._solver.problem import Effort, Problem
 from gpucal._solver.references import References
-from gpucal._solver.rounds import fit_in_rounds
+from gpucal._solver.robust.search import RobustSearch
+from gpucal._solver.rounds import Rounds
 from gpucal._solver.settings import Settings
+from gpucal._solver.sharing import Sharing
 from gpucal._solver.terms import Terms
 from gpucal._solver.uncertainty import offset_errors, term_errors
+
+_ROWS_AN_EVENT = 128
 
 
 class Outcome(NamedTuple):
@@ -39,9 +43,17 @@ def solve(problem: Problem, start: Floats, settings: Settings, progress: Progres
     effort = Effort(settings.iterations or settings.max_iterations, progress)
     terms = Terms(problem, settings) if settings.columns else None
     if terms or settings.robust:
-        fit = fit_in_rounds(problem, start, terms, settings, effort)
+        means = rough_means(problem, start, settings, effort)
+        rounds = Rounds(problem, terms, settings.tol, effort)
+        fit = (
+            RobustSearch(rounds).fit(start, means)
+            if settings.robust
+            else fit_with_terms(rounds, means)
+        )
     else:
         fit = fit_means(problem, start, settings, effort)
+    if settings.errors or terms:
+        fit = _with_events(fit)
     anchored = references.anchor(fit.offsets, references.values, fit.weight, settings.tol / 10)
     rounding = float(np.spacing(np.abs(fit.offsets).max()))
     fit = replace(
@@ -64,3 +76,16 @@ def solve(problem: Problem, start: Floats, settings: Settings, progress: Progres
         terms=terms,
         term_errors=term_errors(fit, terms) if terms else None,
     )
+
+
+def _with_events(fit: Fit) -> Fit:
+    """Without an event column, runs of rows stand in for events where pairs share hits."""
+    problem = fit.problem
+    if "event" in problem.backend.outline.columns and not problem.scarce_events:
+        return fit
+    sharing = fit.sharing if fit.separation else Sharing(problem).factor(fit.design, fit.unknowns)
+    if sharing == 1:
+        return fit
+    design = fit.design._replace(event_rows=_ROWS_AN_EVENT)
+    problem.backend.configure(design)
+    return replace(fit, design=design, sharing=sharing)

@@ -44,8 +44,9 @@ def term_errors(fit: Fit, terms: Terms) -> Floats:
 def offset_errors(fit: Fit, references: References, progress: Progress) -> Floats:
     backend, solver, channels = fit.problem.backend, fit.solver, fit.problem.size
     size, variance = len(fit.unknowns), fit.variance
+    prior_variance = variance * fit.sharing
     inverse, ridge = solver.system.inverse[:channels], solver.system.ridge
-    exact = own_variance(fit)[0] + variance * ridge[:channels]
+    exact = own_variance(fit)[0] + prior_variance * ridge[:channels]
     exact *= inverse**2
     tol = 0.1 * float(np.sqrt(variance * np.quantile(inverse, 0.1))) + 1e-300
     random = np.random.default_rng(0)
@@ -54,7 +55,7 @@ def offset_errors(fit: Fit, references: References, progress: Progress) -> Float
         """One deviation of the offsets, and the part of it that ``exact`` covers."""
         seeds = random.integers(1, 1 << 63, 3).tolist()
         own = backend.project(Load.RESIDUAL, fit.unknowns, seeds[0])
-        own += np.sqrt(variance * ridge) * random.choice([-1.0, 1.0], size)
+        own += np.sqrt(prior_variance * ridge) * random.choice([-1.0, 1.0], size)
         # Residuals lack what the fit took up: all of it, on a lone pair between two clusters.
         # A fit to pure noise shows how much that is, and puts it back.
         noise = np.sqrt(variance) * backend.project(Load.NOISE, fit.unknowns, seeds[1])
@@ -82,7 +83,9 @@ def offset_errors(fit: Fit, references: References, progress: Progress) -> Float
         precision = np.where(use_exact, noise[1], noise[0]) * reciprocal(2 * mean)
         if np.quantile(precision, 0.9) < _PRECISION and precision.max() < _WORST_PRECISION:
             break
+    if fit.separation is None:
+        return np.asarray(np.sqrt(mean))
     # Pairs on the flank of the peak hold a channel less firmly than their weights say.
-    firmness = 1.0 if fit.separation is None else fit.separation.firmness
-    slack = (1 - firmness) * fit.weight * inverse
-    return np.asarray(np.sqrt(mean) / (1 - slack))
+    hold = 1 - (1 - fit.separation.firmness) * fit.weight * inverse
+    shrinkage = ridge[:channels] * inverse * ~references.held
+    return np.asarray(np.sqrt(mean / hold**2 + shrinkage**2 * fit.separation.slack))

@@ -1,0 +1,1 @@
+"""Telling signal from background. docs/model.md has the equations."""

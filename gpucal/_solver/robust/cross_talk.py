@@ -1,0 +1,81 @@
+"""Cross-talk: channel pairs that fire together, and so pile up at t1 − t2 = 0."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from gpucal._backends.model import Curve, Design, Links, link_keys, raw_differences, residuals
+from gpucal._base.types import Array, Floats
+from gpucal._solver.problem import Problem
+from gpucal._solver.robust.learning import Estimate
+from gpucal._solver.robust.peaks import find_peaks, is_peak
+from gpucal._solver.robust.ties import candidates_of
+
+_SAMPLE_PAIRS = 1 << 18
+_LEAST_PAIRS = 5
+# The sidebands of a spike reach this many times as far as it does.
+_SIDEBANDS = 3
+# In ln(likelihood): for some link to show a spike, and for the others to count once one has.
+_CLEAR, _PROBABLE = 14.0, 5.0
+
+
+def find_cross_talk(
+    problem: Problem, design: Design, unknowns: Floats, estimate: Estimate
+) -> Estimate | None:
+    """The estimate with cross-talk on the links that have a spike which is not their signal.
+
+    A spike is not the signal if the fit expects that elsewhere, if it is far narrower than the
+    signal, or if the link has another peak besides.
+    """
+    sample = problem.backend.sample(np.full(problem.size, _SAMPLE_PAIRS / problem.census.pairs))
+    keys, link, counts = np.unique(
+        link_keys(sample.first, sample.second), return_inverse=True, return_counts=True
+    )
+    if not (busy := counts >= _LEAST_PAIRS).any():
+        return None
+    sample, link = sample.select(busy[link]), (np.cumsum(busy) - 1)[link[busy[link]]]
+    keys, counts, raw = keys[busy], counts[busy], raw_differences(sample)
+    sign = np.where(sample.first < sample.second, 1.0, -1.0)
+    residual = residuals(sample, design, unknowns)
+    candidates = candidates_of(sample, sign * residual, estimate.mixture, estimate.odds)
+    width = np.sqrt(np.bincount(link, candidates.variance) / counts)
+    expected = np.bincount(link, np.abs(raw - residual)) / counts
+    here, there = find_peaks(candidates, link)
+    has_another = is_peak(there, 1.0) & (there.near > here.near / 10)
+
+    best: tuple[float, float, Array] = 0.0, 0.0, np.zeros(len(keys), bool)
+    narrowest = max(estimate.width / 64, 1.2 * math.sqrt(estimate.least_variance))
+    for reach in narrowest * 2 ** np.arange(0, math.log2(4 * estimate.width / narrowest), 0.5):
+        surprise = _spike(np.abs(raw), link, reach)
+        surprise *= (expected > 2 * width + reach) | (reach < width / 2) | has_another
+        if (total := float(surprise[surprise > _CLEAR].sum())) > best[0]:
+            best = total, reach, surprise > _PROBABLE
+    _, reach, talks = best
+    first, second = keys[talks] >> 32, keys[talks] & 0xFFFFFFFF
+    # Spikes that all share one channel are rather that channel's second peak.
+    if not talks.any() or np.bincount(np.r_[first, second]).max() == len(first) > 2:
+        return None
+    inside = np.abs(raw) < 1.5 * reach
+    spread = max(math.sqrt(np.mean(raw[inside & talks[link]] ** 2)), narrowest / 2)
+    spiked = np.bincount(link, inside)[talks]
+    knots = np.linspace(0, 5, 21)
+    density = np.exp(-(knots**2) / 2) / (math.sqrt(2 * math.pi) * spread) * (knots < 5)
+    odds = spiked / (counts[talks] - spiked + 0.5) * (1 + estimate.odds)
+    return replace(
+        estimate,
+        cross_talk=Links(first, second, odds),
+        spike=Curve(spread * knots, density),
+        own_variance=np.maximum(estimate.own_variance, 0),
+    )
+
+
+def _spike(apart: Floats, link: Array, reach: float) -> Floats:
+    """For each link, ln(likelihood) of more pairs within reach than its sidebands suggest."""
+    inside = np.bincount(link, apart < reach) + 1e-9
+    total = np.bincount(link, apart < _SIDEBANDS * reach) + 2e-9
+    expected, outside = total / _SIDEBANDS, total - inside
+    surprise = inside * np.log(inside / expected) + outside * np.log(outside / (total - expected))
+    return np.asarray(surprise * (inside > 2 * expected))

@@ -1,0 +1,241 @@
+"""The course of a robust fit: settle, try what small steps cannot reach, then converge."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpucal._backends.base import Weighed
+from gpucal._backends.graph import clock_tick
+from gpucal._backends.model import residuals
+from gpucal._base.hashing import lots
+from gpucal._base.types import Array, Floats
+from gpucal._solver.fit import Fit, Separation
+from gpucal._solver.prior import Prior
+from gpucal._solver.robust.cross_talk import find_cross_talk
+from gpucal._solver.robust.learning import Estimate, learn_channels, learn_common
+from gpucal._solver.robust.ties import Ties, find_ties
+from gpucal._solver.rounds import Point, Rounds, stretch_of
+from gpucal._solver.sharing import Sharing
+
+_SAMPLE_PAIRS = 1 << 15
+_MOST_SETTLING_ROUNDS = 60
+_MOST_TRIES = 4
+# Below this many pairs for each offset, residuals say little about the noise.
+_REDUNDANT = 3
+# Background below this share is no more than the tails of a clean peak.
+_CLEAN = 0.01
+
+
+@dataclass(frozen=True)
+class State:
+    point: Point
+    estimate: Estimate
+    prior: Prior
+    sharing: float = 1.0
+    weighed: Weighed | None = None
+    # −ln of the likelihood with the offsets integrated out, roughly. Lower is better.
+    cost: float = math.inf
+
+
+class RobustSearch:
+    def __init__(self, rounds: Rounds) -> None:
+        self._rounds, self._problem = rounds, rounds.problem
+        sample, share = self._problem.sample, _SAMPLE_PAIRS / self._problem.census.pairs
+        self._sample = sample.select(lots(sample.columns["row"]) < share)
+        # On quantised times, a peak narrower than a tick would lock on to one tick.
+        self._least_variance = max(clock_tick(sample) / 2, min(10 * rounds.tol, 1e-3)) ** 2
+        self._sharing = Sharing(self._problem)
+        self._is_redundant = self._problem.census.pairs > _REDUNDANT * self._problem.fitted
+
+    def fit(self, start: Floats, means: Floats) -> Fit:
+        state = self._settle(self._begin(start, means))
+        state = self._with_cross_talk(state)
+        for _ in range(_MOST_TRIES * self._is_redundant):
+            if (narrower := self._narrower(state)) is None:
+                break
+            state = self._with_cross_talk(narrower)
+        for attempt in range(_MOST_TRIES + 1):
+            ties = self._ties(state, may_move=attempt < _MOST_TRIES)
+            if not ties.shifts.any():
+                break
+            state = self._settle(_moved(state, ties.shifts))
+        return self._finish(state, ties.parts)
+
+    def _residuals(self, point: Point) -> Floats:
+        return residuals(self._sample, self._rounds.design(point), point.unknowns)
+
+    def _begin(self, start: Floats, means: Floats) -> State:
+        """From plain means if they fit better, and with a peak as wide as nearly all residuals."""
+        problem, points = self._problem, [self._rounds.begin(start)]
+        if self._is_redundant or self._shows_no_noise(means):
+            points.append(self._rounds.begin(means))
+        point = min(points, key=lambda point: np.quantile(np.abs(self._residuals(point)), 0.75))
+        squares = self._residuals(point) ** 2
+        variance = float(np.minimum(squares, np.quantile(squares, 0.99)).mean())
+        estimate = Estimate.first(self._sample, variance, self._least_variance, odds=0.1)
+        prior = Prior(np.zeros(problem.size), independence=problem.fitted / problem.size)
+        return State(point, estimate, prior)
+
+    def _shows_no_noise(self, means: Floats) -> bool:
+        """Along long paths of single pairs, noise would add up and spread the plain means."""
+        problem = self._problem
+        expected = problem.before.misfit / problem.census.pairs / 2
+        return problem.size > 30 * problem.groups and bool(np.mean(means**2) < 1.25 * expected)
+
+    def _settle(self, state: State, *, held_rounds: int = 0, give_up: float = math.inf) -> State:
+        """Learn the mixture and the priors, while the offsets follow."""
+        for number in range(held_rounds or _MOST_SETTLING_ROUNDS):
+            if not self._rounds.effort.left or state.estimate.variance > give_up:
+                break
+            before, state = state, self._round(state, number, hold_width=held_rounds > 0)
+            if _has_settled(before, state, self._problem.size):
+                break
+        return state
+
+    def _round(self, state: State, number: int, hold_width: bool) -> State:
+        rounds, problem, point = self._rounds, self._problem, state.point
+        channels, estimate = slice(problem.size), state.estimate
+        if state.weighed is not None:
+            estimate = learn_common(
+                estimate, self._sample, self._residuals(point), hold_width=hold_width
+            )
+        measured = rounds.measure(point, estimate.mixture)
+        weighed = measured.weighed
+        assert weighed is not None
+        sharing = state.sharing
+        if number % 4 == 1:
+            sharing = self._sharing.factor(rounds.design(point), point.unknowns, estimate.mixture)
+        variance = estimate.variance * problem.mean_weight * sharing
+        is_clean = weighed.stray.sum() < _CLEAN * problem.counts.sum()
+        prior = state.prior.relearnt(
+            problem,
+            offsets=point.unknowns[channels],
+            weight=weighed.weight,
+            pull=weighed.pull,
+            variance=variance,
+            evidence=weighed.signal / sharing**2 + (np.inf if is_clean else 0),
+        )
+        point = replace(point, ridge=np.r_[prior.ridge, point.ridge[problem.size :]])
+        point = rounds.with_scale_prior(point, measured, variance)
+        solver = rounds.solver(point, measured)
+        point, solution = rounds.step(point, measured, solver)
+        complexity = prior.independence * np.log1p(weighed.weight / prior.ridge).sum()
+        complexity += (point.ridge * point.unknowns**2).sum() / variance
+        cost = weighed.cost.sum() / (2 * problem.mean_weight * sharing) + complexity / 2
+        point = replace(point, unknowns=point.unknowns + stretch_of(weighed) * solution.correction)
+        if number % 2:
+            prior = prior.tested(problem, solver, point.unknowns, variance)
+        if state.weighed is not None and not hold_width:
+            estimate = learn_channels(estimate, weighed, problem.counts, sharing)
+        blur = prior.blur(weighed.weight, estimate.variance * problem.mean_weight)
+        return State(point, replace(estimate, blur=blur), prior, sharing, weighed, float(cost))
+
+    def _narrower(self, state: State) -> State | None:
+        """What looks like the peak may be a peaked background, with the signal on top of it."""
+        trial, variance = state, state.estimate.variance
+        if variance < 4 * self._least_variance:
+            return None
+        for factor in 4, 16:
+            estimate = Estimate.first(self._sample, variance / factor, self._least_variance, odds=2)
+            talk = {"cross_talk": state.estimate.cross_talk, "spike": state.estimate.spike}
+            trial = self._settle(replace(trial, estimate=replace(estimate, **talk)), held_rounds=3)
+        trial = self._settle(trial, give_up=variance / 2)
+        return (
+            trial if trial.estimate.variance <= variance / 2 and self._beats(trial, state) else None
+        )
+
+    def _beats(self, trial: State, state: State) -> bool:
+        """By more than a finer background and chance account for."""
+        margin = 10 + 0.003 * self._problem.census.pairs / state.sharing
+        return trial.cost * trial.sharing / state.sharing < state.cost - margin
+
+    def _with_cross_talk(self, state: State) -> State:
+        point, estimate = state.point, state.estimate
+        found = find_cross_talk(self._problem, self._rounds.design(point), point.unknowns, estimate)
+        return state if found is None else self._settle(replace(state, estimate=found))
+
+    def _ties(self, state: State, may_move: bool) -> Ties:
+        counts, estimate = self._problem.counts, state.estimate
+        share = (counts if state.weighed is None else state.weighed.signal) / counts
+        usual = float(np.median(share))
+        rejected = share < usual - np.maximum(
+            0.25 * usual, 2 * np.sqrt(usual * (1 - usual + 1e-9) / counts)
+        )
+        return find_ties(
+            self._problem,
+            self._rounds.design(state.point),
+            state.point.unknowns,
+            estimate.mixture,
+            odds=estimate.odds,
+            sharing=state.sharing,
+            doubtful=rejected | (estimate.own_variance > 2),
+            may_move=may_move,
+        )
+
+    def _finish(self, state: State, parts: Array) -> Fit:
+        rounds, problem, mixture = self._rounds, self._problem, state.estimate.mixture
+        problem.probe_again()
+        point, remaining, obstacle = rounds.converge(state.point, mixture, state.sharing)
+        measured = rounds.measure(point, mixture)
+        weighed = measured.weighed
+        assert weighed is not None
+        # A channel's own firmness is noisy unless it has many pairs.
+        usual = weighed.curvature.sum() / (weighed.weight.sum() + 1e-300)
+        own = weighed.signal / (weighed.signal + 100)
+        firmness = own * weighed.curvature / (weighed.weight + 1e-300) + (1 - own) * usual
+        separation = Separation(
+            mixture=mixture,
+            signal=weighed.signal,
+            firmness=np.clip(firmness, 0.1, 1),
+            parts=parts,
+            width=state.estimate.width,
+            prior_width=state.prior.width,
+            doubted=np.broadcast_to(state.prior.doubted, problem.size),
+            slack=np.broadcast_to(state.prior.slack, problem.size),
+        )
+        return Fit(
+            problem=problem,
+            design=rounds.design(point),
+            unknowns=point.unknowns,
+            solver=rounds.solver(point, measured),
+            sums=problem.backend.sweep(point.unknowns, problem.cuts),
+            remaining=remaining,
+            obstacle=obstacle,
+            separation=separation,
+            sharing=state.sharing,
+        )
+
+
+def _moved(state: State, shifts: Floats) -> State:
+    """The channels that move start afresh, since their own parameters excused a wrong place."""
+    estimate, stays = state.estimate, shifts == 0
+    unknowns = state.point.unknowns + np.pad(shifts, (0, len(state.point.unknowns) - len(shifts)))
+    estimate = replace(
+        estimate,
+        own_variance=np.minimum(estimate.own_variance, np.where(stays, np.inf, 0)),
+        own_odds=np.minimum(estimate.own_odds, np.where(stays, np.inf, 0)),
+    )
+    prior = replace(state.prior, width=0.0)
+    return replace(
+        state, point=replace(state.point, unknowns=unknowns), estimate=estimate, prior=prior
+    )
+
+
+def _has_settled(before: State, after: State, channels: int) -> bool:
+    """Whether the last round changed little, compared with what matters for the weights."""
+    old, new = before.estimate, after.estimate
+    if before.weighed is None or after.weighed is None:
+        return False
+    step = (after.point.unknowns - before.point.unknowns)[:channels]
+    changes = (
+        np.quantile(np.abs(step - np.median(step)), 0.9) / new.width / 0.02,
+        abs(math.log(new.variance / old.variance)) / 0.02,
+        abs(after.weighed.signal.sum() / (before.weighed.signal.sum() + 1e-300) - 1) / 0.01,
+        np.quantile(np.abs(new.own_variance - old.own_variance), 0.99) / 0.1,
+        np.quantile(np.abs(np.log(after.prior.ridge / before.prior.ridge)), 0.5) / 0.1,
+        abs(math.log(after.prior.trust / before.prior.trust)) / 0.2,
+    )
+    return bool(max(changes) < 1) and after.point.scales_free == before.point.scales_free

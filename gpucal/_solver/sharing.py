@@ -1,0 +1,49 @@
+"""How much less pairs tell than their number suggests, because they share hits."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from gpucal._backends.model import Design, Mixture, explain, residuals
+from gpucal._base.types import Floats
+from gpucal._data.channels import find_channels
+from gpucal._data.origin import RUN
+from gpucal._solver.problem import Problem
+
+_LEAST_FACTOR = 1.15
+
+
+class Sharing:
+    """Works on the input's excerpt, whose neighbouring rows stand in for events if need be."""
+
+    def __init__(self, problem: Problem) -> None:
+        outline = problem.backend.outline
+        table = outline.origin.excerpt
+        first, second = (find_channels(problem.channels, table[name]) for name in ("ch1", "ch2"))
+        columns = {name: table[name] for name in outline.columns if name in table}
+        self._pairs = replace(
+            outline, first=first, second=second, delta=table["delta"], columns=columns
+        )
+        has_events = "event" in columns and not problem.scarce_events
+        event = np.unique(
+            table["event"] if has_events else table["row"] // RUN, return_inverse=True
+        )
+        # A cell is one channel in one event.
+        cells = np.tile(event[1], 2) * problem.size + np.concatenate([first, second])
+        self._cell = np.unique(cells, return_inverse=True)[1]
+
+    def factor(self, design: Design, unknowns: Floats, mixture: Mixture | None = None) -> float:
+        """The variance of a channel's pull over that of independent pairs: one, unless clearly
+        more."""
+        pull = residuals(self._pairs, design, unknowns)
+        if mixture is not None:
+            found = explain(self._pairs, pull, mixture)
+            pull = pull * found.parts.sum(axis=0) / found.variance
+        pulls = np.concatenate([pull, -pull])
+        apart = np.bincount(self._cell, pulls**2)
+        extra = np.bincount(self._cell, pulls) ** 2 - apart
+        if extra.sum() <= 5 * math.sqrt((extra**2).sum()):
+            return 1.0
+        factor = 1 + float(extra.sum() / apart.sum())
+        return factor if factor > _LEAST_FACTOR else 1.0
