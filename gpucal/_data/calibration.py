@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from typing import Any, Literal
 
@@ -12,6 +12,8 @@ import numpy as np
 from gpucal._base.errors import InputError
 from gpucal._base.types import Array, Floats
 from gpucal._data.channels import find_channels
+from gpucal._data.intervals import Intervals, Stretches
+from gpucal._data.units import UnitShifts
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +34,9 @@ class Calibration:
 
     A channel without a constant has a NaN offset and group −1. In a calibration of kind
     ``"gain"`` the offsets and their errors are those of the gains' natural logarithms.
+
+    With ``intervals``, the constants depend on a column such as the run: take them from ``at``.
+    The ``offsets`` and ``errors`` of a channel that changes are then NaN, as no one value is right.
     """
 
     channels: Array
@@ -51,6 +56,11 @@ class Calibration:
     settings: Mapping[str, Any] = field(default_factory=dict)
     inputs: tuple[str, ...] = ()
     summary: Mapping[str, Any] = field(default_factory=dict)
+    # By the name of the level, outermost first.
+    units: Mapping[str, UnitShifts] = field(default_factory=dict)
+    intervals: Intervals | None = None
+    # The constants of the channels that change between intervals.
+    stretches: Stretches | None = None
 
     def __post_init__(self) -> None:
         for value in vars(self).values():
@@ -59,7 +69,8 @@ class Calibration:
 
     def __repr__(self) -> str:
         verdict = "converged" if self.converged else "NOT converged"
-        return f"<Calibration of {self.kind}: {len(self.channels):,} channels, {verdict}>"
+        span = "" if self.intervals is None else f"{self.intervals.describe()}, "
+        return f"<Calibration of {self.kind}: {len(self.channels):,} channels, {span}{verdict}>"
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -73,12 +84,50 @@ class Calibration:
             raise AttributeError("a time calibration has no gains")
         return np.exp(self.offsets)
 
-    def correction(self, channel: Array, charge: Array | None = None) -> Floats:
-        """What to subtract from each hit: offset plus walk, or NaN where there is no constant."""
-        return self._correction_at(find_channels(self.channels, channel), charge)
+    def at(self, value: Any) -> Calibration:
+        """The plain calibration that holds at this run or time. A plain one holds everywhere."""
+        if self.intervals is None:
+            return self
+        (interval,) = self.intervals.find([value])
+        if interval < 0:
+            raise InputError(
+                f"{self.intervals.column} {value} is outside every interval of the calibration, "
+                f"which covers {self.intervals.describe()}"
+            )
+        assert self.stretches is not None
+        held = self.stretches.find(np.arange(len(self.channels)), interval)
+        plain = _with_constants(self, self.stretches.take(held[held >= 0]))
+        return replace(plain, intervals=None, stretches=None)
 
-    def _correction_at(self, rows: Array, charge: Array | None) -> Floats:
-        total: Floats = np.where(rows >= 0, self.offsets[rows], np.nan)
+    def correction(self, channel: Array, charge: Array | None = None, *, at: Any = None) -> Floats:
+        """What to subtract from each hit: offset plus walk, or NaN where there is no constant.
+
+        With intervals, ``at`` is each hit's run or time, or one value for all.
+        """
+        rows, interval = find_channels(self.channels, channel), None
+        if self.intervals is not None and at is not None:
+            interval = self.intervals.find(at if np.ndim(at) else [at])
+        return self._correction_at(rows, charge, interval)
+
+    def _offsets_at(self, rows: Array, interval: Array | None = None) -> Floats:
+        """A row or an interval of −1 gives NaN."""
+        offsets: Floats = np.where(rows >= 0, self.offsets[rows], np.nan)
+        if self.intervals is None:
+            return offsets
+        if interval is None:
+            raise InputError(
+                f"these constants change with {self.intervals.column}: say which are meant, with at"
+            )
+        assert self.stretches is not None
+        interval, changing = np.broadcast_to(interval, len(rows)), np.flatnonzero(np.isnan(offsets))
+        held = self.stretches.find(rows[changing], interval[changing])
+        offsets[changing[held >= 0]] = self.stretches.offsets[held[held >= 0]]
+        return np.where(interval >= 0, offsets, np.nan)
+
+    def _correction_at(
+        self, rows: Array, charge: Array | None, interval: Array | None = None
+    ) -> Floats:
+        total = self._offsets_at(rows, interval)
         if self.walk is None:
             return total
         if charge is None:
@@ -91,3 +140,72 @@ class Calibration:
         from gpucal._store.files import save
 
         save(self, path)
+
+
+def with_intervals(base: Calibration, intervals: Intervals, stretches: Stretches) -> Calibration:
+    """The calibration in which these stretches replace the constants of their channels.
+
+    A channel without any keeps its constant throughout. Intervals between which nothing changes
+    are joined, so each boundary that is left is some channel's change.
+    """
+    stretches = stretches.sorted()
+    alone = np.bincount(stretches.rows)[stretches.rows] == 1
+    base, stretches = _with_constants(base, stretches.take(alone)), stretches.take(~alone)
+    starts = np.union1d(stretches.starts, [0]).astype(np.int64)
+    lasts = np.append(starts[1:], len(intervals)) - 1
+    changes = np.bincount(stretches.rows, minlength=len(base.channels)) > 0
+    return replace(
+        base,
+        offsets=np.where(changes, np.nan, base.offsets),
+        errors=None if base.errors is None else np.where(changes, np.nan, base.errors),
+        intervals=Intervals(intervals.column, intervals.first[starts], intervals.last[lasts]),
+        stretches=replace(stretches, starts=np.searchsorted(starts, stretches.starts)),
+    )
+
+
+def every_stretch(calibration: Calibration) -> Stretches:
+    """A row for each constant, whether its channel changes or not."""
+    count, changing = len(calibration.channels), calibration.stretches
+    whole = Stretches(
+        rows=np.arange(count),
+        starts=np.zeros(count, np.int64),
+        offsets=calibration.offsets,
+        pairs=calibration.pairs,
+        status=calibration.status,
+        errors=calibration.errors,
+    )
+    if changing is None:
+        return whole
+    quiet = whole.take(np.bincount(changing.rows, minlength=count) == 0)
+    changing = _in_context(calibration, changing)
+    columns = {
+        name: np.concatenate([column, getattr(changing, name)])
+        for name, column in vars(quiet).items()
+        if column is not None
+    }
+    return Stretches(**columns).sorted()
+
+
+def latest(calibration: Calibration) -> Calibration:
+    """The plain calibration of the last interval."""
+    intervals = calibration.intervals
+    return calibration if intervals is None else calibration.at(intervals[-1].last)
+
+
+def _in_context(base: Calibration, stretches: Stretches) -> Stretches:
+    """A doubt about a whole channel holds in each of its stretches that has a constant."""
+    status = base.status[stretches.rows]
+    own = (status == "ok") | (stretches.status == "dead")
+    errors = np.full(len(status), np.nan) if stretches.errors is None else stretches.errors
+    return replace(stretches, status=np.where(own, stretches.status, status), errors=errors)
+
+
+def _with_constants(base: Calibration, stretches: Stretches) -> Calibration:
+    """Each of the stretches becomes its channel's one constant."""
+    stretches, columns = _in_context(base, stretches), dict[str, Any]()
+    for name in ("offsets", "errors", "pairs", "status"):
+        if (old := getattr(base, name)) is not None:
+            new = getattr(stretches, name)
+            columns[name] = old.astype(np.result_type(old, new))
+            columns[name][stretches.rows] = new
+    return replace(base, **columns, groups=np.where(columns["status"] == "dead", -1, base.groups))
