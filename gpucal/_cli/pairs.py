@@ -44,7 +44,7 @@ def pairs(
     with (
         progress_bar() as progress,
         atomic_outputs([output]) as (draft,),
-        TableWriter(draft) as file,
+        TableWriter(draft, notes=None if window is None else {"window_ns": window}) as file,
     ):
         summary = stream_pairs(
             hits, reading, file.write, detector=detector, window=window, within=within,

@@ -7,7 +7,7 @@ from typing import Any
 import pyarrow as pa
 
 from gpucal._formats.arrow import limit_threads
-from gpucal._formats.table import CHUNK_ROWS, Chunk, Part, Table
+from gpucal._formats.table import CHUNK_ROWS, NOTES_KEY, Chunk, Part, Table
 
 # Rows of a table with per-event lists, which hold many values each.
 _EVENT_ROWS = 1 << 14
@@ -25,8 +25,12 @@ class ParquetTable(Table):
         self._groups = groups if part.row_groups is None else part.row_groups
         rows = sum(self.group_rows[group] for group in self._groups)
         super().__init__(part.path, self._schema.names, rows)
+        self.notes = notes_of(self._schema)
 
     def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
+        return self.head(names, CHUNK_ROWS)
+
+    def head(self, names: Sequence[str], rows: int) -> Iterator[Chunk]:
         import pyarrow.parquet as pq
 
         limit_threads()
@@ -39,7 +43,7 @@ class ParquetTable(Table):
                 buffer_size=1 << 20,  # or a huge row group is held whole
                 page_checksum_verification=True,
             )
-            size = _EVENT_ROWS if nested else CHUNK_ROWS
+            size = _EVENT_ROWS if nested else min(rows, CHUNK_ROWS)
             for batch in parquet.iter_batches(size, list(self._groups), list(names)):
                 yield {name: batch.column(name) for name in names}
 
@@ -50,8 +54,9 @@ class ParquetTable(Table):
 class FeatherTable(Table):
     def __init__(self, path: Path) -> None:
         with pa.OSFile(str(path)) as file:
-            names = _open_feather(file).schema.names
-            super().__init__(str(path), names, file.size() // (8 * len(names)))
+            schema = _open_feather(file).schema
+            super().__init__(str(path), schema.names, file.size() // (8 * len(schema)))
+        self.notes = notes_of(schema)
 
     def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
         limit_threads()
@@ -64,6 +69,10 @@ class FeatherTable(Table):
                 batch.validate(full=True)  # the format has no checksum
                 for start in range(0, len(batch), CHUNK_ROWS):
                     yield {name: batch.column(name).slice(start, CHUNK_ROWS) for name in names}
+
+
+def notes_of(schema: Any) -> bytes:
+    return bytes((schema.metadata or {}).get(NOTES_KEY.encode(), b""))
 
 
 def _open_feather(file: Any, options: Any = None) -> Any:

@@ -9,7 +9,7 @@ import uproot
 from uproot.interpretation.identify import UnknownInterpretation
 
 from gpucal._base.errors import InputError
-from gpucal._formats.table import CHUNK_ROWS, Chunk, Table, choose_tree
+from gpucal._formats.table import CHUNK_ROWS, NOTES_KEY, Chunk, Table, choose_tree
 
 _TREE_CLASSES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple")
 _FIRST_EVENTS = 1 << 14
@@ -40,6 +40,8 @@ class RootTable(Table):
             if len(self._keys) < len(set(keys) - parents):  # equal names under two parents
                 self._keys = {key: key for key in keys if key not in parents}
             super().__init__(str(path), list(self._keys), found.num_entries)
+            if classes.get(NOTES_KEY) == "TObjString":
+                self.notes = str(file[NOTES_KEY])
 
     def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
         import awkward as ak

@@ -17,6 +17,8 @@ PathName: TypeAlias = str | os.PathLike[str]
 Chunk: TypeAlias = dict[str, Any]
 
 CHUNK_ROWS = 1 << 20
+# The key under which a file holds our notes, as JSON.
+NOTES_KEY = "gpucal_notes"
 
 
 class Part(NamedTuple):
@@ -24,6 +26,8 @@ class Part(NamedTuple):
 
     path: str
     row_groups: range | None = None
+    # The file's place among all inputs, where this is a share of them.
+    place: int | None = None
 
 
 class Table(ABC):
@@ -31,6 +35,8 @@ class Table(ABC):
 
     # The rows of each piece that can be read on its own, in a format that has such pieces.
     group_rows: Sequence[int] = ()
+    # What ``TableWriter`` was asked to note, in a format that has room for it.
+    notes: str | bytes = ""
 
     def __init__(self, label: str, names: Sequence[str], rows: int) -> None:
         self.label = label
@@ -42,6 +48,10 @@ class Table(ABC):
     @abstractmethod
     def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
         """The named columns, about a million values at a time."""
+
+    def head(self, names: Sequence[str], rows: int) -> Iterator[Chunk]:
+        """As ``chunks``, for a caller that stops after so many rows."""
+        return self.chunks(names)
 
     def copies(self, names: Sequence[str]) -> Iterator[tuple[Chunk, Chunk]]:
         """Each chunk, with all columns of its rows in types that hold for the whole table."""

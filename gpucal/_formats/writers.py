@@ -2,6 +2,7 @@
 
 import csv
 import io
+import json
 import re
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
@@ -17,7 +18,7 @@ from gpucal._data.channels import factorize
 from gpucal._formats.arrow import to_arrow
 from gpucal._formats.cells import EMPTY_WORDS
 from gpucal._formats.outputs import suffix_of
-from gpucal._formats.table import PathName
+from gpucal._formats.table import NOTES_KEY, PathName
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".parquet", ".feather", ".root")
 
@@ -34,14 +35,22 @@ class TableWriter:
     """A context manager whose ``write`` appends columns. The first chunk fixes their types.
 
     ``tree`` names a ROOT file's tree. With ``from_text``, text that looks like a number was read
-    from text, and is written as it was.
+    from text, and is written as it was. ``notes`` are kept by every format but text.
     """
 
-    def __init__(self, path: PathName, *, tree: str = "gpucal", from_text: bool = False) -> None:
+    def __init__(
+        self,
+        path: PathName,
+        *,
+        tree: str = "gpucal",
+        from_text: bool = False,
+        notes: Mapping[str, Any] | None = None,
+    ) -> None:
         self._path, self._suffix = Path(path), suffix_of(path)
         if self._suffix not in TABLE_SUFFIXES:
             raise InputError(f"{path}: the extension must be one of {', '.join(TABLE_SUFFIXES)}")
         self._tree, self._from_text = tree, from_text
+        self._notes = {NOTES_KEY: json.dumps(notes)} if notes else {}
         self._stack = ExitStack()
         self._append: _Append | None = None
         self._schema: Any = None
@@ -59,7 +68,7 @@ class TableWriter:
             arrays = [a.dictionary_decode() if hasattr(a, "dictionary") else a for a in arrays]
         batch = pa.RecordBatch.from_arrays(arrays, list(columns))
         if self._append is None:
-            self._schema = batch.schema
+            self._schema = batch.schema.with_metadata(self._notes) if self._notes else batch.schema
             self._append = self._open(self._stack.enter_context(self._path.open("w+b")))
         self._append(batch if batch.schema == self._schema else batch.cast(self._schema))
 
@@ -132,6 +141,7 @@ class TableWriter:
         import uproot
 
         output = self._stack.enter_context(uproot.recreate(file))
+        output.update(self._notes)
         trees: list[Any] = []
 
         def append(batch: Any) -> None:

@@ -43,4 +43,5 @@ def build_pairs(
     )  # fmt: skip
     builder.warnings += summary["warnings"]
     pairs = builder.finish(tuple(summary["inputs"]))
-    return wrap(replace(pairs, dropped=summary["dropped"]))
+    origin = replace(pairs.origin, window=None if window is None else float(window))
+    return wrap(replace(pairs, dropped=summary["dropped"], origin=origin))

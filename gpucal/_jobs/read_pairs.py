@@ -20,13 +20,25 @@ def read_pairs(
     min_charge: float | None = None,
     speed: float | None = None,
     s12: float | None = None,
+    by: str | None = None,
 ) -> Pairs:
     """Read pairs, with every optional column, from a path, several paths or a table in memory.
 
     ``columns`` maps gpucal's names to the table's. The times, ``s12`` and ``period`` are in
     ``time_unit``; ``speed`` is distance per ns. Rows that are left out are counted in the
-    result's ``dropped``, and doubts are in its ``warnings``.
+    result's ``dropped``, and doubts are in its ``warnings``. ``by`` names a column, such as
+    the run, that the constants may change with.
     """
     markers = () if missing is None else missing
-    options = ReadOptions(columns or {}, tree, time_unit, period, markers, min_charge, speed, s12)
+    options = ReadOptions(
+        columns=columns or {},
+        tree=tree,
+        time_unit=time_unit,
+        period=period,
+        missing=markers,
+        min_charge=min_charge,
+        speed=speed,
+        s12=s12,
+        by=by,
+    )
     return wrap(load_pairs(source, options, want=(*OPTIONAL_COLUMNS, "raw")))

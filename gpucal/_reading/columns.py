@@ -10,6 +10,8 @@ LABELS = (*CHANNELS, "event", "end")
 TIMES = ("t1", "t2", "time")
 CHARGES = ("q1", "q2", "charge")
 NUMBERS = (*CHARGES, "s12", "d1", "d2", "weight", "position", "time_fraction")
+# The column that constants change with.
+BY = "by"
 _KNOWN = (*LABELS, *TIMES, *NUMBERS)
 
 # The layout of the paper's authors.
@@ -53,6 +55,19 @@ def find_columns(
                 f"{table.label}: column {found[name]} would be both {' and '.join(same)}"
             )
     return found
+
+
+def find_by(table: Table, by: str, renamed: Mapping[str, object]) -> str:
+    """The table's name for the column that constants change with."""
+    for ours in (BY, by):
+        if ours in renamed:
+            return _renamed(table, ours, str(renamed[ours]))
+    if theirs := _match(table, BY, by) or _match(table, BY, _ALIASES.get(by, by)):
+        return theirs
+    raise InputError(
+        f"{table.label} has no column {by}, which the constants change with. "
+        f"{table.describe_columns()}. Name yours with --column {by}=NAME"
+    )
 
 
 def _match(table: Table, ours: str, theirs: str) -> str | None:

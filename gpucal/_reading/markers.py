@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from gpucal._base.types import Array
-from gpucal._reading.columns import CHANNELS, CHARGES, LABELS, TIMES
+from gpucal._reading.columns import BY, CHANNELS, CHARGES, LABELS, TIMES
 
 _NINES = [10**digits - 1 for digits in range(3, 13)]
 _USUAL = {
@@ -20,8 +20,8 @@ def applies(marker: float, column: str) -> bool:
     """Whether the marker can mean "no value" here: 0 may mark a time, but is a channel too."""
     if column in TIMES:
         return True
-    if column in LABELS:
-        return column in CHANNELS and marker < 0
+    if column in (*LABELS, BY):
+        return column in (*CHANNELS, BY) and marker < 0
     return abs(marker) >= 99 or (column in CHARGES and marker < 0)
 
 

@@ -30,6 +30,8 @@ class ReadOptions:
     min_charge: float | None = None
     speed: float | None = None
     s12: float | None = None
+    # The ordered column that constants change with, which is read under the name "by".
+    by: str | None = None
 
     def __post_init__(self) -> None:
         missing = self.missing if isinstance(self.missing, Iterable) else [self.missing]

@@ -1,7 +1,10 @@
 """Pairs from files and tables."""
 
+import json
+import math
 from collections.abc import Collection, Iterator
 from dataclasses import replace
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +16,10 @@ from gpucal._data.packing import PairsBuilder
 from gpucal._data.pairs import OPTIONAL_COLUMNS, PackedPairs
 from gpucal._formats.opening import list_sources
 from gpucal._formats.table import Part, fold
+from gpucal._reading.columns import BY
 from gpucal._reading.options import ReadOptions
 from gpucal._reading.reader import Reader, Rows, open_readers, read_all
+from gpucal._reading.spare import SpareColumns
 
 # Two 16-bit channels and Δ.
 _BYTES_PER_PAIR = 12
@@ -34,20 +39,26 @@ def load_pairs(
     """All pairs, with the optional columns in ``need`` and those in ``want`` that are there.
 
     Naming ``t1``, ``t2`` or ``s12`` in ``want`` makes it optional too, and zero where absent.
-    Naming ``raw`` keeps ``s12``, so that t1 − t2 can be had back from Δ.
+    Naming ``raw`` keeps ``s12``, so that t1 − t2 can be had back from Δ. With ``options.by``,
+    that column is kept as ``by``.
     """
     readers = _open(sources, options, need, want)
-    kept = _kept(readers[0].found, (*need, *want))
+    kept = _kept(readers[0], (*need, *want))
     check_memory(
         sum(reader.table.rows for reader in readers),
         _BYTES_PER_PAIR + _BYTES_PER_COLUMN * len({*kept} - {"s12"}),
         "pairs",
         "use fewer files, or spread them over nodes with --scheduler",
     )
-    builder = PairsBuilder(kept)
-    for _, rows in read_all(readers, progress):
+    builder, spare, ends = PairsBuilder(kept), SpareColumns(), dict.fromkeys(readers, 0)
+    for reader, rows in read_all(readers, progress):
+        spare.mark(reader, rows)
         _add(builder, rows, options)
-    return _finish(builder, readers, allow_empty)
+        ends[reader] = len(builder)
+    pairs = _finish(builder, readers, allow_empty)
+    starts = tuple(accumulate([*ends.values()][:-1], max, initial=0))
+    origin = replace(pairs.origin, excerpt=spare.fill(pairs.origin.excerpt), input_starts=starts)
+    return replace(pairs, origin=origin)
 
 
 def stream_pairs(
@@ -63,7 +74,7 @@ def stream_pairs(
     readers = _open(sources, options, need, want)
     nothing, total = PairsBuilder(), 0
     for reader, rows in read_all(readers, progress):
-        builder = PairsBuilder(_kept(reader.found, (*need, *want)))
+        builder = PairsBuilder(_kept(reader, (*need, *want)))
         _add(builder, rows, options)
         builder.warnings += readers[0].warnings
         nothing.dropped += builder.dropped
@@ -85,34 +96,41 @@ def split_sources(
     tables = [reader.table for reader in _open(files, options, need, {*want, "weight"})]
     pieces = [
         # Workers have working folders of their own.
-        (str(Path(file.path).absolute()), group if table.group_rows else None, rows)
-        for file, table in zip(files, tables, strict=True)
+        (
+            Part(str(Path(file.path).absolute()), place=place),
+            group if table.group_rows else None,
+            rows,
+        )
+        for place, (file, table) in enumerate(zip(files, tables, strict=True))
         for group, rows in enumerate(table.group_rows or [table.rows])
     ]
     total, done = max(sum(rows for *_, rows in pieces), 1), 0
     result: dict[int, list[Part]] = {}
-    for path, group, rows in pieces:
+    for file, group, rows in pieces:
         parts = result.setdefault(min((done + rows // 2) * shares // total, shares - 1), [])
         done += rows
         if group is None:
-            parts.append(Part(path))
+            parts.append(file)
         else:
             earlier = parts.pop().row_groups if group and parts else None
-            parts.append(Part(path, range(earlier.start if earlier else group, group + 1)))
+            parts.append(
+                file._replace(row_groups=range(earlier.start if earlier else group, group + 1))
+            )
     return list(result.values())
 
 
 def _open(
     sources: Any, options: ReadOptions, need: Collection[str], want: Collection[str]
 ) -> list[Reader]:
-    needed = ["ch1", "ch2", *(name for name in ("t1", "t2") if name not in want), *need]
+    needed = ["ch1", "ch2", *(name for name in ("t1", "t2") if name not in want)]
+    needed += [name for name in need if name != BY]
     if options.speed is not None:
         needed += ["d1", "d2"]
     elif options.s12 is None and "s12" not in want:
         needed += ["s12"]
     if options.min_charge is not None:
         needed += ["q1", "q2"]
-    wanted = [name for name in want if name not in (*needed, "raw")]
+    wanted = [name for name in want if name not in (*needed, "raw", BY)]
     readers = open_readers(sources, options, dict.fromkeys(needed), wanted)
     for table in (reader.table for reader in readers):
         if options.s12 is not None and "s12" in map(fold, table.names):
@@ -120,8 +138,9 @@ def _open(
     return readers
 
 
-def _kept(found: Collection[str], asked: Collection[str]) -> list[str]:
-    kept = [name for name in OPTIONAL_COLUMNS if name in found and name in asked]
+def _kept(reader: Reader, asked: Collection[str]) -> list[str]:
+    kept = [name for name in OPTIONAL_COLUMNS if name in reader.found and name in asked]
+    kept += [BY] * (reader.options.by is not None and BY not in kept)
     return kept + ["s12"] * ("raw" in asked or "d1" in kept)
 
 
@@ -142,7 +161,18 @@ def _finish(builder: PairsBuilder, readers: list[Reader], allow_empty: bool) -> 
     builder.warnings += [warning for reader in readers for warning in reader.warnings]
     inputs = tuple(dict.fromkeys(reader.table.label for reader in readers))
     pairs = builder.finish(inputs, allow_empty=allow_empty)
-    return replace(pairs, warnings=(*pairs.warnings, *_stray_names(pairs.channels)))
+    widest = max(_window(reader.table.notes) for reader in readers)
+    origin = replace(pairs.origin, window=widest if widest < math.inf else None)
+    return replace(pairs, warnings=(*pairs.warnings, *_stray_names(pairs.channels)), origin=origin)
+
+
+def _window(notes: str | bytes) -> float:
+    """In ns, as ``gpucal pairs`` noted it; infinite if it did not."""
+    try:
+        window = float(json.loads(notes)["window_ns"])
+    except (ValueError, TypeError, KeyError, OverflowError, RecursionError):
+        return math.inf
+    return window if window >= 0 else math.inf
 
 
 def _stray_names(channels: Array) -> list[str]:

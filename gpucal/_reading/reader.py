@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Collection, Iterator
+from copy import copy
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,17 +11,20 @@ import numpy as np
 from gpucal._base.errors import InputError
 from gpucal._base.types import Array, Progress
 from gpucal._data.arrays import EXACT_IN_FLOAT, CellError, as_column, as_times, split_empty
-from gpucal._data.channels import as_labels
-from gpucal._formats.arrow import holds_lists, to_arrow
+from gpucal._data.channels import as_labels, factorize
+from gpucal._data.intervals import FILE, as_ordered
+from gpucal._formats.arrow import concatenate, holds_lists, to_arrow
 from gpucal._formats.opening import list_sources, open_table
-from gpucal._formats.table import Chunk, decoding, read_ahead
+from gpucal._formats.table import Chunk, Part, decoding, read_ahead
 from gpucal._reading.columns import (
+    BY,
     CHANNELS,
     CHARGES,
     LABELS,
     NUMBERS,
     TIMES,
     expected_names,
+    find_by,
     find_columns,
 )
 from gpucal._reading.markers import evident_marker, marked
@@ -62,14 +66,28 @@ class Reader:
     """The needed and wanted columns of one source."""
 
     def __init__(
-        self, source: Any, options: ReadOptions, need: Collection[str], want: Collection[str]
+        self,
+        source: Any,
+        options: ReadOptions,
+        need: Collection[str],
+        want: Collection[str],
+        place: int = 0,
     ) -> None:
+        """``place`` is the source's among the inputs."""
         self.options = options
-        self.numbers = set(NUMBERS)
-        expected = expected_names([*need, *want], options.columns)
+        self.place = (
+            source.place if isinstance(source, Part) and source.place is not None else place
+        )
+        self.numbers, self.labels = set(NUMBERS), set(LABELS)
+        # Charges that only help: where they are unusable they are NaN, and no error.
+        self._dispensable = {"q1", "q2"} & ({*want} - {*need})
+        by = [BY, options.by] if options.by else []
+        expected = expected_names([*need, *want, *by], options.columns)
         self.table = open_table(source, options.tree, expected)
         self.found = find_columns(self.table, need, want, options.columns)
-        self._rows_read = 0
+        if options.by and (options.by != FILE or {BY, FILE} & {*options.columns}):
+            self.found[BY] = find_by(self.table, options.by, options.columns)
+        self._rows_read, self._has_lists = 0, False
 
     @property
     def warnings(self) -> list[str]:
@@ -86,7 +104,32 @@ class Reader:
 
     def with_copies(self) -> Iterator[tuple[Rows, Chunk]]:
         """Each chunk beside all of its columns as the table has them."""
-        return ((self._convert(chunk), copy) for chunk, copy in self._decoded(self.table.copies))
+        return ((self._convert(chunk), whole) for chunk, whole in self._decoded(self.table.copies))
+
+    def head(self, names: Collection[str], count: int) -> dict[str, Array]:
+        """The first values of charges or labels, once the pairs have been read. None is dropped."""
+        found = find_columns(self.table, (), names, self.options.columns)
+        if not found:
+            return {}
+        other = copy(self)
+        other.table, other._dispensable = copy(self.table), {*CHARGES}
+        other.table.warnings = []
+        other.found = found | ({"ch1": self.found["ch1"]} if self._has_lists else {})
+        parts: dict[str, list[Array]] = {name: [] for name in found}
+        left = count
+        with decoding(self.table.label):
+            for chunk in other.table.head([*{*other.found.values()}], count):
+                for name, column in other._flattened(chunk)[1].items():
+                    if name in CHARGES:
+                        parts[name].append(other._charges(column[:left], name))
+                    elif name in found:
+                        parts[name].append(as_labels(column[:left], name))
+                if (left := left - len(column)) <= 0:
+                    return {
+                        name: p[0] if len(p) == 1 else concatenate(p, name)
+                        for name, p in parts.items()
+                    }
+        return {}
 
     def _decoded(self, read: Any) -> Iterator[Any]:
         self._rows_read = 0
@@ -94,18 +137,15 @@ class Reader:
             yield from read_ahead(read(list(dict.fromkeys(self.found.values()))))
 
     def _convert(self, chunk: Chunk) -> Rows:
-        columns = {name: chunk[theirs] for name, theirs in self.found.items()}
         rows = Rows(self._rows_read, None)
-        self._rows_read += len(next(iter(columns.values())))
+        self._rows_read += len(next(iter(chunk.values())))
         try:
-            lists = {name: parts for name in columns if (parts := _as_lists(columns[name], name))}
-            if lists:
-                rows.counts = _common_counts(lists)
-            for name, values in columns.items():
-                column = as_column(lists[name][0] if name in lists else values, name)
-                if rows.counts is not None and name not in lists:
-                    column = column.repeat(rows.counts)
+            rows.counts, columns = self._flattened(chunk)
+            self._has_lists = rows.counts is not None
+            for name, column in columns.items():
                 self._add(rows, name, column)
+            if self.options.by and BY not in columns:
+                rows.columns[BY] = np.full(len(column), self.place, np.int32)
         except CellError as error:
             row = int(rows.table_rows(error.row + 1)[-1])
             raise InputError(f"{self.table.place(row)}: {error}") from None
@@ -114,10 +154,51 @@ class Reader:
         self._screen(rows)
         return rows
 
+    def _flattened(self, chunk: Chunk) -> tuple[Array | None, dict[str, Array]]:
+        """The values in each row, if there are lists; and the columns with one entry a value."""
+        given = {name: chunk[theirs] for name, theirs in self.found.items()}
+        lists = {name: parts for name in given if (parts := _as_lists(given[name], name))}
+        binding = {name: parts for name, parts in lists.items() if name not in self._dispensable}
+        counts, columns = _common_counts(binding) if binding else None, {}
+        for name, values in given.items():
+            try:
+                if name in lists and (counts is None or (lists[name][1] != counts).any()):
+                    raise InputError(f"{name} does not have one value for each hit")
+                column = as_column(lists[name][0] if name in lists else values, name)
+                columns[name] = column if counts is None or name in lists else column.repeat(counts)
+            except InputError as error:
+                if name not in self._dispensable:
+                    raise
+                self._do_without(error)
+                columns[name] = np.full(len(values) if counts is None else counts.sum(), np.nan)
+        return counts, columns
+
+    def _do_without(self, error: InputError) -> None:
+        warning = f"{self.table.label}: unusable charges are taken as unknown"
+        if not any(earlier.startswith(warning) for earlier in self.table.warnings):
+            self.table.warnings.append(f"{warning} ({error})")
+
+    def _charges(self, column: Array, name: str) -> Array:
+        """NaN for whatever is no charge."""
+        try:
+            values, empty = split_empty(as_times(column, self.found[name]))
+        except InputError:
+            self._do_without(InputError(f"{self.found[name]} holds more than numbers"))
+            values, empty = split_empty(column)
+            if values.dtype.kind != "U":
+                return np.full(len(column), np.nan)
+            words, codes = factorize(values)
+            values = np.array([_float_or_nan(word) for word in words.tolist()])[codes]
+        return _without(values, empty, marked(values, self.options.markers, name))
+
     def _add(self, rows: Rows, name: str, column: Array) -> None:
         theirs = self.found[name]
-        if name in LABELS:
+        if name in self.labels:
             column = as_labels(column, theirs)
+        elif name in self._dispensable:
+            column = self._charges(column, name)
+        elif name == BY:
+            column = as_ordered(column, theirs)
         elif name in TIMES or name in self.numbers:
             if column.dtype.kind in "mM" and self.options.clock.unit != 1:
                 raise InputError(f"{theirs} carries its own unit, so --time-unit does not apply")
@@ -126,13 +207,11 @@ class Reader:
             column = as_labels(column, theirs)
         values, empty = split_empty(column)
         missing = marked(values, self.options.markers, name)
-        if name in (*LABELS, *TIMES, "s12") or not _can_be_nan(values, name):
-            rows.reject(empty, f"empty {name}")
+        if name in (*self.labels, *TIMES, "s12", BY) or not _can_be_nan(values, name):
+            rows.reject(empty, f"empty {self.options.by if name == BY else name}")
             rows.reject(missing, "marked missing")
         else:
-            for absent in (empty, missing):
-                if absent is not None and absent.any():
-                    values = np.where(absent, np.nan, values)
+            values = _without(values, empty, missing)
         rows.columns[name] = values
 
     def _screen(self, rows: Rows) -> None:
@@ -149,6 +228,20 @@ class Reader:
                         f"{self.table.label}: {self.found[name]} holds {marker}, which looks like "
                         f"a marker for no value but was read as one. If so, add --missing {marker}"
                     )
+
+
+def _without(values: Array, *absences: Array | None) -> Array:
+    for absent in absences:
+        if absent is not None and absent.any():
+            values = np.where(absent, np.nan, values)
+    return values
+
+
+def _float_or_nan(word: str) -> float:
+    try:
+        return float(word)
+    except ValueError:
+        return np.nan
 
 
 def _can_be_nan(values: Array, name: str) -> bool:
@@ -185,7 +278,10 @@ def open_readers(
     sources: Any, options: ReadOptions, need: Collection[str], want: Collection[str]
 ) -> list[Reader]:
     """A reader for each source, all with the same columns. All are checked before any is read."""
-    readers = [Reader(source, options, need, want) for source in list_sources(sources)]
+    readers = [
+        Reader(source, options, need, want, place)
+        for place, source in enumerate(list_sources(sources))
+    ]
     for name in want:
         having = [reader for reader in readers if name in reader.found]
         lacking = [reader for reader in readers if name not in reader.found]

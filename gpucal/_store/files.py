@@ -16,10 +16,10 @@ from gpucal._formats.table import PathName, decoding
 from gpucal._reading.options import ReadOptions
 from gpucal._reading.reader import open_readers
 from gpucal._reading.tables import TABLE_SUFFIXES, TableWriter, read_whole
-from gpucal._store.json_format import read_json, write_json
+from gpucal._store.json_format import FIRST_STATUSES, read_json, write_json
 
 CALIBRATION_SUFFIXES = (".json", *TABLE_SUFFIXES)
-STATUSES = ("ok", "thin", "wide", "two_peaks", "unlinked", "dead", "unconverged")
+STATUSES = (*FIRST_STATUSES, "suspect", "inherited")
 _PER_CHANNEL = ("channels", "offsets", "pairs", "groups", "status", "errors", "walk_scales")
 _NUMBERS = ("offset", "gain", "error", "pairs", "group", "walk_scale")
 _WITHOUT_WALK = "was fitted with a time-walk curve, which a table does not hold: use the .json"

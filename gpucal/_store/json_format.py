@@ -17,11 +17,15 @@ from gpucal._data.channels import as_channels
 
 FORMAT = "gpucal-calibration"
 VERSION = 1
+# Those that a reader of version 1 knows.
+FIRST_STATUSES = ("ok", "thin", "wide", "two_peaks", "unlinked", "dead", "unconverged")
 
 
 def write_json(calibration: Calibration, path: Path) -> None:
     """One field a line, so that the verdict is at the top and two files can be compared."""
     fields = vars(calibration) | {"walk": calibration.walk and vars(calibration.walk)}
+    for name in ("units", "intervals", "stretches"):
+        del fields[name]
     first = {name: fields[name] for name in ("kind", "converged", "summary", "settings", "inputs")}
     document = {"format": FORMAT, "format_version": VERSION, "gpucal_version": __version__}
     lines = [

@@ -1,0 +1,58 @@
+"""The map that says which crate, board or chip each channel is on."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gpucal._base.errors import InputError
+from gpucal._base.types import Array
+from gpucal._data.channels import common_channels, factorize
+from gpucal._data.units import Level, UnitMap
+from gpucal._formats.table import fold
+from gpucal._reading.options import ReadOptions
+from gpucal._reading.reader import open_readers
+from gpucal._reading.tables import read_whole
+
+
+def read_unit_map(source: Any, levels: str | Sequence[str]) -> UnitMap:
+    """From a file or a table. ``levels`` names its columns, outermost first: "crate,slot"."""
+    names = [name.strip() for name in (levels.split(",") if isinstance(levels, str) else levels)]
+    if not names or len({*map(fold, names)} - {"", "channel"}) < len(names):
+        raise InputError(
+            f"--levels {','.join(names)}: name different columns of the map other than channel, "
+            "outermost first, as in crate,slot"
+        )
+    reader, *others = open_readers(source, ReadOptions(), (), ["channel", *names])
+    if others:
+        raise InputError("give one map")
+    table = reader.table
+    if absent := [name for name in ("channel", *names) if name not in reader.found]:
+        raise InputError(
+            f"{table.label} has no column {', '.join(absent)}: a map needs channel and each of "
+            f"--levels. {table.describe_columns()}"
+        )
+    reader.labels.update(names)
+    columns = read_whole(reader)
+    (channels,) = common_channels([columns["channel"]])
+    order = np.argsort(channels, kind="stable")
+    if len(repeats := order[1:][channels[order[1:]] == channels[order[:-1]]]):
+        row = int(repeats.min())
+        more = f" ({len(repeats):,} rows repeat a channel)" * (len(repeats) > 1)
+        raise InputError(f"{table.place(row)}: channel {channels[row]} is listed again{more}")
+    nested = nest({name: columns[name][order] for name in names})
+    return UnitMap(table.label, channels[order], nested, tuple(reader.warnings))
+
+
+def nest(columns: dict[str, Array]) -> tuple[Level, ...]:
+    """The levels of columns that have a value for each channel, outermost first."""
+    levels: list[Level] = []
+    for name, column in columns.items():
+        values, codes = factorize(column)
+        outer = levels[-1].units if levels else 0
+        keys, units = np.unique(outer * len(values) + codes, return_inverse=True)
+        parents, names = keys // len(values), values[keys % len(values)].astype(str)
+        if levels:
+            names = np.char.add(np.char.add(levels[-1].names[parents], "/"), names)
+        levels.append(Level(name, names, parents, units))
+    return tuple(levels)
