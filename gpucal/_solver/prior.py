@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gpucal._backends.base import Load
 from gpucal._base.types import Array, Floats
 from gpucal._solver.linear import LinearSolver
 from gpucal._solver.population import fit_population, group_medians
@@ -19,6 +20,8 @@ from gpucal._solver.problem import Problem, reciprocal
 # Independent pairs that it takes to believe an outlier where there is background.
 _CREDIBLE_PAIRS = 2.5
 _PROBES = 4
+# The squared move by shrinking, over its expectation, beyond which the prior is not trusted.
+_BEARABLE_MOVE = 6.0
 
 
 @dataclass(frozen=True)
@@ -67,37 +70,48 @@ class Prior:
         )
 
     def tested(
-        self, problem: Problem, solver: LinearSolver, unknowns: Floats, variance: float
+        self,
+        problem: Problem,
+        solver: LinearSolver,
+        *,
+        offsets: Floats,
+        weight: Floats,
+        variance: float,
     ) -> Prior:
         """With ``independence`` and ``trust`` measured for the solver's weights and ridges.
 
-        With A = (H + R)⁻¹R, shrinking should cost tr(A − A²) in χ². It costs far more where it
-        flattens a real trend along a chain, or pulls weakly linked halves together. The prior
-        is then weakened, as Mallows' Cp would. Random probes estimate the traces (Hutchinson).
+        Shrinking moves the offsets by H⁻¹Rx. Random probes show how large that move is when the
+        offsets are independent draws from the prior (Hutchinson's method). It is far larger
+        where it flattens a real trend along a chain, or pulls weakly linked halves together,
+        and the prior is then weakened.
         """
-        size = problem.size
-        alone = float((1 - self.ridge * solver.system.inverse[:size]).sum())
         if problem.gap is not None:  # well linked: no weak modes, and partners are well known
             return self
+        size, unshrunk = problem.size, LinearSolver(problem, weight)
 
-        def solved(load: Floats) -> Floats:
-            padded = np.pad(load, (0, len(unknowns) - size))
+        def solved(solver: LinearSolver, load: Floats) -> Floats:
+            padded = np.pad(load, (0, len(solver.system.inverse) - size))
             return solver.solve(padded, 1e-300, share=0.05).correction[:size]
 
         random, lost, expected = np.random.default_rng(0), 0.0, 0.0
         probes = _PROBES if size < 5000 else 1
+        # Thin channels move far by themselves, and must not drown what the others do together.
+        firm = weight / (weight + self.ridge)
         for _ in range(probes):
             load = np.sqrt(self.ridge) * random.choice([-1.0, 1.0], size)
-            response = solved(load)
+            response = solved(solver, load)
             lost += float((load * response).sum()) / probes
-            expected += float(((load - self.ridge * response) * response).sum()) / probes
-        load = self.ridge * unknowns[:size]
-        paid = float((load * solved(load)).sum()) / variance
-        bearable = max(expected, 0) + 3 * math.sqrt(max(expected, 0)) + 0.25
+            # Rx of a fit to simulated noise, with offsets R⁻¹·load.
+            noise = problem.backend.project(Load.NOISE, load, int(random.integers(1, 1 << 63)))
+            pull = load - self.ridge * (response - solved(solver, noise))
+            expected += float((firm**2 * solved(unshrunk, pull) ** 2).sum()) / probes
+        moved = float((firm**2 * solved(unshrunk, self.ridge * offsets) ** 2).sum()) / variance
+        ratio = moved / (expected + 1e-300)
+        factor = 0.1 if ratio > _BEARABLE_MOVE else 3.0 if ratio < _BEARABLE_MOVE / 4 else 1.0
         return replace(
             self,
-            independence=float(np.clip((problem.fitted - lost) / max(alone, 1e-9), 0.3, 1)),
-            trust=min(self.trust * min(math.sqrt(bearable / max(paid, 1e-9)), 2.0), 1.0),
+            independence=float(np.clip((problem.fitted - lost) / (firm.sum() + 1e-9), 0.3, 1)),
+            trust=min(self.trust * factor, 1.0),
         )
 
     def blur(self, weight: Floats, variance: float) -> Floats:

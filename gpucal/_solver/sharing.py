@@ -29,9 +29,14 @@ class Sharing:
         event = np.unique(
             table["event"] if has_events else table["row"] // RUN, return_inverse=True
         )
-        # A cell is one channel in one event.
-        cells = np.tile(event[1], 2) * problem.size + np.concatenate([first, second])
-        self._cell = np.unique(cells, return_inverse=True)[1]
+        times = np.concatenate([table["t1"], table["t2"]])
+        hit = np.array([np.tile(event[1], 2), np.concatenate([first, second])])
+        order = np.lexsort((times, *hit))
+        hit, times = hit[:, order], times[order]
+        is_new = np.diff(hit).any(axis=0) | (times[1:] != times[:-1])
+        # The number of each pair's first hit, then of each pair's second.
+        self._hit = np.empty(len(order), np.intp)
+        self._hit[order] = np.cumsum(np.r_[0, is_new])
 
     def factor(self, design: Design, unknowns: Floats, mixture: Mixture | None = None) -> float:
         """The variance of a channel's pull over that of independent pairs: one, unless clearly
@@ -41,8 +46,8 @@ class Sharing:
             found = explain(self._pairs, pull, mixture)
             pull = pull * found.parts.sum(axis=0) / found.variance
         pulls = np.concatenate([pull, -pull])
-        apart = np.bincount(self._cell, pulls**2)
-        extra = np.bincount(self._cell, pulls) ** 2 - apart
+        apart = np.bincount(self._hit, pulls**2)
+        extra = np.bincount(self._hit, pulls) ** 2 - apart
         if extra.sum() <= 5 * math.sqrt((extra**2).sum()):
             return 1.0
         factor = 1 + float(extra.sum() / apart.sum())

@@ -11,13 +11,11 @@ from gpucal._backends.model import Curve, Design, Links, link_keys, raw_differen
 from gpucal._base.types import Array, Floats
 from gpucal._solver.problem import Problem
 from gpucal._solver.robust.learning import Estimate
-from gpucal._solver.robust.peaks import find_peaks, is_peak
+from gpucal._solver.robust.peaks import SIDEBANDS, find_peaks, is_peak, surprise
 from gpucal._solver.robust.ties import candidates_of
 
 _SAMPLE_PAIRS = 1 << 18
 _LEAST_PAIRS = 5
-# The sidebands of a spike reach this many times as far as it does.
-_SIDEBANDS = 3
 # In ln(likelihood): for some link to show a spike, and for the others to count once one has.
 _CLEAR, _PROBABLE = 14.0, 5.0
 
@@ -49,10 +47,10 @@ def find_cross_talk(
     best: tuple[float, float, Array] = 0.0, 0.0, np.zeros(len(keys), bool)
     narrowest = max(estimate.width / 64, 1.2 * math.sqrt(estimate.least_variance))
     for reach in narrowest * 2 ** np.arange(0, math.log2(4 * estimate.width / narrowest), 0.5):
-        surprise = _spike(np.abs(raw), link, reach)
-        surprise *= (expected > 2 * width + reach) | (reach < width / 2) | has_another
-        if (total := float(surprise[surprise > _CLEAR].sum())) > best[0]:
-            best = total, reach, surprise > _PROBABLE
+        spike = _spike(np.abs(raw), link, reach)
+        spike *= (expected > 2 * width + reach) | (reach < width / 2) | has_another
+        if (total := float(spike[spike > _CLEAR].sum())) > best[0]:
+            best = total, reach, spike > _PROBABLE
     _, reach, talks = best
     first, second = keys[talks] >> 32, keys[talks] & 0xFFFFFFFF
     # Spikes that all share one channel are rather that channel's second peak.
@@ -74,8 +72,5 @@ def find_cross_talk(
 
 def _spike(apart: Floats, link: Array, reach: float) -> Floats:
     """For each link, ln(likelihood) of more pairs within reach than its sidebands suggest."""
-    inside = np.bincount(link, apart < reach) + 1e-9
-    total = np.bincount(link, apart < _SIDEBANDS * reach) + 2e-9
-    expected, outside = total / _SIDEBANDS, total - inside
-    surprise = inside * np.log(inside / expected) + outside * np.log(outside / (total - expected))
-    return np.asarray(surprise * (inside > 2 * expected))
+    inside, total = (np.bincount(link, apart < times * reach) for times in (1, SIDEBANDS))
+    return np.asarray(surprise(inside, total, total / SIDEBANDS) * (inside > 2 * total / SIDEBANDS))

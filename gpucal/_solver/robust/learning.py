@@ -111,13 +111,19 @@ def learn_common(
             variance=estimate.variance if hold_width else max(variance, narrowest),
             odds=estimate.odds * odds,
             background=shape.density(found.stray),
-            shares=estimate.shares if hold_width else shares / shares.sum(),
+            shares=estimate.shares if hold_width else _mostly_core(shares),
         )
         if abs(estimate.variance / before.variance - 1) < 0.003 and abs(odds - 1) < 0.01:
             break
     if "q1" in sample.columns and "q2" in sample.columns:
         estimate = _with_charge_curve(estimate, sample, found.first_share, scatter, freedom)
     return estimate
+
+
+def _mostly_core(shares: Floats) -> Floats:
+    """If the tails could outweigh the core, the width would mean nothing."""
+    shares = np.r_[max(shares[0], shares[1:].sum()), shares[1:]]
+    return np.asarray(shares / shares.sum())
 
 
 def _odds(count: float, total: int, extra: float = 0.5) -> float:

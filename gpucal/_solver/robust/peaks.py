@@ -11,6 +11,8 @@ from gpucal._base.types import Array, Floats
 
 # A peak reaches this many standard deviations to either side.
 _REACH = 2.0
+# A peak's sidebands reach this many times as far as it does.
+SIDEBANDS = 3
 _LEAST_PAIRS = 2.5
 # Background alone passes for a peak with a probability of about e to the minus this.
 _SIGNIFICANCE = 5.0
@@ -69,14 +71,19 @@ def _is_widened(candidates: Candidates) -> Array:
     return np.asarray(candidates.variance > 9 * candidates.search_variance)
 
 
+def surprise(found: Array, total: Array, expected: Array) -> Floats:
+    """ln of the binomial likelihood ratio for finding so many; zero unless more than expected."""
+    found, total, expected = found + 1e-9, total + 2e-9, expected + 1e-9
+    rest = (total - found) * np.log((total - found) / (total - expected))
+    return np.asarray((found * np.log(found / expected) + rest) * (found > expected))
+
+
 def is_peak(peaks: Peaks, sharing: float) -> Array:
     """Whether most of a set's pairs agree, or more of them than background could fake."""
     pairs, near = np.maximum(peaks.pairs, 1), peaks.near
     # The fit puts a peak on one of the pairs, so that one proves nothing.
-    others, chance = np.maximum(near - 1, 1e-9), np.clip(peaks.by_chance, 1e-12, 0.95 * pairs)
-    surprise = others * np.log(others / chance)
-    surprise += (pairs - others) * np.log((pairs - others) / (pairs - chance))
-    significant = (others > chance) & (surprise / sharing > _SIGNIFICANCE + np.log(pairs))
+    odd = surprise(np.maximum(near - 1, 0), pairs, np.minimum(peaks.by_chance, 0.95 * pairs))
+    significant = odd / sharing > _SIGNIFICANCE + np.log(pairs)
     return np.asarray(
         (peaks.signal > _LEAST_PAIRS * sharing) & (significant | (peaks.signal > 0.75 * pairs))
     )

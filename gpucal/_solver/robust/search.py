@@ -16,6 +16,7 @@ from gpucal._solver.fit import Fit, Separation
 from gpucal._solver.prior import Prior
 from gpucal._solver.robust.cross_talk import find_cross_talk
 from gpucal._solver.robust.learning import Estimate, learn_channels, learn_common
+from gpucal._solver.robust.narrowing import narrowing_factor
 from gpucal._solver.robust.ties import Ties, find_ties
 from gpucal._solver.rounds import Point, Rounds, stretch_of
 from gpucal._solver.sharing import Sharing
@@ -23,6 +24,8 @@ from gpucal._solver.sharing import Sharing
 _SAMPLE_PAIRS = 1 << 15
 _MOST_SETTLING_ROUNDS = 60
 _MOST_TRIES = 4
+_HELD_ROUNDS = 3
+_COST_OF_A_SPIKE = 3.0
 # Below this many pairs for each offset, residuals say little about the noise.
 _REDUNDANT = 3
 # Background below this share is no more than the tails of a clean peak.
@@ -48,15 +51,18 @@ class RobustSearch:
         # On quantised times, a peak narrower than a tick would lock on to one tick.
         self._least_variance = max(clock_tick(sample) / 2, min(10 * rounds.tol, 1e-3)) ** 2
         self._sharing = Sharing(self._problem)
+        # A lower cost is believed beyond what chance and a finer background account for.
+        self._margin = 10 + 0.003 * self._problem.census.pairs
         self._is_redundant = self._problem.census.pairs > _REDUNDANT * self._problem.fitted
 
     def fit(self, start: Floats, means: Floats) -> Fit:
         state = self._settle(self._begin(start, means))
-        state = self._with_cross_talk(state)
         for _ in range(_MOST_TRIES * self._is_redundant):
-            if (narrower := self._narrower(state)) is None:
+            trials = filter(None, (self._narrower(state), self._with_cross_talk(state)))
+            best = min(trials, key=self._cost, default=state)
+            if not self._cost(best) < self._cost(state) - self._margin:
                 break
-            state = self._with_cross_talk(narrower)
+            state = best
         for attempt in range(_MOST_TRIES + 1):
             ties = self._ties(state, may_move=attempt < _MOST_TRIES)
             if not ties.shifts.any():
@@ -124,10 +130,16 @@ class RobustSearch:
         point, solution = rounds.step(point, measured, solver)
         complexity = prior.independence * np.log1p(weighed.weight / prior.ridge).sum()
         complexity += (point.ridge * point.unknowns**2).sum() / variance
-        cost = weighed.cost.sum() / (2 * problem.mean_weight * sharing) + complexity / 2
+        cost = weighed.cost.sum() / (2 * problem.mean_weight) + sharing * complexity / 2
         point = replace(point, unknowns=point.unknowns + stretch_of(weighed) * solution.correction)
         if number % 2:
-            prior = prior.tested(problem, solver, point.unknowns, variance)
+            prior = prior.tested(
+                problem,
+                solver,
+                offsets=point.unknowns[channels],
+                weight=weighed.weight,
+                variance=variance,
+            )
         if state.weighed is not None and not hold_width:
             estimate = learn_channels(estimate, weighed, problem.counts, sharing)
         blur = prior.blur(weighed.weight, estimate.variance * problem.mean_weight)
@@ -135,27 +147,33 @@ class RobustSearch:
 
     def _narrower(self, state: State) -> State | None:
         """What looks like the peak may be a peaked background, with the signal on top of it."""
-        trial, variance = state, state.estimate.variance
-        if variance < 4 * self._least_variance:
+        sample, settled = self._problem.sample, state.estimate
+        residual = residuals(sample, self._rounds.design(state.point), state.point.unknowns)
+        factor = narrowing_factor(sample, residual, settled.mixture)
+        if factor is None:
             return None
-        for factor in 4, 16:
-            estimate = Estimate.first(self._sample, variance / factor, self._least_variance, odds=2)
-            talk = {"cross_talk": state.estimate.cross_talk, "spike": state.estimate.spike}
-            trial = self._settle(replace(trial, estimate=replace(estimate, **talk)), held_rounds=3)
-        trial = self._settle(trial, give_up=variance / 2)
-        return (
-            trial if trial.estimate.variance <= variance / 2 and self._beats(trial, state) else None
-        )
+        for width in np.geomspace(1, factor, 1 + math.ceil(-math.log2(factor)))[1:] * settled.width:
+            estimate = Estimate.first(self._sample, width**2, self._least_variance, odds=2)
+            estimate = replace(estimate, cross_talk=settled.cross_talk, spike=settled.spike)
+            state = self._settle(replace(state, estimate=estimate), held_rounds=_HELD_ROUNDS)
+        state = _moved(state, self._ties(state, may_move=True).shifts)
+        state = self._settle(state, give_up=settled.variance / 2)
+        return state if state.estimate.variance <= settled.variance / 2 else None
 
-    def _beats(self, trial: State, state: State) -> bool:
-        """By more than a finer background and chance account for."""
-        margin = 10 + 0.003 * self._problem.census.pairs / state.sharing
-        return trial.cost * trial.sharing / state.sharing < state.cost - margin
-
-    def _with_cross_talk(self, state: State) -> State:
+    def _with_cross_talk(self, state: State) -> State | None:
         point, estimate = state.point, state.estimate
+        if estimate.cross_talk is not None:
+            return None
         found = find_cross_talk(self._problem, self._rounds.design(point), point.unknowns, estimate)
-        return state if found is None else self._settle(replace(state, estimate=found))
+        if found is None:
+            return None
+        state = replace(state, estimate=found)
+        return self._settle(_moved(state, self._ties(state, may_move=True).shifts))
+
+    @staticmethod
+    def _cost(state: State) -> float:
+        talk = state.estimate.cross_talk
+        return state.cost + (0 if talk is None else _COST_OF_A_SPIKE * len(talk.first))
 
     def _ties(self, state: State, may_move: bool) -> Ties:
         counts, estimate = self._problem.counts, state.estimate
