@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from gpucal._cli.console import JsonFlag, progress_bar, show_summary
-from gpucal._cli.reading import with_reading
+from gpucal._cli.reading import AtOption, with_reading
 from gpucal._reading.options import ReadOptions
 
 
@@ -22,6 +22,7 @@ def apply(
     output: Annotated[
         Path, typer.Option("--output", "-o", metavar="FILE", help=".csv, .parquet or .root")
     ],
+    at: AtOption = None,
     as_json: JsonFlag = False,
     *,
     reading: ReadOptions,
@@ -36,7 +37,7 @@ def apply(
     from gpucal._jobs.apply import Corrector
 
     check_outputs([output], inputs=[hits, *calibrations], suffixes=TABLE_SUFFIXES)
-    corrector = Corrector(hits, calibrations, reading)
+    corrector = Corrector(hits, calibrations, reading, at)
     with progress_bar() as progress:
         corrector.write(output, progress)
     summary = corrector.summary() | {"output": str(output)}

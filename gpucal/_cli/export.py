@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from gpucal._cli.console import JsonFlag, show_summary
+from gpucal._cli.reading import AtOption
 
 
 def export(
@@ -23,13 +24,14 @@ def export(
         bool,
         typer.Option("--without-walk", help="Write a table although it loses the time-walk curve."),
     ] = False,
+    at: AtOption = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Convert a stored calibration to another format."""
     from gpucal._store.export import export_calibration
 
     summary = export_calibration(
-        source, output, correctionlib=correctionlib, without_walk=without_walk
+        source, output, correctionlib=correctionlib, without_walk=without_walk, at=at
     )
     rows = [("channels", f"{summary['channels']:,}"), ("written", str(output))]
     show_summary(summary, rows, as_json=as_json)

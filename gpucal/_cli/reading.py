@@ -3,6 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Annotated, Any
 
 import typer
@@ -11,6 +12,25 @@ from gpucal._base.errors import InputError
 from gpucal._reading.options import ReadOptions
 
 Command = Callable[..., None]
+
+
+def _ordered(text: str) -> int | float | str:
+    """A number, or else what may be a date."""
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(text)
+    return text
+
+
+AtOption = Annotated[
+    Any,
+    typer.Option(
+        "--at",
+        metavar="VALUE",
+        parser=_ordered,
+        help="Of constants with intervals, take those of this run or time.",
+    ),
+]
 
 
 def _flag(name: str, kind: Any, metavar: str, text: str) -> inspect.Parameter:

@@ -3,26 +3,30 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from gpucal._base.errors import InputError
 from gpucal._base.types import Array, Floats, Progress, no_progress
-from gpucal._data.calibration import Calibration
+from gpucal._data.calibration import Calibration, every_stretch
 from gpucal._data.channels import find_channels
+from gpucal._data.intervals import FILE
 from gpucal._data.pairs import describe_dropped
 from gpucal._formats.arrow import as_lists, concatenate
 from gpucal._formats.outputs import atomic_outputs, suffix_of
 from gpucal._formats.table import Chunk, PathName, fold
 from gpucal._formats.text import TextTable
 from gpucal._formats.writers import TableWriter
+from gpucal._reading.columns import BY
 from gpucal._reading.hits import open_hits, reject_timeless
 from gpucal._reading.options import ReadOptions
 from gpucal._reading.reader import Rows
 from gpucal._store.files import as_calibration, doubts
 
 _PRECISION_NS = 1e-3
+_OUTSIDE = "outside every interval"
 _ADDED = {
     "time": ("correction", "time_corrected", "time_fraction"),
     "gain": ("gain", "charge_corrected"),
@@ -44,16 +48,18 @@ def apply(
     time_unit: str | float = "ns",
     missing: Iterable[float] | float = (),
     min_charge: float | None = None,
+    at: Any = None,
 ) -> Corrected:
     """The hits' columns, with ``correction`` and ``time_corrected`` in the hits' own unit.
 
     ``hits`` is a path or a table in memory. Where float64 cannot hold the time to 1 ps,
     ``time_corrected`` is an integer and ``time_fraction`` has the rest. A gain calibration, alone
     or in a list with one of time, adds ``gain`` and ``charge_corrected``. A hit without a
-    constant has NaN, or a masked integer.
+    constant has NaN, or a masked integer. Constants with intervals are picked by each hit's own
+    run or time, or by ``at`` for all hits.
     """
     options = ReadOptions(columns or {}, tree, time_unit, missing=missing, min_charge=min_charge)
-    corrector = Corrector(hits, calibration, options)
+    corrector = Corrector(hits, calibration, options, at)
     chunks = list(corrector.chunks())
     result = Corrected({name: concatenate([c[name] for c in chunks], name) for name in chunks[0]})
     result.summary = corrector.summary()
@@ -63,9 +69,11 @@ def apply(
 class Corrector:
     """One table of hits, corrected a chunk at a time."""
 
-    def __init__(self, hits: Any, calibrations: Any, options: ReadOptions) -> None:
+    def __init__(self, hits: Any, calibrations: Any, options: ReadOptions, at: Any = None) -> None:
         several = isinstance(calibrations, Iterable) and not isinstance(calibrations, str)
         given = [as_calibration(each) for each in (calibrations if several else [calibrations])]
+        given = given if at is None else [calibration.at(at) for calibration in given]
+        options = replace(options, by=_changes_with(given, options))
         self._calibrations = {calibration.kind: calibration for calibration in given}
         if not 0 < len(given) == len(self._calibrations):
             raise InputError("give one time calibration, one gain calibration, or one of each")
@@ -137,14 +145,21 @@ class Corrector:
         unusable = False if rows.unusable is None else rows.unusable
         for kind, calibration in self._calibrations.items():
             ids = self._ids(kind, columns)
-            constants = calibration.correction(ids, columns.get("charge"))
+            found, interval = find_channels(calibration.channels, ids), None
+            if calibration.intervals is not None:
+                interval = calibration.intervals.find(columns[BY])
+                rows.reject(interval < 0, _OUTSIDE)
+            constants = calibration._correction_at(found, columns.get("charge"), interval)
             constants = np.where(unusable, np.nan, constants)
             if kind == "gain":
                 gains = np.exp(constants)
                 added |= {"gain": gains, "charge_corrected": columns["charge"] / gains}
             else:
                 added |= _corrected_times(columns, constants / self._clock.unit, whole_type)
-            self._count(rows, kind, ids, added["charge_corrected"] if kind == "gain" else constants)
+            failed = np.isnan(added["charge_corrected"] if kind == "gain" else constants)
+            if failed.any():
+                self._count(rows, kind, ids, np.isnan(calibration._offsets_at(found, interval)))
+                rows.reject(failed, "empty charge")
         self._hits += len(columns["channel"])
         self._uncorrected += rows.dropped
         return added
@@ -160,16 +175,10 @@ class Corrector:
             )
         return np.char.add(np.char.add(channel.astype(str), "/"), columns["end"].astype(str))
 
-    def _count(self, rows: Rows, kind: Any, ids: Array, results: Floats) -> None:
-        failed = np.isnan(results)
-        if failed.any():
-            calibration, unknown = self._calibrations[kind], failed.copy()
-            found = find_channels(calibration.channels, ids[failed])
-            unknown[failed] = (found < 0) | np.isnan(calibration.offsets[found])
-            usable = unknown if rows.unusable is None else unknown & ~rows.unusable
-            self._unknown.update(np.unique(ids[usable]).tolist())
-            rows.reject(unknown, "without a constant" if kind == "time" else "without a gain")
-            rows.reject(failed, "empty charge")
+    def _count(self, rows: Rows, kind: str, ids: Array, unknown: Array) -> None:
+        usable = unknown if rows.unusable is None else unknown & ~rows.unusable
+        self._unknown.update(np.unique(ids[usable]).tolist())
+        rows.reject(unknown, "without a constant" if kind == "time" else "without a gain")
 
     def summary(self) -> dict[str, Any]:
         """Counts and warnings, once every chunk has been taken."""
@@ -180,6 +189,9 @@ class Corrector:
                 f"{left:,} of {self._hits:,} hits are left uncorrected: "
                 + describe_dropped(self._uncorrected)
             )
+        if _OUTSIDE in self._uncorrected:
+            spans = (each.intervals for each in self._calibrations.values())
+            warnings += [f"the constants hold for {span.describe()}" for span in spans if span]
         if unknown:
             shown = ", ".join(map(str, unknown[:10])) + ", ..." * (len(unknown) > 10)
             warnings.append(f"channels without a constant ({len(unknown):,}): {shown}")
@@ -195,6 +207,19 @@ class Corrector:
         }
 
 
+def _changes_with(calibrations: list[Calibration], options: ReadOptions) -> str | None:
+    """The column of the hits that picks their constants."""
+    columns = sorted({each.intervals.column for each in calibrations if each.intervals})
+    if len(columns) > 1:
+        raise InputError(f"the calibrations change with {' and '.join(columns)}: apply each alone")
+    if columns == [FILE] and not {BY, FILE} & {*options.columns}:
+        raise InputError(
+            "these constants change from file to file: say with --at N which file's are meant, "
+            "counting the calibration's inputs from 0"
+        )
+    return columns[0] if columns else None
+
+
 def _numbers_first(channel: int | str) -> tuple[bool, int | str]:
     return isinstance(channel, str), channel
 
@@ -208,10 +233,11 @@ def _largest_correction(calibration: Calibration) -> float:
     def largest(values: Array) -> float:
         return float(np.fmax.reduce(np.abs(values), initial=0))
 
+    offset = largest(every_stretch(calibration).offsets)
     if calibration.walk is None:
-        return largest(calibration.offsets)
+        return offset
     scale = 1 if calibration.walk_scales is None else largest(calibration.walk_scales)
-    return largest(calibration.offsets) + scale * largest(calibration.walk.values)
+    return offset + scale * largest(calibration.walk.values)
 
 
 def _corrected_times(

@@ -15,7 +15,7 @@ from gpucal._data.channels import as_labels, factorize
 from gpucal._data.intervals import FILE, as_ordered
 from gpucal._formats.arrow import concatenate, holds_lists, to_arrow
 from gpucal._formats.opening import list_sources, open_table
-from gpucal._formats.table import Chunk, Part, decoding, read_ahead
+from gpucal._formats.table import Chunk, Part, decoding, fold, read_ahead
 from gpucal._reading.columns import (
     BY,
     CHANNELS,
@@ -78,7 +78,7 @@ class Reader:
         self.place = (
             source.place if isinstance(source, Part) and source.place is not None else place
         )
-        self.numbers, self.labels = set(NUMBERS), set(LABELS)
+        self.numbers, self.labels, self.ordered = set(NUMBERS), set(LABELS), {BY}
         # Charges that only help: where they are unusable they are NaN, and no error.
         self._dispensable = {"q1", "q2"} & ({*want} - {*need})
         by = [BY, options.by] if options.by else []
@@ -197,7 +197,7 @@ class Reader:
             column = as_labels(column, theirs)
         elif name in self._dispensable:
             column = self._charges(column, name)
-        elif name == BY:
+        elif name in self.ordered:
             column = as_ordered(column, theirs)
         elif name in TIMES or name in self.numbers:
             if column.dtype.kind in "mM" and self.options.clock.unit != 1:
@@ -207,8 +207,8 @@ class Reader:
             column = as_labels(column, theirs)
         values, empty = split_empty(column)
         missing = marked(values, self.options.markers, name)
-        if name in (*self.labels, *TIMES, "s12", BY) or not _can_be_nan(values, name):
-            rows.reject(empty, f"empty {self.options.by if name == BY else name}")
+        if name in (*self.labels, *self.ordered, *TIMES, "s12") or not _can_be_nan(values, name):
+            rows.reject(empty, f"empty {fold(theirs) if name in self.ordered else name}")
             rows.reject(missing, "marked missing")
         else:
             values = _without(values, empty, missing)

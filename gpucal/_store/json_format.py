@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Mapping
+from dataclasses import is_dataclass
 from pathlib import Path
 from typing import Any
 
@@ -10,24 +11,26 @@ import numpy as np
 
 from gpucal import __version__
 from gpucal._base.errors import InputError
-from gpucal._base.types import Floats
+from gpucal._base.types import Array, Floats
 from gpucal._data.arrays import as_numbers
 from gpucal._data.calibration import Calibration, WalkCurve
 from gpucal._data.channels import as_channels
+from gpucal._data.intervals import Stretches, checked_intervals
+from gpucal._data.units import UnitShifts
 
 FORMAT = "gpucal-calibration"
-VERSION = 1
+VERSION = 2
 # Those that a reader of version 1 knows.
 FIRST_STATUSES = ("ok", "thin", "wide", "two_peaks", "unlinked", "dead", "unconverged")
+_SINCE_2 = ("units", "intervals", "stretches")
 
 
 def write_json(calibration: Calibration, path: Path) -> None:
     """One field a line, so that the verdict is at the top and two files can be compared."""
-    fields = vars(calibration) | {"walk": calibration.walk and vars(calibration.walk)}
-    for name in ("units", "intervals", "stretches"):
-        del fields[name]
+    version = _oldest_version(calibration)
+    fields = {k: v for k, v in vars(calibration).items() if version > 1 or k not in _SINCE_2}
     first = {name: fields[name] for name in ("kind", "converged", "summary", "settings", "inputs")}
-    document = {"format": FORMAT, "format_version": VERSION, "gpucal_version": __version__}
+    document = {"format": FORMAT, "format_version": version, "gpucal_version": __version__}
     lines = [
         f' "{name}": {json.dumps(_plain(value), allow_nan=False)}'
         for name, value in (document | first | fields).items()
@@ -35,7 +38,15 @@ def write_json(calibration: Calibration, path: Path) -> None:
     path.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="ascii")
 
 
+def _oldest_version(calibration: Calibration) -> int:
+    """So that an older gpucal opens whatever it would read rightly, and nothing else."""
+    plain = not calibration.units and calibration.intervals is None
+    return 1 if plain and np.isin(calibration.status, FIRST_STATUSES).all() else 2
+
+
 def _plain(value: Any) -> Any:
+    if is_dataclass(value):
+        return _plain(vars(value))
     if isinstance(value, np.ndarray) and value.dtype.kind == "f":
         return np.where(np.isfinite(value), value.astype(object), np.array(None)).tolist()
     if isinstance(value, np.ndarray):
@@ -59,13 +70,13 @@ def read_json(path: Path) -> dict[str, Any]:
     version = document.get("format_version")
     if not isinstance(version, int | float):
         raise InputError(f"format_version must be a number, not {version!r}")
-    if version != VERSION:
+    if version not in range(1, VERSION + 1):
         raise InputError(
             f"it has format version {version!r}, but gpucal {__version__} reads up to version "
             f"{VERSION}: install a newer gpucal"
         )
     try:
-        return _fields(document)
+        return _fields(document) | (_fields_since_2(document) if version > 1 else {})
     except KeyError as error:
         raise InputError(f"the field {error} is missing") from error
 
@@ -86,6 +97,51 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
         **{name: document[name] for name in ("kind", "converged")},
         **{name: dict(document[name]) for name in ("settings", "summary")},
     }
+
+
+def _fields_since_2(document: dict[str, Any]) -> dict[str, Any]:
+    units = {str(level): _shifts(entry, level) for level, entry in document["units"].items()}
+    if (given := document["intervals"]) is None:
+        return {"units": units}
+    intervals = checked_intervals(str(given["column"]), given["first"], given["last"])
+    stretches = _stretches(document["stretches"], len(document["channels"]), len(intervals))
+    return {"units": units, "intervals": intervals, "stretches": stretches}
+
+
+def _shifts(entry: dict[str, Any], level: str) -> UnitShifts:
+    errors = None if entry["errors"] is None else _floats(entry["errors"], "errors")
+    shifts = UnitShifts(np.array(entry["names"], str), _floats(entry["shifts"], "shifts"), errors)
+    _require_one_length(shifts, f"the units of {level}")
+    return shifts
+
+
+def _stretches(entry: dict[str, Any], channels: int, intervals: int) -> Stretches:
+    stretches = Stretches(
+        rows=_indices(entry["rows"], "rows", channels),
+        starts=_indices(entry["starts"], "starts", intervals),
+        offsets=_floats(entry["offsets"], "offsets"),
+        pairs=as_numbers(entry["pairs"], "pairs"),
+        status=np.array(entry["status"], str),
+        errors=None if entry["errors"] is None else _floats(entry["errors"], "errors"),
+    )
+    _require_one_length(stretches, "the stretches")
+    stretches = stretches.sorted()
+    opens, starts = np.diff(stretches.rows, prepend=-1) > 0, stretches.starts
+    if np.where(opens, starts != 0, np.diff(starts, prepend=0) == 0).any():
+        raise InputError("each channel's stretches must start at different intervals, from 0")
+    return stretches
+
+
+def _require_one_length(record: object, what: str) -> None:
+    if len({column.shape for column in vars(record).values() if column is not None}) > 1:
+        raise InputError(f"the lists of {what} differ in length")
+
+
+def _indices(values: Any, name: str, count: int) -> Array:
+    indices = as_numbers(values, name)
+    if indices.dtype.kind == "f" or ((indices < 0) | (indices >= count)).any():
+        raise InputError(f"the {name} of the stretches must be whole numbers below {count}")
+    return indices
 
 
 def _floats(values: Any, name: str) -> Floats:

@@ -74,7 +74,7 @@ def test_files_of_version_1_open_for_ever():
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ('"format_version": 1', '"format_version": 2', "version 2.*newer gpucal"),
+        ('"format_version": 1', '"format_version": 3', "version 3.*newer gpucal"),
         ('"format_version": 1', '"format_version": "1"', "must be a number"),
         ('"dead"', '"gone"', "channel 9 has status 'gone'"),
         ("gpucal-calibration", "other", "not a calibration"),
