@@ -1,0 +1,71 @@
+"""A calibration against the truth, and against the best that its pairs allow."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve
+
+from tests.samples import centred, rms
+
+
+class Score(NamedTuple):
+    # RMS distances from the truth: of the fit, of the oracle and of no calibration.
+    error: float
+    oracle: float
+    uncalibrated: float
+    channels: int
+    ok: int
+    # Channels that are ok, and more than five errors from the truth.
+    silent: int
+    # The RMS of (offset − truth) / error over the channels that are ok.
+    pull: float
+    findings: tuple[str, ...]
+
+
+def oracle(run):
+    """Weighted least squares on the true signal with the true variances; NaN without any."""
+    (ch1, ch2), (t1, t2) = run.channel[:, run.signal], run.recorded[:, run.signal]
+    apart, weight = t1 - t2, 1 / run.variance.sum(axis=0)[run.signal]
+    if period := run.keywords.get("period"):
+        apart -= period * np.rint(apart / period)
+    normal, pull = np.zeros((run.size, run.size)), np.zeros(run.size)
+    for own, other, sign in (ch1, ch2, 1), (ch2, ch1, -1):
+        np.add.at(normal, (own, own), weight)
+        np.add.at(normal, (own, other), -weight)
+        np.add.at(pull, own, sign * weight * (apart - run.s12[run.signal]))
+    seen = normal.diagonal() > 0
+    # So weak a ridge only centres each group.
+    normal[np.diag_indices(run.size)] += 1e-8
+    return np.where(seen, solve(normal, pull, assume_a="pos"), np.nan)
+
+
+def score(run, result):
+    truth, groups, ok = run.truth[result.channels], result.groups, result.status == "ok"
+    error, best = result.offsets - truth, oracle(run)[result.channels] - truth
+    known = np.isfinite(best)
+    known_groups = np.unique(groups[known], return_inverse=True)[1]
+
+    def distance(values):
+        return rms(centred(values[known], known_groups)) if known.any() else np.nan
+
+    pulls = [np.empty(0)]
+    for group in np.unique(groups[ok]):
+        # Zero is arbitrary, so the channels that claim to be right are aligned among themselves.
+        rows = ok & (groups == group)
+        errors = np.where(result.errors[rows] > 0, result.errors[rows], np.inf)
+        pulls.append((error[rows] - error[rows].mean()) / errors)
+        if not run.keywords.get("reference") and rows.sum() == (groups == group).sum():
+            continue
+        by_median = (error[rows] - np.median(error[rows])) / errors
+        pulls[-1] = min(pulls[-1], by_median, key=lambda values: (np.abs(values) > 5).sum())
+    pulls = np.concatenate(pulls)
+    return Score(
+        error=distance(error),
+        oracle=distance(best),
+        uncalibrated=distance(truth),
+        channels=len(ok),
+        ok=int(ok.sum()),
+        silent=int((np.abs(pulls) > 5).sum()),
+        pull=rms(pulls) if len(pulls) else np.nan,
+        findings=tuple(finding["code"] for finding in result.summary.get("findings", ())),
+    )
