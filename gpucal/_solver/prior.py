@@ -108,9 +108,13 @@ class Prior:
         moved = float((firm**2 * solved(unshrunk, self.ridge * offsets) ** 2).sum()) / variance
         ratio = moved / (expected + 1e-300)
         factor = 0.1 if ratio > _BEARABLE_MOVE else 3.0 if ratio < _BEARABLE_MOVE / 4 else 1.0
+        # A few channels give too noisy a trace; they keep the value for known partners.
+        usual, freedom = problem.fitted / size, float(firm.sum()) + 1e-9
+        belief = 1 / (1 + 2 * lost / probes / (0.05 * freedom) ** 2)
+        independence = usual + belief * ((problem.fitted - lost) / freedom - usual)
         return replace(
             self,
-            independence=float(np.clip((problem.fitted - lost) / (firm.sum() + 1e-9), 0.3, 1)),
+            independence=float(np.clip(independence, 0.3, 1)),
             trust=min(self.trust * factor, 1.0),
         )
 
