@@ -17,8 +17,6 @@ from gpucal._solver.linear import LinearSolver
 from gpucal._solver.population import fit_population, group_medians
 from gpucal._solver.problem import Problem, reciprocal
 
-# Independent pairs that it takes to believe an outlier where there is background.
-_CREDIBLE_PAIRS = 2.5
 _PROBES = 4
 # The squared move by shrinking, over its expectation, beyond which the prior is not trusted.
 _BEARABLE_MOVE = 6.0
@@ -47,10 +45,9 @@ class Prior:
         weight: Floats,
         pull: Floats,
         variance: float,
-        evidence: Floats,
+        credible: Array,
     ) -> Prior:
-        """``variance`` is that of a pair of unit weight, and ``evidence`` counts each channel's
-        independent pairs that cannot be accidentals."""
+        """``variance`` is that of a pair of unit weight. An outlier is let go if ``credible``."""
         weight = np.maximum(weight, 1e-9 * weight.max() + 1e-300)
         # Where each channel's own pairs would put it, and how precisely.
         own, noise = offsets + pull / weight, variance / weight
@@ -59,7 +56,6 @@ class Prior:
         population = fit_population(own / math.sqrt(self.independence), noise)
         # The upper end of what the data allow, so that a few channels are hardly shrunk at all.
         spread = population.variance + 2 * population.doubt
-        credible = evidence > _CREDIBLE_PAIRS
         allowed = spread + population.excess * credible
         return replace(
             self,

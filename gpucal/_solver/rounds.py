@@ -130,7 +130,7 @@ class Rounds:
         )
         return replace(point, ridge=ridge, scales_free=True)
 
-    def converge(self, point: Point, mixture: Mixture | None, sharing: float = 1.0) -> Converged:
+    def converge(self, point: Point, mixture: Mixture | None) -> Converged:
         """With the mixture and the priors held, so that there is one objective.
 
         Steps are stretched and get momentum, since plain ones converge slowly. A round that

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,14 @@ from gpucal._solver.problem import Problem
 _LEAST_FACTOR = 1.15
 
 
-class Sharing:
+class Sharing(NamedTuple):
+    # The variance of a channel's pull over that of independent pairs.
+    factor: float = 1.0
+    # More pairs than this, all in agreement, cannot come from one or two stray hits.
+    credible_pairs: float = 2.5
+
+
+class SharedHits:
     """Works on the input's excerpt, whose neighbouring rows stand in for events if need be."""
 
     def __init__(self, problem: Problem) -> None:
@@ -38,9 +46,8 @@ class Sharing:
         self._hit = np.empty(len(order), np.intp)
         self._hit[order] = np.cumsum(np.r_[0, is_new])
 
-    def factor(self, design: Design, unknowns: Floats, mixture: Mixture | None = None) -> float:
-        """The variance of a channel's pull over that of independent pairs: one, unless clearly
-        more."""
+    def measure(self, design: Design, unknowns: Floats, mixture: Mixture | None = None) -> Sharing:
+        """Equal times count as one hit only if the residuals of their pairs move together."""
         pull = residuals(self._pairs, design, unknowns)
         if mixture is not None:
             found = explain(self._pairs, pull, mixture)
@@ -49,6 +56,10 @@ class Sharing:
         apart = np.bincount(self._hit, pulls**2)
         extra = np.bincount(self._hit, pulls) ** 2 - apart
         if extra.sum() <= 5 * math.sqrt((extra**2).sum()):
-            return 1.0
-        factor = 1 + float(extra.sum() / apart.sum())
-        return factor if factor > _LEAST_FACTOR else 1.0
+            return Sharing()
+        # A hit in m pairs adds m² times its variance to the pull, and its partners m times.
+        pairs = np.bincount(self._hit)[self._hit]
+        factor = min(float(pairs.mean() + 1) / 2, 1 + 2 * float(extra.sum() / apart.sum()))
+        if factor < _LEAST_FACTOR:
+            return Sharing()
+        return Sharing(factor, max(2 * float(np.quantile(pairs, 0.9)), 2) + 0.5)

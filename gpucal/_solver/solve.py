@@ -16,7 +16,7 @@ from gpucal._solver.references import References
 from gpucal._solver.robust.search import RobustSearch
 from gpucal._solver.rounds import Rounds
 from gpucal._solver.settings import Settings
-from gpucal._solver.sharing import Sharing
+from gpucal._solver.sharing import SharedHits
 from gpucal._solver.terms import Terms
 from gpucal._solver.uncertainty import offset_errors, term_errors
 
@@ -83,7 +83,11 @@ def _with_events(fit: Fit) -> Fit:
     problem = fit.problem
     if "event" in problem.backend.outline.columns and not problem.scarce_events:
         return fit
-    sharing = fit.sharing if fit.separation else Sharing(problem).factor(fit.design, fit.unknowns)
+    sharing = (
+        fit.sharing
+        if fit.separation
+        else SharedHits(problem).measure(fit.design, fit.unknowns).factor
+    )
     if sharing == 1:
         return fit
     design = fit.design._replace(event_rows=_ROWS_AN_EVENT)

@@ -13,6 +13,7 @@ from gpucal._solver.problem import Problem
 from gpucal._solver.robust.learning import Estimate
 from gpucal._solver.robust.peaks import SIDEBANDS, find_peaks, is_peak, surprise
 from gpucal._solver.robust.ties import candidates_of
+from gpucal._solver.sharing import Sharing
 
 _SAMPLE_PAIRS = 1 << 18
 _LEAST_PAIRS = 5
@@ -42,7 +43,7 @@ def find_cross_talk(
     width = np.sqrt(np.bincount(link, candidates.variance) / counts)
     expected = np.bincount(link, np.abs(raw - residual)) / counts
     here, there = find_peaks(candidates, link)
-    has_another = is_peak(there, 1.0) & (there.near > here.near / 10)
+    has_another = is_peak(there, Sharing()) & (there.near > here.near / 10)
 
     best: tuple[float, float, Array] = 0.0, 0.0, np.zeros(len(keys), bool)
     narrowest = max(estimate.width / 64, 1.2 * math.sqrt(estimate.least_variance))

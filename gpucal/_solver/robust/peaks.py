@@ -8,6 +8,7 @@ import numpy as np
 
 from gpucal._backends.model import TAIL_VARIANCES
 from gpucal._base.types import Array, Floats
+from gpucal._solver.sharing import Sharing
 
 # A peak reaches this many standard deviations to either side.
 _REACH = 2.0
@@ -78,14 +79,14 @@ def surprise(found: Array, total: Array, expected: Array) -> Floats:
     return np.asarray((found * np.log(found / expected) + rest) * (found > expected))
 
 
-def is_peak(peaks: Peaks, sharing: float) -> Array:
+def is_peak(peaks: Peaks, sharing: Sharing) -> Array:
     """Whether most of a set's pairs agree, or more of them than background could fake."""
     pairs, near = np.maximum(peaks.pairs, 1), peaks.near
     # The fit puts a peak on one of the pairs, so that one proves nothing.
     odd = surprise(np.maximum(near - 1, 0), pairs, np.minimum(peaks.by_chance, 0.95 * pairs))
-    significant = odd / sharing > _SIGNIFICANCE + np.log(pairs)
+    significant = odd / sharing.factor > _SIGNIFICANCE + np.log(pairs)
     return np.asarray(
-        (peaks.signal > _LEAST_PAIRS * sharing) & (significant | (peaks.signal > 0.75 * pairs))
+        (peaks.signal > sharing.credible_pairs) & (significant | (peaks.signal > 0.75 * pairs))
     )
 
 

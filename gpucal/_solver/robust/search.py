@@ -19,7 +19,7 @@ from gpucal._solver.robust.learning import Estimate, learn_channels, learn_commo
 from gpucal._solver.robust.narrowing import narrowing_factor
 from gpucal._solver.robust.ties import Ties, find_ties
 from gpucal._solver.rounds import Point, Rounds, stretch_of
-from gpucal._solver.sharing import Sharing
+from gpucal._solver.sharing import SharedHits, Sharing
 
 _SAMPLE_PAIRS = 1 << 15
 _MOST_SETTLING_ROUNDS = 60
@@ -37,7 +37,7 @@ class State:
     point: Point
     estimate: Estimate
     prior: Prior
-    sharing: float = 1.0
+    sharing: Sharing = Sharing()
     weighed: Weighed | None = None
     # −ln of the likelihood with the offsets integrated out, roughly. Lower is better.
     cost: float = math.inf
@@ -50,7 +50,7 @@ class RobustSearch:
         self._sample = sample.select(lots(sample.columns["row"]) < share)
         # On quantised times, a peak narrower than a tick would lock on to one tick.
         self._least_variance = max(clock_tick(sample) / 2, min(10 * rounds.tol, 1e-3)) ** 2
-        self._sharing = Sharing(self._problem)
+        self._shared_hits = SharedHits(self._problem)
         # A lower cost is believed beyond what chance and a finer background account for.
         self._margin = 10 + 0.003 * self._problem.census.pairs
         self._is_redundant = self._problem.census.pairs > _REDUNDANT * self._problem.fitted
@@ -113,8 +113,10 @@ class RobustSearch:
         assert weighed is not None
         sharing = state.sharing
         if number % 4 == 1:
-            sharing = self._sharing.factor(rounds.design(point), point.unknowns, estimate.mixture)
-        variance = estimate.variance * problem.mean_weight * sharing
+            sharing = self._shared_hits.measure(
+                rounds.design(point), point.unknowns, estimate.mixture
+            )
+        variance = estimate.variance * problem.mean_weight * sharing.factor
         is_clean = weighed.stray.sum() < _CLEAN * problem.counts.sum()
         prior = state.prior.relearnt(
             problem,
@@ -122,7 +124,7 @@ class RobustSearch:
             weight=weighed.weight,
             pull=weighed.pull,
             variance=variance,
-            evidence=weighed.signal / sharing**2 + (np.inf if is_clean else 0),
+            credible=is_clean | (weighed.signal > sharing.credible_pairs),
         )
         point = replace(point, ridge=np.r_[prior.ridge, point.ridge[problem.size :]])
         point = rounds.with_scale_prior(point, measured, variance)
@@ -130,7 +132,7 @@ class RobustSearch:
         point, solution = rounds.step(point, measured, solver)
         complexity = prior.independence * np.log1p(weighed.weight / prior.ridge).sum()
         complexity += (point.ridge * point.unknowns**2).sum() / variance
-        cost = weighed.cost.sum() / (2 * problem.mean_weight) + sharing * complexity / 2
+        cost = weighed.cost.sum() / (2 * problem.mean_weight) + sharing.factor * complexity / 2
         point = replace(point, unknowns=point.unknowns + stretch_of(weighed) * solution.correction)
         if number % 2:
             prior = prior.tested(
@@ -141,7 +143,7 @@ class RobustSearch:
                 variance=variance,
             )
         if state.weighed is not None and not hold_width:
-            estimate = learn_channels(estimate, weighed, problem.counts, sharing)
+            estimate = learn_channels(estimate, weighed, problem.counts, sharing.factor)
         blur = prior.blur(weighed.weight, estimate.variance * problem.mean_weight)
         return State(point, replace(estimate, blur=blur), prior, sharing, weighed, float(cost))
 
@@ -196,7 +198,7 @@ class RobustSearch:
     def _finish(self, state: State, parts: Array) -> Fit:
         rounds, problem, mixture = self._rounds, self._problem, state.estimate.mixture
         problem.probe_again()
-        point, remaining, obstacle = rounds.converge(state.point, mixture, state.sharing)
+        point, remaining, obstacle = rounds.converge(state.point, mixture)
         measured = rounds.measure(point, mixture)
         weighed = measured.weighed
         assert weighed is not None
@@ -223,7 +225,7 @@ class RobustSearch:
             remaining=remaining,
             obstacle=obstacle,
             separation=separation,
-            sharing=state.sharing,
+            sharing=state.sharing.factor,
         )
 
 

@@ -15,6 +15,7 @@ import numpy as np
 from gpucal._backends.graph import link_labels
 from gpucal._backends.model import Design, Mixture, link_keys, raw_differences, residuals
 from gpucal._base.types import Array, Floats
+from gpucal._solver.sharing import Sharing
 from gpucal._data.pairs import PackedPairs
 from gpucal._solver.problem import Problem
 from gpucal._solver.robust.peaks import Candidates, Peaks, find_peaks, is_peak
@@ -39,7 +40,7 @@ def find_ties(
     mixture: Mixture,
     *,
     odds: float,
-    sharing: float,
+    sharing: Sharing,
     doubtful: Array,
     may_move: bool,
 ) -> Ties:
@@ -82,7 +83,7 @@ def _merge(
     sample: PackedPairs,
     candidates: Candidates,
     ties: Ties,
-    sharing: float,
+    sharing: Sharing,
     doubtful: Array,
     may_move: bool,
 ) -> Ties | None:
@@ -99,7 +100,7 @@ def _merge(
     seen = np.where(parts[first] < parts[second], moved, -moved)
     here, there = find_peaks(candidates.select(rows)._replace(residual=seen), border)
 
-    gain = (there.evidence - here.evidence) / sharing
+    gain = (there.evidence - here.evidence) / sharing.factor
     rival = is_peak(there, sharing) & (gain > -_CLEAR_GAIN)
     # One pair proves nothing, but it may join two parts that are each held by many.
     around = Peaks(*(np.bincount(np.r_[lower, upper], np.tile(v, 2), size) for v in here))
