@@ -62,4 +62,4 @@ class SharedHits:
         factor = min(float(pairs.mean() + 1) / 2, 1 + 2 * float(extra.sum() / apart.sum()))
         if factor < _LEAST_FACTOR:
             return Sharing()
-        return Sharing(factor, max(2 * float(np.quantile(pairs, 0.9)), 2) + 0.5)
+        return Sharing(factor, max(2 * float(np.quantile(pairs, 0.995)), 2) + 0.5)
