@@ -1,10 +1,12 @@
 """``gpucal pairs``."""
 
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
+from gpucal._base.errors import InputError
 from gpucal._cli.console import JsonFlag, progress_bar, show_summary
 from gpucal._cli.reading import with_reading
 from gpucal._reading.options import ReadOptions
@@ -30,14 +32,31 @@ def pairs(
         int | None,
         typer.Option(metavar="N", help="More hits in one window are a noise burst. Default: 100."),
     ] = None,
+    by: Annotated[
+        str | None,
+        typer.Option(metavar="COLUMN", help="Copy this column, such as run, for calibrate --by."),
+    ] = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Build matching pairs from hits, by a detector's geometry or a window of time."""
+    from gpucal._data.intervals import FILE
     from gpucal._data.pairs import describe_dropped
     from gpucal._detectors.build import stream_pairs
     from gpucal._detectors.description import read_description
     from gpucal._formats.outputs import atomic_outputs, check_outputs
+    from gpucal._formats.table import fold
+    from gpucal._reading.columns import BY
     from gpucal._reading.tables import TABLE_SUFFIXES, TableWriter
+
+    if by == FILE:
+        raise InputError("for calibrate --by file, make one file of pairs from each file of hits")
+
+    def write(block: dict[str, Any]) -> None:
+        if by is not None:
+            if fold(by) in block.keys() - {BY}:
+                raise InputError(f"--by {by}: the pairs have a column of that name already")
+            block[by] = block.pop(BY)
+        file.write(block)
 
     described = [detector, read_description(detector).path("map")] if detector else []
     check_outputs([output], inputs=[*hits, *filter(None, described)], suffixes=TABLE_SUFFIXES)
@@ -47,7 +66,7 @@ def pairs(
         TableWriter(draft, notes=None if window is None else {"window_ns": window}) as file,
     ):
         summary = stream_pairs(
-            hits, reading, file.write, detector=detector, window=window, within=within,
+            hits, replace(reading, by=by), write, detector=detector, window=window, within=within,
             max_hits=max_hits, progress=progress,
         )  # fmt: skip
     rows = [

@@ -47,6 +47,20 @@ def simulate(
     tracker: Annotated[
         bool, typer.Option("--tracker", help="tof hits: external positions, an offset an end.")
     ] = False,
+    map: Annotated[
+        Path | None, _option("FILE", "sfgd: a real map, with channel, x, y, z, crate and slot.")
+    ] = None,
+    crate_spread: Annotated[float | None, _option("NS", "σ of the crates' shifts.")] = None,
+    board_spread: Annotated[float | None, _option("NS", "σ of the boards' shifts.")] = None,
+    channel_spread: Annotated[float | None, _option("NS", "σ of channels on a board.")] = None,
+    runs: Annotated[int | None, _option("N", "So many runs of that size, in a column run.")] = None,
+    jumps: Annotated[int, _option("N", "How often a board jumps between two runs.")] = 0,
+    jump_size: Annotated[float, _option("NS", "Each jump is ± this.")] = 1.25,
+    drift: Annotated[float, _option("NS", "One board drifts this far over the runs.")] = 0.0,
+    map_output: Annotated[
+        Path | None,
+        _option("FILE", "For crates and slots. Default, with runs or their spreads: NAME-map.csv."),
+    ] = None,
     truth: Annotated[
         Path | None, _option("FILE", "For the offsets. Default: NAME-truth.csv beside the output.")
     ] = None,
@@ -67,22 +81,31 @@ def simulate(
     detector = detector or output.with_name(f"{output.stem}-detector.toml")
     check_outputs([truth], suffixes=CALIBRATION_SUFFIXES)
     check_outputs([detector], suffixes=[".toml"])
-    check_outputs([output, truth], suffixes=[*TABLE_SUFFIXES, *CALIBRATION_SUFFIXES])
+    files = {"output": output, "truth": truth, "detector": detector}
+    if map_output or (map is None and (runs, crate_spread, board_spread) != (None, None, None)):
+        files["map"] = map_output or output.with_name(f"{output.stem}-map.csv")
+        check_outputs([files["map"]], suffixes=TABLE_SUFFIXES)
+    suffixes = [*CALIBRATION_SUFFIXES, ".toml"]
+    check_outputs([*files.values()], inputs=[map] if map else [], suffixes=suffixes)
     made = simulation.simulate(
         kind, size=_size(size), pairs=pairs, hits=hits, events=events, offsets=offsets,
         spread=spread, smearing=smearing, accidentals=accidentals,
         accidental_window=accidental_window, dead=dead, seed=seed, run=run,
-        alternate_ends=alternate_ends, cosmic=cosmic, tracker=tracker,
+        alternate_ends=alternate_ends, cosmic=cosmic, tracker=tracker, map=map,
+        crate_spread=crate_spread, board_spread=board_spread, channel_spread=channel_spread,
+        runs=runs, jumps=jumps, jump_size=jump_size, drift=drift,
     )  # fmt: skip
-    with atomic_outputs([output, truth, detector]) as drafts:
+    with atomic_outputs([*files.values()]) as drafts:
         write_table(drafts[0], made.table)
         write_calibration(made.truth, drafts[1])
         write_description(made.detector, drafts[2])
+        if "map" in files:
+            write_table(drafts[3], made.map)
     counts = {"hits" if hits else "pairs": len(made.table["event"])}
     counts["channels"] = len(made.truth.channels)
-    files = {"output": str(output), "truth": str(truth), "detector": str(detector)}
-    rows = [*((name, f"{count:,}") for name, count in counts.items()), *files.items()]
-    show_summary({"kind": kind, **counts, **files, "warnings": []}, rows, as_json=as_json)
+    written = {name: str(path) for name, path in files.items()}
+    rows = [*((name, f"{count:,}") for name, count in counts.items()), *written.items()]
+    show_summary({"kind": kind, **counts, **written, "warnings": []}, rows, as_json=as_json)
 
 
 def _size(text: str | None) -> list[int] | None:

@@ -14,7 +14,7 @@ from gpucal._detectors.matching import run_starts
 # Takes one block of a pairs table.
 Sink: TypeAlias = Callable[[dict[str, Array]], None]
 
-_COLUMNS = ("ch1", "ch2", "t1", "t2", "s12", "d1", "d2", "q1", "q2", "event")
+_COLUMNS = ("ch1", "ch2", "t1", "t2", "s12", "d1", "d2", "q1", "q2", "event", "by")
 # Hits whose temporaries stay in the cache.
 BLOCK = 1 << 16
 
@@ -78,6 +78,8 @@ class HitTable:
             table |= {"t1": time[first].astype(dtype), "t2": time[second].astype(dtype)}
         if (charge := self.columns.get("charge")) is not None:
             table |= {"q1": charge[first], "q2": charge[second]}
+        if (by := self.columns.get("by")) is not None:
+            table["by"] = np.minimum(by[first], by[second])
         return table
 
 

@@ -7,9 +7,11 @@ from typing import Any
 from gpucal._base.memory import check_memory
 from gpucal._base.types import Array
 from gpucal._data.packing import PairsBuilder
+from gpucal._data.pairs import OPTIONAL_COLUMNS
 from gpucal._detectors.build import stream_pairs
 from gpucal._formats.table import PathName
 from gpucal._jobs.pairs import Pairs, wrap
+from gpucal._reading.columns import BY
 from gpucal._reading.options import ReadOptions
 
 
@@ -30,7 +32,7 @@ def build_pairs(
     >>> build_pairs({"channel": [1, 2, 3], "time": [10, 12, 90]}, window=5)
     <Pairs: 1 pairs of 2 channels>
     """
-    builder = PairsBuilder()
+    builder = PairsBuilder((*OPTIONAL_COLUMNS, "s12", BY))
 
     def keep(block: dict[str, Array]) -> None:
         remedy = "write them to a file with gpucal pairs"

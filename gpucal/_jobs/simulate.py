@@ -4,15 +4,20 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from inspect import signature
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gpucal._base.errors import InputError
+from gpucal._base.memory import check_memory
 from gpucal._base.types import Array, Floats
-from gpucal._data.calibration import Calibration
+from gpucal._data.calibration import Calibration, with_intervals
+from gpucal._data.intervals import Intervals
+from gpucal._formats.table import PathName
 from gpucal._jobs.pairs import Pairs
 from gpucal._simulation.bars import BarsModel
+from gpucal._simulation.electronics import Electronics, true_stretches
 from gpucal._simulation.model import Model
 from gpucal._simulation.readout import Readout
 from gpucal._simulation.sfgd import SfgdModel
@@ -21,24 +26,33 @@ from gpucal._simulation.tof import TofModel
 _MODELS: dict[str, Callable[..., Model]] = {"sfgd": SfgdModel, "tof": TofModel, "bars": BarsModel}
 _OFFSETS = ("uniform", "gaussians", "boards")
 _MAX_ROWS = 2_000_000_000
+_MAX_RUNS = 100_000
+_CHANNELS = ("ch1", "ch2", "channel")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation:
-    """A ``table`` of pairs or hits, the ``truth``, and the keys of the ``detector`` file."""
+    """A ``table`` of pairs or hits, its ``truth`` and ``map``, and the ``detector`` file's keys."""
 
     table: dict[str, Array]
     truth: Calibration
     detector: dict[str, Any]
+    # The columns channel, crate and slot.
+    map: dict[str, Array]
 
     @cached_property
     def pairs(self) -> Pairs:
         """The pairs; simulated hits are matched as ``gpucal pairs`` would."""
-        if "ch1" in self.table:
-            return Pairs(**self.table)  # type: ignore[arg-type]
-        from gpucal._jobs.build_pairs import build_pairs
+        by = "run" if "run" in self.table else None
+        if "ch1" not in self.table:
+            from gpucal._jobs.build_pairs import build_pairs
 
-        return build_pairs(self.table, detector=self.detector)
+            return build_pairs(self.table, detector=self.detector, by=by)
+        if by:
+            from gpucal._jobs.read_pairs import read_pairs
+
+            return read_pairs(self.table, by=by)
+        return Pairs(**self.table)  # type: ignore[arg-type]
 
 
 def simulate(
@@ -59,13 +73,25 @@ def simulate(
     alternate_ends: bool = False,
     cosmic: bool = False,
     tracker: bool = False,
+    map: PathName | None = None,
+    crate_spread: float | None = None,
+    board_spread: float | None = None,
+    channel_spread: float | None = None,
+    runs: int | None = None,
+    jumps: int = 0,
+    jump_size: float = 1.25,
+    drift: float = 0.0,
 ) -> Simulation:
     """Simulate ``pairs`` of an "sfgd", "tof" or "bars" detector, or the ``hits`` of ``events``.
 
     Times are in ns. ``seed`` fixes the detector (its offsets and dead channels), and each ``run``
-    is an independent sample of events on it. See docs/simulation.md for the rest.
+    is an independent sample of events on it. With ``runs``, there are so many of that size, and
+    boards may jump or drift between them. See docs/simulation.md for the rest.
     """
-    model = _model(kind, size=size, alternate_ends=alternate_ends, cosmic=cosmic, tracker=tracker)
+    map_path = None if map is None else Path(map)
+    model = _model(
+        kind, size=size, alternate_ends=alternate_ends, cosmic=cosmic, tracker=tracker, map=map_path
+    )
     if (pairs if hits else events) is not None or (tracker and not hits):
         raise InputError("events and tracker go with hits, and a number of pairs goes without")
     if offsets not in _OFFSETS:
@@ -76,28 +102,83 @@ def simulate(
     _require_within(0, 1e9, spread=spread, smearing=smearing, accidental_window=accidental_window)
     _require_within(0, 0.99, accidentals=accidentals, dead=dead)
     _require_within(0, 2**64, seed=seed, run=run)
+    spreads = {"crate": crate_spread, "board": board_spread, "channel": channel_spread}
+    by_level = {level: value for level, value in spreads.items() if value is not None}
+    if by_level and (offsets, spread) != ("uniform", 1.0):
+        raise InputError("give offsets and spread, or the spreads of crates, boards and channels")
+    _require_within(0, 1e9, **{f"{level}_spread": value for level, value in by_level.items()})
+    _require_within(-1e9, 1e9, jump_size=jump_size, drift=drift)
+    _require_within(0, _MAX_ROWS, jumps=jumps)
+    if runs is not None:
+        _require_within(1, _MAX_RUNS, runs=runs)
+        _require_within(0, 2**31 - runs, run=run)
+    if (jumps or drift) and (runs or 1) < 2:
+        raise InputError("jumps and drift happen between runs: give at least two runs")
 
     random, count = np.random.default_rng([seed, 0]), len(model.channels)
-    delays = spread * _unit_offsets(offsets, count, random)
+    electronics = Electronics.of(model.channels, map_path)
+    if by_level:
+        delays = electronics.delays(random, **dict.fromkeys(spreads, 0.0) | by_level)
+    else:
+        delays = spread * _unit_offsets(offsets, electronics.board, random)
     live = random.permutation(count) >= int(dead * count)
     delays -= delays[live].mean()
-    random = np.random.default_rng([seed, 1, run])
-    readout = Readout(model, random, delays, live, smearing, accidentals, accidental_window)
-    table = readout.hits(int(events)) if hits else readout.pairs(int(pairs))
+    shifts = electronics.changes(
+        np.random.default_rng([seed, 2]),
+        runs=runs or 1,
+        jumps=jumps,
+        jump_size=jump_size,
+        drift=drift,
+    )
 
     rows = np.flatnonzero(live)[np.argsort(model.channels[live])]
-    seen = np.zeros(count, np.int64)
-    for name in () if hits else ("ch1", "ch2"):
-        seen += np.bincount(table[name], minlength=count)
+    stretches = true_stretches(delays[rows], electronics.board[rows], shifts)
+    tables, seen = [], np.zeros(len(rows), np.int64)
+    for number, shift in enumerate(shifts):
+        readout = Readout(
+            model=model,
+            random=np.random.default_rng([seed, 1, run + number]),
+            delays=delays + shift[electronics.board],
+            live=live,
+            smearing=smearing,
+            accidentals=accidentals,
+            window=accidental_window,
+        )
+        table = readout.hits(int(events)) if hits else readout.pairs(int(pairs))
+        if not hits:
+            counts = sum(np.bincount(table[name], minlength=count)[rows] for name in _CHANNELS[:2])
+            stretches.pairs[stretches.find(np.arange(len(rows)), number)] += counts
+            seen += counts
+        if map_path:
+            table |= {name: model.channels[table[name]] for name in _CHANNELS if name in table}
+        tables.append(table)
+        if runs and not number:
+            check_memory(runs * len(table["event"]), 8 * len(table) + 12, "rows", "make fewer runs")
+
     truth = Calibration(
         channels=model.channels[rows],
         offsets=delays[rows],
-        pairs=seen[rows],
+        pairs=seen,
         groups=np.zeros(len(rows), np.int64),
         status=np.full(len(rows), "ok"),
-        settings={"simulated": kind, "offsets": offsets, "spread": spread, "seed": seed},
+        settings={"simulated": kind, "offsets": offsets, "spread": spread, "seed": seed}
+        | {f"{level}_spread": value for level, value in by_level.items()},
     )
-    return Simulation(table, truth, model.description)
+    if runs:
+        numbers = run + np.arange(runs)
+        truth = with_intervals(truth, Intervals("run", numbers, numbers), stretches)
+        table = _series(tables, numbers)
+    return Simulation(table, truth, model.description, electronics.table)
+
+
+def _series(tables: list[dict[str, Array]], runs: Array) -> dict[str, Array]:
+    """One table with a column ``run``, whose events count on from run to run."""
+    events = 0
+    for table, run in zip(tables, runs, strict=True):
+        table["event"] += events
+        table["run"] = np.full(len(table["event"]), run, np.int32)
+        events = int(table["event"].max(initial=events)) + 1
+    return {name: np.concatenate([t.pop(name) for t in tables]) for name in list(tables[0])}
 
 
 def _model(kind: str, **options: Any) -> Model:
@@ -115,10 +196,10 @@ def _require_within(least: float, greatest: float, **values: float) -> None:
             raise InputError(f"{name} must be from {least:g} to {greatest:g}, but is {value}")
 
 
-def _unit_offsets(shape: str, count: int, random: np.random.Generator) -> Floats:
+def _unit_offsets(shape: str, board: Array, random: np.random.Generator) -> Floats:
+    count = len(board)
     if shape == "uniform":
         return random.uniform(-1, 1, count)
     if shape == "gaussians":
         return random.normal(random.choice([-1.0, 1.0], count))
-    board = np.arange(count) // np.clip(count // 16, 1, 256)
-    return np.asarray(random.normal(random.normal(size=board[-1] + 1)[board], 0.2))
+    return np.asarray(random.normal(random.normal(size=board.max() + 1)[board], 0.2))

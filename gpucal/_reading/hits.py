@@ -15,7 +15,7 @@ from gpucal._data.channels import common_channels
 from gpucal._data.clock import Clock
 from gpucal._data.pairs import describe_dropped
 from gpucal._formats.table import fold
-from gpucal._reading.columns import find_columns
+from gpucal._reading.columns import BY, find_columns
 from gpucal._reading.options import ReadOptions
 from gpucal._reading.reader import Reader, Rows, open_readers, read_all
 
@@ -69,7 +69,7 @@ def read_hits(
     readers = open_hits(sources, options, needed, [*want, *["event"] * ("event" in need)])
     total = sum(reader.table.rows for reader in readers)
     check_memory(total, 8 * len(readers[0].found), "hits", "take a few files at a time")
-    kept = {*needed, *need, *want, "time_fraction"}
+    kept = {*needed, *need, *want, "time_fraction", BY}
     chunks, origins, dropped = [], [], Counter[str]()
     for reader, rows in read_all(readers, progress):
         if by_event and "event" not in rows.columns and rows.counts is not None:

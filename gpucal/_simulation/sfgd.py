@@ -6,18 +6,32 @@ from typing import Any
 
 import numpy as np
 
+from gpucal._base.errors import InputError
 from gpucal._detectors.keys import Keys
 from gpucal._detectors.light import VACUUM_SPEED
 from gpucal._detectors.matching import run_starts
 from gpucal._detectors.sfgd import SuperFgd
+from gpucal._reading.tables import read_table
 from gpucal._simulation.model import IdealHits, IdealPairs, Model, checked_size
 
 _TRACK_CUBES = 12
 _STEPS_PER_CUBE = 4
 
 
+def _cubes_of(path: Path) -> list[int]:
+    """Along each axis, a map has the cubes' places and one value that marks the fibres along it."""
+    table = read_table(path, ["x", "y", "z"], numbers=["x", "y", "z"])
+    return [len(np.unique(column)) - 1 for column in table.values()]
+
+
 class SfgdModel(Model):
-    def __init__(self, size: Sequence[int] = (20, 5, 20), alternate_ends: bool = False) -> None:
+    def __init__(
+        self,
+        size: Sequence[int] | None = None,
+        alternate_ends: bool = False,
+        map: Path | None = None,
+    ) -> None:
+        size = size if size is not None else _cubes_of(map) if map else (20, 5, 20)
         self.description: dict[str, Any] = {
             "kind": "sfgd",
             "cubes": checked_size(size, [3], "the cubes along x, y and z, such as 20x5x20"),
@@ -25,8 +39,16 @@ class SfgdModel(Model):
             "speed": 167.0,
             **{f"readout_{axis}": "alternating" if alternate_ends else "low" for axis in "xyz"},
         }
+        if map:
+            self.description["map"] = str(map.absolute())
         self._detector = SuperFgd(Keys(self.description, "size", Path()))
         self.channels = self._detector.channels
+        nx, ny, nz = self._detector.cubes
+        if len(self.channels) != (fibres := nx * ny + nx * nz + ny * nz):
+            raise InputError(
+                f"{map} lists {len(self.channels):,} channels, but {nx} x {ny} x {nz} cubes have "
+                f"{fibres:,} fibres: the simulation needs them all"
+            )
 
     def pairs(self, random: np.random.Generator, events: int) -> IdealPairs:
         cube = np.stack([random.integers(count, size=events) for count in self._detector.cubes])
