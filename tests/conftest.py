@@ -35,10 +35,10 @@ def backend(request):
     if request.param == "emulated":
         request.getfixturevalue("emulate")()
     if request.param == "gpu":
-        from gpucal._backends.gpu.device import CudaDevice, NoGpuError
+        from gpucal._machines.cuda import Cuda, NoGpuError
 
         try:
-            CudaDevice()
+            Cuda()
         except NoGpuError as error:
             # Whoever asks for the device tests by name must not get a green run without them.
             (pytest.fail if request.config.option.markexpr == "gpu" else pytest.skip)(str(error))

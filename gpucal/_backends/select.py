@@ -1,41 +1,46 @@
 """Which back end runs a calibration."""
 
 from collections.abc import Callable
-from importlib import import_module
 from typing import TypeVar
 
 from gpucal._backends.base import Backend
-from gpucal._backends.gpu.device import CudaDevice, NoGpuError, may_have_gpu
+from gpucal._backends.compiled.backend import CompiledBackend
+from gpucal._backends.numpy_backend import NumpyBackend
 from gpucal._base.errors import BackendError, InputError
 from gpucal._data.pairs import PackedPairs
+from gpucal._machines.cpu import Cpu, why_no_library
+from gpucal._machines.cuda import Cuda, NoGpuError, may_have_gpu
 
 T = TypeVar("T")
 
-# Dearer fits need more loops compiled, so the choice stops following their cost here.
-_MOST_COST = 40
-
-BACKENDS = {
-    "cupy": "gpucal._backends.gpu.backend:CupyBackend",
-    "numba": "gpucal._backends.numba_backend:NumbaBackend",
-    "numpy": "gpucal._backends.numpy_backend:NumpyBackend",
-}
+BACKENDS = ("cupy", "cpu", "numpy")
+# Earlier names, which keep working.
+ALIASES = {"numba": "cpu"}
+# Pairs times the fit's cost. Starting CUDA takes about a second, in which a CPU does this much.
+_WORTH_A_GPU = 20_000_000
+# From here on, NumPy keeps a user waiting for longer than a second.
+_SLOW_IN_NUMPY = 1_000_000
 
 
 def check_backend(name: str, *, here: bool) -> None:
     """Fail now, before any pairs are read, if this back end is unknown or cannot run here."""
+    name = ALIASES.get(name, name)
     if name != "auto" and name not in BACKENDS:
         raise InputError(f"backend must be auto, {', '.join(BACKENDS)}; not {name!r}")
-    if name == "cupy" and here:
-        CudaDevice()
+    if here and name == "cupy":
+        Cuda()
+    if here and name == "cpu":
+        Cpu()
 
 
 def create_backend(name: str, pairs: PackedPairs, first_row: int = 0) -> Backend:
-    module, _, attribute = BACKENDS[name].partition(":")
-    try:
-        backend: Callable[[PackedPairs, int], Backend] = getattr(import_module(module), attribute)
-    except (ImportError, OSError) as error:
-        raise BackendError(f"the {name} back end cannot be loaded: {error}") from error
-    return backend(pairs, first_row)
+    if name == "numpy":
+        return NumpyBackend(pairs.on_host().checked(), first_row)
+    if name == "cupy":
+        return CompiledBackend(pairs.gpu or Cuda(), pairs, first_row)
+    backend = CompiledBackend(Cpu(), pairs.on_host(), first_row)
+    backend.name = name
+    return backend
 
 
 def with_backend(
@@ -46,16 +51,17 @@ def with_backend(
     cost: int = 1,
     first_row: int = 0,
 ) -> tuple[T, list[str]]:
-    """The result of ``work``, and warnings. Only ``auto`` ever falls back to the CPU."""
+    """The result of ``work``, and warnings. Only ``auto`` ever falls back."""
     if name != "auto":
         return work(create_backend(name, pairs, first_row)), []
-    warnings = []
+    warnings, missing, size = [], why_no_library(), len(pairs) * cost
     try:
-        if may_have_gpu():
+        if pairs.gpu or (size >= (_SLOW_IN_NUMPY if missing else _WORTH_A_GPU) and may_have_gpu()):
             return work(create_backend("cupy", pairs, first_row)), []
     except NoGpuError:
         pass
     except BackendError as error:
         warnings.append(f"running on the CPU, because of this: {error}")
-    name = "numpy"
-    return work(create_backend(name, pairs, first_row)), warnings
+    if missing and size >= _SLOW_IN_NUMPY:
+        warnings.append(f"running on NumPy, which is many times slower, because {missing}")
+    return work(create_backend("numpy" if missing else "cpu", pairs, first_row)), warnings

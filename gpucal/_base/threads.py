@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 _LIMIT_VARIABLES = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK")
 # Waking a thread costs about as much as a pass over this many pairs.
-_ROWS_PER_THREAD = 100_000
+_ROWS_PER_THREAD = 50_000
 _ALLOWED = ContextVar("threads", default=0)
 
 
@@ -34,9 +34,14 @@ def thread_count() -> int:
     return min(limit for limit in limits if limit > 0)
 
 
+def threads_for(rows: int) -> int:
+    """The threads that are worth waking for this many rows."""
+    return min(thread_count(), rows // _ROWS_PER_THREAD) if rows >= 2 * _ROWS_PER_THREAD else 1
+
+
 def split_rows(rows: int) -> list[slice]:
     """One contiguous share of the rows for each thread that is worth waking."""
-    shares = max(1, min(thread_count(), rows // _ROWS_PER_THREAD))
+    shares = threads_for(rows)
     return [slice(*ends) for ends in pairwise(rows * k // shares for k in range(shares + 1))]
 
 

@@ -3,21 +3,34 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from gpucal._base.errors import InputError
 from gpucal._base.types import Array, Floats
 from gpucal._data.origin import Origin
+from gpucal._machines.cuda import Cuda, DeviceArray
+from gpucal._machines.machine import is_constant
+from gpucal._machines.rows import pick
 
 OPTIONAL_COLUMNS = ("d1", "d2", "q1", "q2", "weight", "event")
+NARROW_CHANNELS = 1 << 16
+
+
+def index_type(channels: int) -> type[np.unsignedinteger[Any]]:
+    """The narrowest type that the loops take as a channel's row."""
+    return np.uint16 if channels <= NARROW_CHANNELS else np.uint32
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PackedPairs:
-    """Pairs with discrepancy Δ = t1 − t2 − s12, in ns."""
+    """Pairs with discrepancy Δ = t1 − t2 − s12, in ns.
+
+    The arrays that have a row for each pair are all on the host, or all ``DeviceArray`` on ``gpu``.
+    """
 
     # The sorted IDs, and each pair's two rows in them.
     channels: Array
@@ -36,15 +49,45 @@ class PackedPairs:
     def __len__(self) -> int:
         return len(self.delta)
 
-    def select(self, rows: Array | slice) -> PackedPairs:
-        """Some of the rows, over the same channels."""
+    @property
+    def gpu(self) -> Cuda | None:
+        delta: Any = self.delta
+        return delta.gpu if isinstance(delta, DeviceArray) else None
+
+    def mapped(self, change: Callable[[Any], Any]) -> PackedPairs:
+        """With a change to every array that has a row for each pair."""
         return replace(
             self,
-            first=self.first[rows],
-            second=self.second[rows],
-            delta=self.delta[rows],
-            columns={name: column[rows] for name, column in self.columns.items()},
+            first=change(self.first),
+            second=change(self.second),
+            delta=change(self.delta),
+            columns={name: change(column) for name, column in self.columns.items()},
         )
+
+    def on_host(self) -> PackedPairs:
+        return self.mapped(np.asarray) if self.gpu else self
+
+    def select(self, rows: Array | slice) -> PackedPairs:
+        """Some of the rows, over the same channels, on the host."""
+        return self.mapped(lambda column: select_rows(column, rows))
+
+    def checked(self) -> PackedPairs:
+        """In the form that compiled loops trust. A caller may have changed a ``Pairs``."""
+        if self.gpu:  # only the loops have written there
+            return self
+        delta = np.require(self.delta, np.float64, "CA")
+        ends = {"first": np.asarray(self.first), "second": np.asarray(self.second)}
+        for name, column in {"delta": delta, **ends, **self.columns}.items():
+            if column.shape != (len(delta),):
+                raise InputError(f"{len(delta):,} pairs have a {name} of shape {column.shape}")
+        for name, rows in ends.items():
+            if rows.dtype.kind not in "iu" or not _all_below(rows, len(self.channels)):
+                raise InputError(
+                    f"the pairs' {name} must hold rows of their {len(self.channels):,} channels"
+                )
+        dtype = index_type(len(self.channels))
+        first, second = (np.require(rows, dtype, "CA") for rows in ends.values())
+        return replace(self, first=first, second=second, delta=delta)
 
     def keep(self, usable: Array, reason: str) -> PackedPairs:
         """Without the other rows, which are counted, and without channels left with no pair."""
@@ -63,6 +106,18 @@ class PackedPairs:
             dropped=dict(Counter(self.dropped) + Counter({reason: lost})),
             origin=self.origin.keep(usable),
         )
+
+
+def select_rows(column: Array, rows: Array | slice) -> Array:
+    """column[rows] on the host. A constant stays one value."""
+    if isinstance(rows, slice) or not is_constant(column):
+        return pick(column, rows)
+    count = np.count_nonzero(rows) if rows.dtype == bool else len(rows)
+    return np.broadcast_to(pick(column, slice(1)), count)
+
+
+def _all_below(rows: Array, limit: int) -> bool:
+    return not len(rows) or bool(rows.max() < limit and (rows.dtype.kind == "u" or rows.min() >= 0))
 
 
 def describe_dropped(dropped: Mapping[str, int]) -> str:

@@ -50,7 +50,8 @@ class Source:
             raise InputError(f"{', '.join(reading)}: a Pairs has been read already")
         return cls(pairs, None, need, want)
 
-    def load(self, progress: Progress = no_progress) -> PackedPairs:
+    def load(self, progress: Progress = no_progress, *, on_device: bool = False) -> PackedPairs:
+        """With ``on_device``, arrays that are on a GPU stay there."""
         if self.options is None:
             kept = {*self.need, *self.want, "s12"} & self.pairs.columns.keys()
             pairs = replace(self.pairs, columns={name: self.pairs.columns[name] for name in kept})

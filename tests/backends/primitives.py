@@ -3,51 +3,115 @@
 import numpy as np
 
 import gpucal
-from gpucal._backends.base import System, Terms, WeightCurve
+from gpucal._backends.base import Load
+from gpucal._backends.iteration import System
+from gpucal._backends.model import Curve, Design, Links, Mixture, Term
 from gpucal._backends.select import create_backend
 
 
-def outputs(name, channels, count, weighted):
+def some_pairs(channels, count, weighted):
     random = np.random.default_rng(1)
     first = np.resize(np.arange(channels), count)
-    pairs = gpucal.Pairs(
+    # The last two channels are a group of their own.
+    second = (first + random.integers(1, channels - 2, count)) % (channels - 2)
+    second = np.where(first < channels - 2, second, 2 * channels - 3 - first)
+    return gpucal.Pairs(
         first,
-        (first + random.integers(1, channels, count)) % channels,
-        *random.normal(size=(3, count)),
-        **{key: random.uniform(0, 50, count) for key in ("d1", "d2", "q1", "q2")},
+        second,
+        random.standard_t(1.5, count).clip(-300, 300),
+        *random.normal(size=(2, count)),
+        **{key: random.uniform(0, 50, count).astype("f4") for key in ("d1", "d2")},
+        **{key: random.integers(0, 50, count, "i2") for key in ("q1", "q2")},
         weight=random.uniform(0.5, 2, count) if weighted else None,
-        event=np.arange(count) // 3 if weighted else None,
-    )
-    backend, offsets = create_backend(name, pairs, first_row=7), random.normal(size=channels)
+        event=np.arange(count) // 37 if weighted else None,
+    )._packed
+
+
+def outputs(backend):
+    """Named results, each an array or a tuple of arrays."""
+    random = np.random.default_rng(2)
+    channels, (count, lightest) = len(backend.outline.channels), backend.census()
+    offsets, parts = random.normal(size=channels), random.integers(3, size=channels)
 
     def iterate(size):
         group = np.arange(size, dtype=np.int32) // 40 % 3
         gauge = 1 / np.bincount(group)[group] * (group < 2)
         inverse, ridge, exposure, residual = random.uniform(0.01, 0.1, (4, size))
         iteration = backend.begin(System(inverse, ridge, group, gauge, exposure), residual)
-        yield iteration.step(0.5, 0.0, 0.0)
-        yield iteration.step(None, 0.3, 0.2)
-        yield iteration.correction()
+        yield "damped step", iteration.step(0.5, 0.0, 0.0)
+        yield "best step", iteration.step(None, 0.3, 0.2)
+        yield "correction", iteration.correction()
 
-    yield backend.counts()
-    yield from backend.sweep(offsets)
-    yield backend.product(offsets)
-    yield backend.scatter(offsets)
-    yield backend.profile(offsets, np.array([0, 5]), np.array([-3.0, -1]), np.array([0.02, 0.01]))
+    def sample(*arguments):
+        found = backend.sample(*arguments)
+        columns = (found.columns[name] for name in sorted(found.columns))
+        return found.first, found.second, found.delta, *columns
+
+    yield "census", (count, lightest or 0)
+    yield "counts", (backend.counts(), backend.counts(parts))
+    yield "labels", backend.labels()
+    yield "links", (links := backend.links())
+    yield "too many links", float(backend.links(most=len(links.first) - 1) is None)
+    yield "totals", backend.totals()
+    yield "sweep", backend.sweep(offsets, [3, count // 3, count // 2, 2 * count])
+    yield "product", backend.product(offsets)
+    yield "scatter", backend.scatter(offsets)
     yield from iterate(channels)
-    terms = Terms(channels, np.array([5.0, 10, 30, 45]), per_channel=weighted, distance_unit=20.0)
-    unknowns = random.normal(size=terms.size)
-    backend.set_terms(terms)
-    backend.subtract_terms(unknowns)
-    yield from backend.sweep(offsets, WeightCurve(np.array([1, 0.8, 0.2, 0.01]), 1.5))
-    yield backend.product(offsets)
-    yield backend.diagonal()
-    yield backend.pulls(unknowns, measured=True, seed=2**63 + 5)
-    yield backend.noise(terms.size, seed=3)
-    yield from iterate(terms.size)
+
+    knots = np.array([5.0, 10, 30, 45])
+    some = Links(links.first[::3], links.second[::3], random.uniform(0.1, 1, len(links.first[::3])))
+    terms = (
+        Term(("q1", "q2"), 2 * channels, place=Curve(knots, np.arange(4.0))),
+        Term(("q1", "q2"), channels + np.arange(channels), slope=Curve(knots, 1 / knots)),
+        Term(("d1", "d2"), 2 * channels + 4, slope=Curve(knots, knots / 20)),
+        Term(
+            ("d1", "d2"),
+            2 * channels + 5 + 3 * parts,
+            place=Curve(knots, np.array([0, 0.5, 1, 1.75])),
+            slope=Curve(knots, knots / 40),
+        ),
+    )
+    design = Design(terms, replaces_s12=True, factors=some)
+    unknowns = random.normal(0, 0.5, 2 * channels + 14)
+    backend.configure(design)
+    yield "census with factors", backend.census()
+    yield "sample", sample(random.uniform(0, 0.2, channels), parts)
+    plain = Mixture(
+        *random.uniform(0.05, 1, (3, channels)),
+        shares=np.array([0.8, 0.15, 0.05]),
+        least_variance=0.3,
+        unit=1.5,
+        background=Curve(np.array([0.0, 3, 50, 51]), np.array([0.03, 0.01, 0.01, 0])),
+    )
+    yield "weigh", backend.weigh(unknowns, plain)
+    yield "product after weigh", backend.product(offsets)
+    full = plain._replace(
+        background=Curve(np.array([1.0]), np.array([0.02])),
+        by_charge=Curve(knots, 10 / knots),
+        cross_talk=some,
+        spike=Curve(np.array([0.0, 0.5]), np.array([2.0, 0])),
+    )
+    yield "weigh in full", backend.weigh(unknowns, full)
+    backend.configure(design._replace(event_rows=5))
+    yield "product after weighing again", backend.product(offsets)
+    yield "scatter by rows", backend.scatter(unknowns)
+    backend.configure(design)
+    yield "sweep with terms", backend.sweep(unknowns)
+    for load in Load:
+        yield load.name, backend.project(load, unknowns)
+        yield f"{load.name} with signs", backend.project(load, unknowns, seed=2**63 + 5)
+    yield from iterate(len(unknowns))
+
+
+def assert_same(backend, reference):
+    for (name, ours), (_, theirs) in zip(outputs(backend), outputs(reference), strict=True):
+        both = zip(ours, theirs, strict=True) if isinstance(ours, tuple) else [(ours, theirs)]
+        for number, (found, expected) in enumerate(both):
+            # Weights and curves are held as float32.
+            slack = 1e-6 * np.abs(expected).max(initial=0)
+            np.testing.assert_allclose(found, expected, 1e-6, slack, err_msg=f"{name} {number}")
 
 
 def check_against_numpy(name, channels=150, count=5003, weighted=True):
-    found, expected = (outputs(n, channels, count, weighted) for n in (name, "numpy"))
-    for ours, reference in zip(found, expected, strict=True):
-        np.testing.assert_allclose(ours, reference, rtol=1e-6, atol=1e-6)
+    pairs = some_pairs(channels, count, weighted)
+    assert_same(*(create_backend(each, pairs, first_row=7) for each in (name, "numpy")))

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from gpucal._backends.gpu.device import visible_gpus
+from gpucal._machines.cuda import visible_gpus
 from gpucal._base.errors import BackendError, InputError, import_extra
 from gpucal._base.threads import thread_count
 

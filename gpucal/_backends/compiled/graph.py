@@ -1,0 +1,52 @@
+"""Groups and links of pairs that a machine holds."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpucal._backends.compiled.held import HeldPairs
+from gpucal._backends.model import Links, link_keys
+from gpucal._base.types import Array
+from gpucal._machines.machine import Machine, Record, Resident
+from gpucal._machines.rows import pick, take
+from gpucal._machines.tables import KeySet
+
+_BIRTHDAYS = 4096
+
+
+def labels(machine: Machine, pairs: Record) -> Array:
+    parents = machine.vector(np.arange(pairs.struct.channels), np.uint32)
+    unions = machine.zeros(1, np.uint64)
+    machine.run("Unite", pairs.struct.rows, pairs=pairs, parents=parents, unions=unions)
+    found = machine.get(parents).astype(np.int32)
+    while ((roots := found[found]) != found).any():
+        found = roots
+    return found
+
+
+def likely_links(pairs: HeldPairs) -> float:
+    """About how many distinct links there are, from repeats among a few rows, as of birthdays."""
+    rows = np.unique(np.random.default_rng(0).integers(pairs.rows, size=_BIRTHDAYS))
+    keys = link_keys(pick(pairs.packed.first, rows), pick(pairs.packed.second, rows))
+    counts = np.unique(keys, return_counts=True)[1]
+    repeats = int((counts * (counts - 1)).sum())
+    return len(rows) * (len(rows) - 1) / repeats if repeats else pairs.rows
+
+
+def merge(pairs: HeldPairs, weight: Resident | None, most: int) -> Links | None:
+    """The distinct links with their summed weights, or None if they are more than ``most``."""
+    machine, room = pairs.machine, min(most, pairs.rows, pairs.channels**2 // 2 + pairs.channels)
+    links = KeySet(machine, room)
+    table = pairs.new_table(links.slots + 1, 1)
+    machine.run(
+        "Merge", pairs.rows, pairs=pairs.record(weight), links=links.record, table=table.record
+    )
+    if links.overflowed():
+        return None
+    sums = machine.zeros(links.slots + 1)
+    table.collector(sums)()
+    slots, keys = links.contents()
+    order = np.argsort(keys)
+    values = machine.get(take(machine, sums, machine.vector(slots[order], np.int64)))
+    keys = keys[order]
+    return Links((keys >> 32).astype(np.int32), (keys & 0xFFFFFFFF).astype(np.int32), values)

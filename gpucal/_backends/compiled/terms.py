@@ -1,0 +1,48 @@
+"""A ``Term`` as the loops take it, with the proof that its unknowns exist."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpucal._backends.compiled.held import HeldPairs
+from gpucal._backends.model import Term
+from gpucal._machines.machine import Record
+from gpucal._machines.tables import SumTable
+
+# Whole numbers up to this are exact in the float32 that holds a place.
+_MOST_PLACES = 1 << 24
+
+
+class HeldTerm(NamedTuple):
+    record: Record
+    # It reads and adds to the unknowns from ``lowest`` up to ``end``.
+    lowest: int
+    end: int
+    sums: SumTable
+
+
+def hold_term(pairs: HeldPairs, number: int, term: Term) -> HeldTerm:
+    fields: dict[str, Any] = {"last_place": 0}
+    lowest, end = int(np.min(term.start)), int(np.max(term.start)) + 1
+    if isinstance(term.start, np.ndarray):
+        fields["starts"] = pairs.machine.vector(term.start - lowest, np.int32)
+    curves = {"slope": term.slope}
+    if term.place is not None and term.place.values.any():
+        if not 0 <= term.place.values.min() <= term.place.values.max() <= _MOST_PLACES:
+            raise ValueError(f"a term's places must be from 0 to {_MOST_PLACES}")
+        highest = math.ceil(term.place.values.max())
+        curves["place"], fields["last_place"], end = term.place, highest - 1, end + highest
+    if lowest < 0 or end >= 2**31:
+        raise ValueError(f"a term cannot have the unknowns {lowest} to {end}")
+    for name, curve in curves.items():
+        if curve is not None:
+            for hit, column in enumerate(term.columns, 1):
+                fields[f"{name}{hit}"] = pairs.on_curve((number, name), curve, column)
+    sums = pairs.new_table(end - lowest, 1)
+    record = pairs.machine.record(
+        "Term", rows=pairs.rows, channels=pairs.channels, lowest=lowest, sums=sums.record, **fields
+    )
+    return HeldTerm(record, lowest, end, sums)

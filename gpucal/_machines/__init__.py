@@ -1,0 +1,1 @@
+"""What runs the loops of ``kernels/``: CPU threads, or a CUDA device."""

@@ -1,0 +1,86 @@
+"""CPU threads, through the library that the install compiles from ``kernels/cpu.cpp``."""
+
+import ctypes
+from collections.abc import Callable
+from functools import cache, partial
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from gpucal import kernels
+from gpucal._base.errors import BackendError
+from gpucal._base.threads import threads_for
+from gpucal._base.types import Array
+from gpucal._machines.machine import Machine, Record, Resident, host_column
+
+_CACHE_LINE = 64
+_REMEDY = (
+    "install a C++ compiler (g++ or clang++), then install gpucal again with "
+    "pip install --force-reinstall --no-deps --no-cache-dir"
+)
+
+
+@cache
+def _library() -> ctypes.CDLL | str:
+    """The library, or why there is none. ctypes releases the GIL during each call."""
+    path = kernels.FOLDER / kernels.LIBRARY
+    if not path.exists():
+        return f"gpucal was installed without its compiled loops: {_REMEDY}"
+    try:
+        library = ctypes.CDLL(str(path))
+    except OSError as error:
+        return f"gpucal's compiled loops cannot be loaded ({error}): {_REMEDY}"
+    if library.source_checksum() % 2**32 != kernels.checksum():
+        return "the sources in kernels/ have changed since they were compiled: run pip install -e ."
+    return library
+
+
+def why_no_library() -> str | None:
+    library = _library()
+    return library if isinstance(library, str) else None
+
+
+class Cpu(Machine):
+    name = "cpu"
+
+    def __init__(self) -> None:
+        library = _library()
+        if isinstance(library, str):
+            raise BackendError(library)
+        self._library = library
+        self.vector_level: int = library.vector_level()
+
+    def describe(self, rows: int) -> str:
+        threads = threads_for(rows)
+        return f"CPU, {threads} thread{'s' * (threads > 1)}"
+
+    def empty(self, size: int, dtype: DTypeLike = np.float64) -> Array:
+        """It starts at a cache line, so that a table's rows straddle none."""
+        length = size * np.dtype(dtype).itemsize
+        memory = np.empty(length + _CACHE_LINE, np.uint8)
+        return memory[-memory.ctypes.data % _CACHE_LINE :][:length].view(dtype)
+
+    def clear(self, array: Resident) -> None:
+        array.fill(0)
+
+    def put(self, array: Resident) -> Array:
+        return host_column(array)
+
+    def get(self, array: Resident) -> Array:
+        return np.array(array)
+
+    def address(self, array: Resident) -> int:
+        if not isinstance(array, np.ndarray):
+            raise TypeError(f"a {type(array).__name__} is not in the host's memory")
+        return array.ctypes.data
+
+    def copies(self, size: int, rows: int) -> int:
+        # A copy must be filled and collected, which only enough rows repay.
+        return min(threads_for(rows), max(1, 4 * rows // max(size, 1)))
+
+    def launcher(self, loop: str, work: int, arguments: Record) -> Callable[[], None]:
+        threads = min(threads_for(work), arguments.copies)
+        pointer = ctypes.byref(arguments.struct)
+        launch = partial(getattr(self._library, f"run_{loop}"), pointer, threads, self.vector_level)
+        vars(launch)["arguments"] = arguments  # keeps the arrays alive
+        return launch

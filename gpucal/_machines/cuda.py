@@ -1,0 +1,251 @@
+"""A CUDA device through CuPy: finding it, its memory, and launching the kernels."""
+
+from __future__ import annotations
+
+import ctypes
+import os
+import re
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from gpucal._base.caches import cache_outside_home
+from gpucal._base.errors import BackendError, GpucalError, InputError
+from gpucal._base.types import Array
+from gpucal._machines.machine import Machine, Record, Resident, host_column, is_constant
+from gpucal.kernels import FOLDER
+
+NVRTC_OPTIONS = ("--std=c++17",)
+_THREADS_PER_BLOCK = 256
+_BLOCKS_PER_MULTIPROCESSOR = 8
+# Enough copies of a table to give the atomics this many addresses, within a limit.
+_ADDRESSES = 1 << 16
+_MOST_COPIES = 256
+# DLPack's numbers for CUDA memory: plain and managed.
+_DLPACK_CUDA = (2, 13)
+_INSTALL = 'in the gpucal checkout, run pip install ".[cuda12]" (or ".[cuda13]")'
+
+
+class NoGpuError(BackendError):
+    """There is no GPU to use, as opposed to one that fails."""
+
+
+class GpuMemoryError(BackendError):
+    """The pairs do not fit the device."""
+
+
+@cache
+def kernel_files() -> dict[str, str]:
+    """The file that makes each loop a kernel."""
+    return {
+        loop: path.name
+        for path in sorted(FOLDER.glob("*.cu"))
+        for loop in re.findall(r"^KERNEL\((\w+)\)", path.read_text("utf-8"), re.MULTILINE)
+    }
+
+
+@cache
+def kernel_source(name: str) -> str:
+    """A file with its headers pasted in, so that CuPy's cache notices a change in any."""
+    text = (FOLDER / name).read_text("utf-8")
+    return re.sub(r'#include "(.+)"', lambda match: kernel_source(match[1]), text)
+
+
+def _import_cupy() -> Any:
+    cache_outside_home("CUPY_CACHE_DIR", "cupy")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            import cupy
+    except (ImportError, OSError, RuntimeError) as error:
+        if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
+            raise NoGpuError(f"CuPy is not installed: {_INSTALL}") from error
+        raise BackendError(f"CuPy cannot be loaded ({error}): {_INSTALL}") from error
+    return cupy
+
+
+def may_have_gpu() -> bool:
+    """False without a driver, which is found out far sooner than CuPy is imported."""
+    if sys.platform == "linux" and "cupy" not in sys.modules:
+        try:
+            ctypes.CDLL("libcuda.so.1")
+        except OSError:
+            return False
+    return True
+
+
+def visible_gpus() -> list[str]:
+    """Values for CUDA_VISIBLE_DEVICES that each select one of this process's GPUs."""
+    try:
+        count = _import_cupy().cuda.runtime.getDeviceCount() if may_have_gpu() else 0
+    except RuntimeError:
+        return []
+    listed = os.environ.get("CUDA_VISIBLE_DEVICES")
+    return listed.split(",")[:count] if listed else [str(number) for number in range(count)]
+
+
+def is_on_gpu(values: Any) -> bool:
+    """Whether a caller's array is in a CUDA device's memory."""
+    if hasattr(values, "__dlpack_device__") and hasattr(values, "shape"):
+        return values.__dlpack_device__()[0] in _DLPACK_CUDA
+    return hasattr(values, "__cuda_array_interface__")
+
+
+def as_cupy(values: Any) -> Any:
+    """A view of a caller's device array. CuPy waits for the stream that fills it."""
+    cupy = _import_cupy()
+    return cupy.from_dlpack(values) if hasattr(values, "__dlpack__") else cupy.asarray(values)
+
+
+class DeviceArray:
+    """A flat array on a GPU. Only ``np.asarray`` brings it to the host."""
+
+    def __init__(self, gpu: Cuda, memory: Any, repeats: int | None = None) -> None:
+        """With ``repeats``, the memory holds one value that stands for so many."""
+        self.gpu, self.memory, self._repeats = gpu, memory, repeats
+        self.dtype: np.dtype[Any] = memory.dtype
+        self.strides: tuple[int, ...] = memory.strides if repeats is None else (0,)
+
+    def __len__(self) -> int:
+        return int(self.memory.size if self._repeats is None else self._repeats)
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
+        with self.gpu.working():
+            values = np.asarray(self.memory.get(), dtype)
+        return values if self._repeats is None else np.broadcast_to(values, self._repeats)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process has another device, so it is sent the values."""
+        return np.asarray, (np.asarray(self),)
+
+
+class Cuda(Machine):
+    """A device, by default the current one, proven by a real launch."""
+
+    name = "cupy"
+
+    def __init__(self, number: int | None = None) -> None:
+        self._cupy = cupy = _import_cupy()
+        self._modules: dict[str, Any] = {}
+        self._kernels: dict[str, Any] = {}
+        try:
+            if not cupy.cuda.runtime.driverGetVersion():
+                raise NoGpuError(
+                    "there is no NVIDIA driver: use a GPU node, or start the container "
+                    "with --gpus all (Docker) or --nv (Apptainer)"
+                )
+            self._number = cupy.cuda.runtime.getDevice() if number is None else number
+            properties = cupy.cuda.runtime.getDeviceProperties(self._number)
+            self.model: str = properties["name"].decode()
+            self._threads = min(_THREADS_PER_BLOCK, properties["maxThreadsPerBlock"])
+            self._blocks = _BLOCKS_PER_MULTIPROCESSOR * properties["multiProcessorCount"]
+            # CuPy's current device and stream belong to a thread, and several may call here.
+            with cupy.cuda.Device(self._number):
+                self._stream = cupy.cuda.get_current_stream()
+            self._probe()
+        except BackendError:
+            raise
+        except Exception as error:
+            raise _explained(error) from error
+
+    def _probe(self) -> None:
+        out = self.zeros(1)
+        table = self.record("Table", cells=self.put(np.ones(2)), size=1, copies=2)
+        self.run("Collect", 1, rows=1, width=1, count=1, table=table, start=0, out=out)
+        if self.get(out)[0] != 2:
+            raise RuntimeError("a test kernel gave a wrong sum")
+
+    @contextmanager
+    def working(self) -> Iterator[None]:
+        """Around every call of CuPy, since a kernel's error surfaces at some later one."""
+        try:
+            with self._cupy.cuda.Device(self._number), self._stream:
+                yield
+        except self._cupy.cuda.memory.OutOfMemoryError as error:
+            raise GpuMemoryError(
+                f"too little GPU memory on {self.model} ({error}). Free the GPU, spread the "
+                "pairs over several with --workers, or use --backend cpu"
+            ) from error
+        except (GpucalError, MemoryError):
+            raise
+        except Exception as error:  # CuPy's errors share no narrower base
+            raise _explained(error) from error
+
+    def describe(self, rows: int) -> str:
+        return self.model
+
+    def adopt(self, array: Any, name: str) -> DeviceArray:
+        """A caller's CuPy array, without a copy."""
+        if array.device.id != self._number:
+            raise InputError(f"{name} is on GPU {array.device.id}, and others on {self._number}")
+        return DeviceArray(self, array)
+
+    def empty(self, size: int, dtype: DTypeLike = np.float64) -> DeviceArray:
+        with self.working():
+            return DeviceArray(self, self._cupy.empty(size, dtype=dtype))
+
+    def clear(self, array: Resident) -> None:
+        with self.working():
+            array.memory.fill(0)
+
+    def put(self, array: Resident) -> DeviceArray:
+        if isinstance(array, DeviceArray) and array.gpu is self:
+            return array
+        constant = is_constant(array := np.asarray(array))
+        values = np.ascontiguousarray(host_column(array[:1] if constant else array))
+        # Not cupy.asarray, which stages through pinned memory and keeps it.
+        memory = self.empty(len(values), values.dtype).memory
+        with self.working():
+            memory.set(values)
+        return DeviceArray(self, memory, len(array) if constant else None)
+
+    def get(self, array: Resident) -> Array:
+        return np.asarray(array)
+
+    def address(self, array: Resident) -> int:
+        if not isinstance(array, DeviceArray) or array.gpu is not self:
+            raise TypeError(f"a {type(array).__name__} is not in this GPU's memory")
+        return int(array.memory.data.ptr)
+
+    def copies(self, size: int, rows: int) -> int:
+        return max(1, min(_MOST_COPIES, min(_ADDRESSES, rows) // max(size, 1)))
+
+    def launcher(self, loop: str, work: int, arguments: Record) -> Callable[[], None]:
+        if loop not in self._kernels:
+            with self.working():
+                if (file := kernel_files()[loop]) not in self._modules:
+                    code = kernel_source(file)
+                    self._modules[file] = self._cupy.RawModule(code=code, options=NVRTC_OPTIONS)
+                self._kernels[loop] = self._modules[file].get_function(f"run_{loop}")
+        grid = max(1, min(self._blocks, -(-work // self._threads)))
+        struct_type = _as_dtype(type(arguments.struct))
+
+        def launch() -> None:
+            # CuPy passes a NumPy array of one item by value.
+            struct = np.frombuffer(arguments.struct, struct_type)
+            with self.working():
+                self._kernels[loop]((grid,), (self._threads,), (struct,))
+
+        return launch
+
+
+@cache
+def _as_dtype(struct: Any) -> np.dtype[Any]:
+    dtype: np.dtype[Any] = np.dtype(struct)
+    return dtype
+
+
+def _explained(error: Exception) -> BackendError:
+    if "cudaErrorNoDevice" in str(error):
+        return NoGpuError(
+            "the driver shows no GPU: check CUDA_VISIBLE_DEVICES and the job's GPU request"
+        )
+    return BackendError(
+        f"the GPU cannot run a kernel ({str(error).strip()}): check nvidia-smi, and that "
+        f"the driver supports the CUDA version of the extra; {_INSTALL}"
+    )

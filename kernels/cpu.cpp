@@ -1,0 +1,119 @@
+// The loops on CPU threads, as a library for ctypes. It knows nothing of Python.
+#include <thread>
+#include <vector>
+
+#include "cpu_worker.h"
+
+// These need the C library's declarations first.
+#include "columns.h"
+#include "events.h"
+#include "graph.h"
+#include "mixture.h"
+#include "packing.h"
+#include "passes.h"
+#include "vectors.h"
+
+#define EXPORT extern "C" __attribute__((visibility("default")))
+
+// One worker's share, compiled for one set of instructions. Arguments are copied, so that the
+// compiler knows that no store changes them.
+#define SHARE(name, ...)                                                                \
+    template <class Loop, class Worker>                                                 \
+    __attribute__((flatten, ##__VA_ARGS__)) void name(const Loop args, Worker worker) { \
+        run(args, worker);                                                              \
+    }
+
+SHARE(baseline)
+#ifdef __x86_64__
+SHARE(avx2, target("avx2,fma"))
+SHARE(avx512, target("avx2,fma,avx512f,avx512dq,avx512bw,avx512vl"))
+#endif
+
+// The widest instructions here: 0 for the platform's baseline, 1 for AVX2 and 2 for AVX-512.
+EXPORT int vector_level() {
+#ifdef __x86_64__
+    if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 0;
+    return 1 + (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+                __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vl"));
+#else
+    return 0;
+#endif
+}
+
+// Of the sources, by which Python knows that their layouts are this library's.
+EXPORT u32 source_checksum() { return SOURCE_CHECKSUM; }
+
+template <class Loop, bool VECTORISED>
+void in_threads(const Loop& args, int threads, [[maybe_unused]] int level) {
+    auto share = baseline<Loop, CpuWorker<false>>;
+#ifdef __x86_64__
+    if constexpr (VECTORISED) {
+        if (level == 1) share = avx2<Loop, CpuWorker<false>>;
+        if (level == 2) share = avx512<Loop, CpuWorker<false>>;
+    }
+#endif
+    std::vector<Reductions> reductions(threads);
+    auto work = [&](int number) { share(args, {number, threads, &reductions[number]}); };
+    std::vector<std::thread> others;
+    for (int number = 1; number < threads; ++number) {
+        try {
+            others.emplace_back(work, number);
+        } catch (const std::exception&) {  // the system allows no more threads
+            work(number);
+        }
+    }
+    work(0);
+    for (std::thread& other : others) other.join();
+    for (const Reductions& some : reductions) some.apply();
+}
+
+template <class Loop>
+void alone(const Loop& args) {
+    Reductions reductions;
+    baseline(args, CpuWorker<true>{0, 1, &reductions});
+    reductions.apply();
+}
+
+#define ENTRY(Loop)                                                        \
+    EXPORT void run_##Loop(const Loop* args, [[maybe_unused]] int threads, \
+                           [[maybe_unused]] int level)
+#define VECTORISED(Loop) \
+    ENTRY(Loop) { in_threads<Loop, true>(*args, threads, level); }
+#define THREADED(Loop) \
+    ENTRY(Loop) { in_threads<Loop, false>(*args, threads, level); }
+// For loops that add to cells of which there is one copy.
+#define ALONE(Loop) \
+    ENTRY(Loop) { alone(*args); }
+
+VECTORISED(Draw)
+VECTORISED(OnCurve)
+VECTORISED(Pack)
+VECTORISED(Project)
+VECTORISED(Sweep)
+VECTORISED(Weigh)
+
+THREADED(Collect)
+THREADED(CountMarks)
+THREADED(Counts)
+THREADED(Descents)
+THREADED(Enrol)
+THREADED(EventCuts)
+THREADED(Fill)
+THREADED(ListMarks)
+THREADED(Merge)
+THREADED(OnLinks)
+THREADED(Product)
+THREADED(Rank)
+THREADED(Renumber)
+THREADED(Scale)
+THREADED(Take)
+THREADED(Thin)
+THREADED(Totals)
+THREADED(Unite)
+THREADED(Within)
+
+ALONE(Accumulate)
+ALONE(Advance)
+ALONE(Aim)
+ALONE(Close)
+ALONE(Scatter)

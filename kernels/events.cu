@@ -1,0 +1,7 @@
+// The loops of events.h as CUDA kernels.
+#include "events.h"
+#include "gpu_worker.h"
+
+KERNEL(Descents)
+KERNEL(EventCuts)
+KERNEL(Scatter)

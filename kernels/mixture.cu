@@ -1,0 +1,5 @@
+// The loops of mixture.h as CUDA kernels.
+#include "gpu_worker.h"
+#include "mixture.h"
+
+KERNEL(Weigh)

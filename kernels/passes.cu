@@ -1,0 +1,8 @@
+// The loops of passes.h as CUDA kernels.
+#include "gpu_worker.h"
+#include "passes.h"
+
+KERNEL(Product)
+KERNEL(Totals)
+KERNEL(Sweep)
+KERNEL(Project)

@@ -1,0 +1,41 @@
+"""Builds kernels/cpu.cpp as a library for ctypes. The rest is in pyproject.toml."""
+
+import runpy
+from pathlib import Path
+
+from setuptools import Extension, setup
+from setuptools.command.bdist_wheel import bdist_wheel
+from setuptools.command.build_ext import build_ext
+
+BUILD = runpy.run_path("kernels/__init__.py")
+
+
+class BuildLibrary(build_ext):
+    """The library uses nothing of Python, so its name has no version of Python in it."""
+
+    def get_ext_filename(self, fullname):
+        return str(Path(*fullname.split(".")).with_name(BUILD["LIBRARY"]))
+
+    def get_export_symbols(self, ext):
+        return []
+
+
+class WheelForEveryPython(bdist_wheel):
+    def get_tag(self):
+        return "py3", "none", super().get_tag()[2]
+
+
+library = Extension(
+    "gpucal.kernels.cpu",
+    sources=["kernels/cpu.cpp"],
+    depends=sorted(map(str, Path("kernels").glob("*.h"))),
+    extra_compile_args=BUILD["compiler_flags"](),
+    extra_link_args=["-pthread"],
+    language="c++",
+    # Without a compiler the install goes on, and NumPy does the work.
+    optional=True,
+)
+setup(
+    ext_modules=[library],
+    cmdclass={"build_ext": BuildLibrary, "bdist_wheel": WheelForEveryPython},
+)
