@@ -22,6 +22,7 @@ def calibrate(
     *,
     report: options.Report = None,
     as_json: JsonFlag = False,
+    strict: options.Strict = False,
     robust: options.Robust = False,
     errors: options.Errors = False,
     balance: options.Balance = False,
@@ -85,7 +86,8 @@ def calibrate(
             progress("drawing the report", 0, None)
             return calibration_page(result, effect)
 
-    deliver(result, outputs, as_json=as_json, report=(report, page) if report else None)
+    drawn = (report, page) if report else None
+    deliver(result, outputs, as_json=as_json, strict=strict, report=drawn)
 
 
 def _alpha(text: str) -> float | str:

@@ -18,6 +18,7 @@ def gain(
     outputs: options.Outputs,
     *,
     as_json: JsonFlag = False,
+    strict: options.Strict = False,
     attenuation: Annotated[
         float | None,
         option("--attenuation", "LENGTH", "Light falls by e over this much of d1, d2.", "Model"),
@@ -55,4 +56,4 @@ def gain(
             progress=progress,
             **vars(reading),
         )
-    deliver(result, outputs, as_json=as_json)
+    deliver(result, outputs, as_json=as_json, strict=strict)

@@ -46,8 +46,8 @@ def _options(
 ) -> None:
     """Calibrate per-channel time offsets from pairs of correlated hits.
 
-    Corrected time = time − offset. Exit status: 0 done, 2 bad input or usage, 3 not converged
-    or not determinable.
+    Corrected time = time − offset. Exit status: 0 done, 1 failed --strict or --threshold,
+    2 bad input or usage, 3 not converged or not determinable.
     """
 
 

@@ -25,6 +25,9 @@ Outputs = Annotated[
     ),
 ]
 Report = Annotated[Path | None, option("--report", "FILE.html", "Write a page with plots.")]
+Strict = Annotated[
+    bool, option("--strict", None, "On any finding, exit with status 1 and write no constants.")
+]
 Robust = Annotated[
     bool, option("--robust", None, "Fit a peak over background; shrink thin channels.", "Model")
 ]
@@ -45,7 +48,7 @@ BackendName = Annotated[
     option(
         "--backend",
         "NAME",
-        "cupy, numba or numpy. auto takes a working GPU, else the faster CPU path.",
+        "auto, cupy (GPU), cpu (compiled threads; also named numba) or numpy.",
         "Hardware",
     ),
 ]

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from gpucal._base.errors import NotConvergedError
 from gpucal._cli.console import show_summary
-from gpucal._report.summaries import calibration_rows
+from gpucal._jobs.strict import FindingsError
+from gpucal._report.summaries import calibration_rows, finding_codes
 
 if TYPE_CHECKING:
     from gpucal._data.calibration import Calibration
@@ -32,14 +33,20 @@ def write_report(report: Path, page: Page) -> None:
         page.write(draft)
 
 
+def strict_failure(summary: Mapping[str, Any], consequence: str = "") -> FindingsError:
+    """The findings' texts have been shown as warnings."""
+    return FindingsError(f"--strict allows no finding ({finding_codes(summary)}){consequence}")
+
+
 def deliver(
     result: Calibration,
     outputs: Sequence[Path],
     *,
     as_json: bool,
+    strict: bool,
     report: tuple[Path, Callable[[], Page]] | None = None,
 ) -> None:
-    """Write and summarise a calibration. One that failed to converge is summarised only."""
+    """Write and summarise a calibration. One that fails is summarised only."""
     from gpucal._formats.outputs import atomic_outputs
     from gpucal._store.files import write_calibration
 
@@ -47,6 +54,9 @@ def deliver(
     if not result.converged and result.settings["iterations"] is None:
         show_summary(result.summary, rows, as_json=as_json)
         raise NotConvergedError("the fit did not converge, so nothing was written")
+    if strict and result.summary["findings"]:
+        show_summary(result.summary, rows, as_json=as_json)
+        raise strict_failure(result.summary, ", so nothing was written")
     paths = [*outputs, report[0]] if report else outputs
     with atomic_outputs(paths) as drafts:
         for draft in drafts[: len(outputs)]:

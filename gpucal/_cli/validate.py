@@ -9,7 +9,7 @@ import gpucal
 from gpucal._cli import options
 from gpucal._cli.console import JsonFlag, progress_bar, show_summary
 from gpucal._cli.reading import with_reading
-from gpucal._cli.results import check_destinations, write_report
+from gpucal._cli.results import check_destinations, strict_failure, write_report
 from gpucal._reading.options import ReadOptions
 from gpucal._report.summaries import validation_rows
 
@@ -23,6 +23,7 @@ def validate(
     *,
     report: options.Report = None,
     as_json: JsonFlag = False,
+    strict: options.Strict = False,
     reading: ReadOptions,
 ) -> None:
     """Test constants on independent pairs: resolution before and after, and the worst channels."""
@@ -34,3 +35,5 @@ def validate(
 
         write_report(report, validation_page(result))
     show_summary(result.summary, validation_rows(result.summary), as_json=as_json)
+    if strict and result.summary["findings"]:
+        raise strict_failure(result.summary)

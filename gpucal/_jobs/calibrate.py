@@ -16,6 +16,7 @@ from gpucal._data.calibration import Calibration
 from gpucal._data.pairs import dropped_warnings, no_pairs_error
 from gpucal._jobs.fitting import fit_and_judge
 from gpucal._jobs.source import Source
+from gpucal._jobs.strict import enforce
 from gpucal._solver.settings import Settings
 
 
@@ -34,6 +35,7 @@ def calibrate(
     balance: bool = False,
     walk: str | None = None,
     fit_speed: bool = False,
+    strict: bool = False,
     workers: int | None = None,
     scheduler: Any = None,
     progress: Progress = no_progress,
@@ -43,7 +45,8 @@ def calibrate(
 
     ``pairs`` is a ``Pairs``, or files or a table with the keywords of ``read_pairs``. The other
     keywords mirror the flags of ``gpucal calibrate``; ``scheduler`` is an address or a Dask
-    ``Client``. A fit that does not converge is returned with ``converged`` false.
+    ``Client``. A fit that does not converge is returned with ``converged`` false. With
+    ``strict``, any of the summary's ``findings`` raises a ``GpucalError`` instead.
 
     >>> from gpucal import Pairs
     >>> result = calibrate(Pairs([1, 2], [2, 3], t1=[13.0, 20.0], t2=[10.0, 20.0], s12=0))
@@ -51,8 +54,16 @@ def calibrate(
     [2.0, -1.0, -1.0]
     """
     settings = Settings(
-        *(alpha, tol, max_iterations, iterations, reference or {}),
-        *(robust, errors, balance, walk, fit_speed),
+        alpha=alpha,
+        tol=tol,
+        max_iterations=max_iterations,
+        iterations=iterations,
+        reference=reference or {},
+        robust=robust,
+        errors=errors,
+        balance=balance,
+        walk=walk,
+        fit_speed=fit_speed,
     )
     if start is not None:
         from gpucal._store.files import as_calibration
@@ -61,7 +72,8 @@ def calibrate(
         if start.kind != "time":
             raise InputError("the starting calibration holds gains, not time offsets")
     source = Source.of(pairs, reading, settings.columns, settings.helpful_columns)
-    return fit_source(source, settings, start, "time", backend, workers, scheduler, progress)
+    result = fit_source(source, settings, start, "time", backend, workers, scheduler, progress)
+    return enforce(result, strict)
 
 
 def fit_source(
@@ -78,7 +90,7 @@ def fit_source(
     check_backend(backend, here=scheduler is None)
     work = partial(fit_and_judge, settings=settings, start=start, progress=progress, kind=kind)
     if workers is None and scheduler is None:
-        pairs = source.load(progress)
+        pairs = source.load(progress, on_device=True)
         if not len(pairs):
             raise no_pairs_error(pairs.inputs, pairs.dropped)
         result, fallback = with_backend(backend, pairs, work, cost=settings.cost)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from os import PathLike
 from typing import Any
@@ -10,8 +11,9 @@ import numpy as np
 
 from gpucal._base.errors import InputError
 from gpucal._base.types import Array, Floats
-from gpucal._base.words import some_of
-from gpucal._data.calibration import Calibration
+from gpucal._base.words import counted, some_of
+from gpucal._checks.findings import entry, inherited_findings, reported, worst_first
+from gpucal._data.calibration import Calibration, latest
 from gpucal._data.channels import find_channels
 from gpucal._solver.population import group_medians
 from gpucal._store.files import as_calibration, doubts
@@ -47,6 +49,12 @@ def compare(
         raise InputError(f"the old calibration is of {old.kind} and the new one of {new.kind}")
     if not sigmas > 0 or (threshold is not None and not threshold >= 0):
         raise InputError("sigmas must be positive, and the threshold not negative")
+    warnings = [
+        f"the {age} constants change with {one.intervals.column}: its last interval is compared"
+        for age, one in (("old", old), ("new", new))
+        if one.intervals is not None
+    ]
+    old, new = latest(old), latest(new)
     in_old, in_new = _rows_in(old, new), _rows_in(new, old)
     after = np.flatnonzero(in_old >= 0)
     before = in_old[after]
@@ -58,7 +66,6 @@ def compare(
     overlap = np.unique(both, return_inverse=True)[1]
     shifts = new.offsets[after] - old.offsets[before]
     shifts -= group_medians(shifts, overlap)
-    warnings = [*doubts(old), *doubts(new)]
     if len(alone := new.channels[after][np.bincount(overlap)[overlap] == 1]):
         warnings.append(f"no common channel to compare these against: {some_of(alone)}")
     if old.walk is not None or new.walk is not None:
@@ -85,7 +92,7 @@ def compare(
     beyond &= moved | ((old.status[before] != "thin") & (new.status[after] != "thin"))
     moved |= beyond
     channels = new.channels[after]
-    summary = {
+    summary: dict[str, Any] = {
         "common": len(channels),
         "rms_shift": float(np.sqrt(np.mean(shifts**2))),
         "moved": [
@@ -94,7 +101,7 @@ def compare(
                 "shift": shifts[row].item(),
                 "error": errors[row].item(),
             }
-            for row in sorted(np.flatnonzero(moved), key=lambda row: -abs(shifts[row]))
+            for row in worst_first(moved, np.abs(shifts))
         ],
         "appeared": new.channels[np.isfinite(new.offsets) & (in_old < 0)].tolist(),
         "vanished": old.channels[np.isfinite(old.offsets) & (in_new < 0)].tolist(),
@@ -102,9 +109,24 @@ def compare(
         "threshold": threshold,
         "beyond_threshold": int(beyond.sum()),
         "passed": not beyond.any(),
-        "warnings": list(dict.fromkeys(warnings)),
     }
+    findings = [*inherited_findings([*doubts(old), *doubts(new)]), *_changes(summary)]
+    summary |= reported(findings, warnings)
     return Comparison(channels, shifts, errors, moved, summary)
+
+
+def _changes(summary: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    if moved := [row["channel"] for row in summary["moved"]]:
+        unit = "ns" if summary["kind"] == "time" else "in ln gain"
+        text = (
+            f"{counted(len(moved), 'channel')} moved, by up to "
+            f"{abs(summary['moved'][0]['shift']):.3g} {unit}: {some_of(moved)}; the old constants "
+            "no longer hold there"
+        )
+        yield entry("moved", text, moved)
+    if vanished := summary["vanished"]:
+        text = f"{counted(len(vanished), 'channel')} lost the constant: {some_of(vanished)}"
+        yield entry("vanished", f"{text}; look for dead or masked channels", vanished)
 
 
 def _rows_in(other: Calibration, own: Calibration) -> Array:

@@ -12,13 +12,13 @@ import numpy as np
 from gpucal._backends.base import Backend
 from gpucal._base.errors import InputError, NotDeterminableError
 from gpucal._base.types import Array, Floats, Progress
-from gpucal._base.words import some_of
-from gpucal._checks import verdict
+from gpucal._checks.findings import reported
+from gpucal._checks.statuses import status_notes
+from gpucal._checks.verdict import judge
 from gpucal._data.calibration import Calibration, WalkCurve
 from gpucal._data.channels import common_channels, find_channels
 from gpucal._solver.fit import Fit
 from gpucal._solver.problem import Problem
-from gpucal._solver.references import References
 from gpucal._solver.settings import Settings
 from gpucal._solver.solve import Outcome, solve
 from gpucal._solver.terms import AbsorbedTermError
@@ -61,14 +61,7 @@ def fit_and_judge(
             "errors cannot be determined: the offsets fit every pair exactly, so nothing shows "
             "the noise. Use more pairs, or leave out --errors"
         )
-    warnings = list(_graph_warnings(problem, references))
-    converged = bool(fit.remaining <= settings.tol)
-    status = verdict.channel_status(fit)
-    if not converged:
-        status[:] = "unconverged"
-        warnings.insert(0, _why_unconverged(fit, settings, len(outcome.history)))
-    if outcome.terms and outcome.terms.per_channel and not fit.unknowns[outcome.terms.scales].any():
-        warnings.append("there is no significant time walk to scale, so every scale is left at 1")
+    verdict, converged = judge(outcome, settings, kind), bool(fit.remaining <= settings.tol)
     term_fields, term_summary = _terms(outcome, kind)
 
     result = Calibration(
@@ -76,7 +69,7 @@ def fit_and_judge(
         offsets=outcome.offsets,
         pairs=problem.counts,
         groups=problem.group,
-        status=status,
+        status=verdict.status,
         errors=errors,
         kind=kind,
         converged=converged,
@@ -101,7 +94,10 @@ def fit_and_judge(
         **_robust_summary(fit),
         **term_summary,
         "status": _status_counts(result.status),
-        "warnings": [*warnings, *verdict.status_warnings(result.channels, result.status)],
+        **reported(
+            [finding.entry(problem.channels) for finding in verdict.findings],
+            [*verdict.notes, *status_notes(result.channels, result.status)],
+        ),
     }
     if errors is not None:
         summary["median_error"] = float(np.median(errors))
@@ -135,55 +131,6 @@ def _starting_offsets(problem: Problem, start: Calibration | None) -> Floats:
     if (rows < 0).all():
         raise InputError("the starting calibration has no channel in common with the pairs")
     return np.asarray(np.nan_to_num(np.where(rows >= 0, start.offsets[rows], 0)))
-
-
-def _graph_warnings(problem: Problem, references: References) -> list[str]:
-    warnings = []
-    loose = np.flatnonzero(references.per_group == 0)
-    if references.held.any() and len(loose):
-        warnings.append(
-            f"{len(loose):,} of {problem.groups:,} groups have no reference and are centred on "
-            f"their own: group {some_of(loose)}"
-        )
-    elif len(loose) > 1:
-        warnings.append(
-            f"the channels form {problem.groups:,} groups that no pair links; each is centred on "
-            "its own, so constants of different groups cannot be compared"
-        )
-    if events := problem.scarce_events:
-        warnings.append(
-            f"only {events} different events: errors treat the pairs as independent instead"
-        )
-    return warnings
-
-
-def _why_unconverged(fit: Fit, settings: Settings, iterations: int) -> str:
-    distance = f"{fit.remaining:.2g}" if math.isfinite(fit.remaining) else "an unknown distance"
-    return (
-        f"not converged after {iterations:,} iterations: the constants may be {distance} from "
-        f"their limit, against --tol {settings.tol:g}; {_remedy(fit, settings)}"
-    )
-
-
-def _remedy(fit: Fit, settings: Settings) -> str:
-    match fit.obstacle:
-        case ("oscillation", _):
-            return (
-                f"α = {settings.damping:g} oscillates instead of converging, because the channels "
-                "form two sets that pair only with each other (a bipartite geometry); use a "
-                "smaller --alpha, or --alpha auto"
-            )
-        case ("slow damping", needed):
-            count = f"at least {needed:,.0f}" if needed < 1e9 else "far more"
-            return (
-                f"α = {settings.damping:g} converges too slowly on this geometry and would need "
-                f"{count} iterations; use --alpha auto"
-            )
-        case ("rounding", _):
-            return "float64 cannot hold offsets this large so finely; raise --tol"
-        case ("wandering", _):
-            return "the fit wanders instead of settling; use more pairs or fewer terms"
-    return f"raise {'--iterations' if settings.iterations else '--max-iterations'} or --tol"
 
 
 def _robust_summary(fit: Fit) -> dict[str, Any]:

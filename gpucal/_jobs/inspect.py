@@ -12,7 +12,7 @@ from gpucal._base.types import Array, Floats, Progress, no_progress
 from gpucal._base.words import some_of
 from gpucal._checks.crossings import Crossings
 from gpucal._checks.distribution import Distribution
-from gpucal._checks.verdict import THIN_PAIRS
+from gpucal._checks.statuses import THIN_PAIRS
 from gpucal._data.pairs import dropped_warnings, no_pairs_error
 from gpucal._jobs.source import Source
 from gpucal._solver.settings import Settings

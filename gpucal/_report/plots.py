@@ -16,7 +16,8 @@ from matplotlib.figure import Figure
 
 from gpucal._base.threads import blocks
 from gpucal._base.types import Array, Floats
-from gpucal._checks.distribution import Core, Distribution
+from gpucal._checks.distribution import Distribution
+from gpucal._checks.peak import Core
 from gpucal._data.calibration import WalkCurve
 
 BLUE, GREY = "#1864ab", "#868e96"
@@ -55,24 +56,21 @@ def distributions(
 ) -> bytes:
     figure, (near, far) = _figure(columns=2, height=3.3)
     cores = [core for _, core in series.values()]
-    everything = np.concatenate([values.sample for values, _ in series.values()])
-    low, high = np.quantile(everything, [0.0005, 0.9995])
-    spans = (
-        (
-            max(low, min(core.centre - 4 * core.width for core in cores)),
-            min(high, max(core.centre + 4 * core.width for core in cores)),
-        ),
-        (low - (high - low) / 4, high + (high - low) / 4),
-    )
+    # A pair has no order, so each counts half on either side of zero.
+    mirrored = {name: np.r_[one.sample, -one.sample] for name, (one, _) in series.items()}
+    everything = np.concatenate(list(mirrored.values()))
+    reach = float(np.quantile(everything, 0.9995))
+    close = min(reach, max(4 * core.width for core in cores))
+    spans = (-close, close), (-1.5 * reach, 1.5 * reach)
     for axes, span in zip((near, far), spans, strict=True):
         edges = _bins(everything, *span, tick)
         for (name, (values, core)), colour in zip(series.items(), (GREY, BLUE), strict=False):
-            counts = np.histogram(values.sample, edges)[0] * values.count / len(values.sample)
+            counts = np.histogram(mirrored[name], edges)[0] * values.count / len(mirrored[name])
             axes.stairs(counts, edges, color=colour, linewidth=1.5, label=name)
             if axes is near and core.width > edges[1] - edges[0]:
                 x = np.linspace(edges[0], edges[-1], 300)
                 height = core.area * (edges[1] - edges[0]) / core.width / math.sqrt(2 * math.pi)
-                curve = height * np.exp(-(((x - core.centre) / core.width) ** 2) / 2)
+                curve = height * np.exp(-((x / core.width) ** 2) / 2)
                 axes.plot(x, curve, color=colour, linestyle="--", linewidth=0.8)
         axes.set(xlabel=label, ylabel="pairs per bin")
     far.set_yscale("log")

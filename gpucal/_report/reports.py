@@ -7,7 +7,7 @@ import numpy as np
 from gpucal._base.types import Array
 from gpucal._base.words import counted, some_of
 from gpucal._checks.crossings import Crossings
-from gpucal._data.calibration import Calibration
+from gpucal._data.calibration import Calibration, latest
 from gpucal._jobs.compare import Comparison
 from gpucal._jobs.inspect import Inspection
 from gpucal._jobs.validate import Validation
@@ -24,7 +24,7 @@ _SMALL_DETECTOR = 256
 
 
 def calibration_page(result: Calibration, validation: Validation, title: str = "") -> Page:
-    summary = result.summary
+    summary, result = result.summary, latest(result)
     outcome = "Converged" if result.converged else "Not converged: do not use these constants"
     verdict = (
         f"{outcome}. {_resolutions(summary['resolution_before'], summary['resolution_after'])}"
@@ -41,11 +41,11 @@ def calibration_page(result: Calibration, validation: Validation, title: str = "
     sections = [*_effect(result, validation), convergence, *_geometry(validation)]
     title = title or f"Time calibration of {some_of(result.inputs, 3)}"
     rows = calibration_rows(summary)
-    return Page(title, verdict, result.converged, result.warnings, rows, sections)
+    return Page(title, verdict, result.converged, summary, rows, sections)
 
 
 def validation_page(validation: Validation) -> Page:
-    summary, result = validation.summary, validation._calibration
+    summary, result = validation.summary, latest(validation._calibration)
     before, after = summary["resolution_before"], summary["resolution_after"]
     count, total, _ = validation._sums
     residuals = Section(
@@ -58,7 +58,7 @@ def validation_page(validation: Validation) -> Page:
         f"Validation on {some_of(list(validation._inputs), 3)}",
         _resolutions(before, after),
         validation._improves and result.converged,
-        summary["warnings"],
+        summary,
         validation_rows(summary),
         sections,
     )
@@ -89,7 +89,7 @@ def inspection_page(inspection: Inspection) -> Page:
         f"{counted(summary['groups'], 'group')}."
     )
     rows = inspection_rows(summary)
-    return Page("Inspection of the pairs", verdict, True, summary["warnings"], rows, sections)
+    return Page("Inspection of the pairs", verdict, True, summary, rows, sections)
 
 
 def comparison_page(comparison: Comparison) -> Page:
@@ -107,7 +107,7 @@ def comparison_page(comparison: Comparison) -> Page:
         "Comparison of two calibrations",
         f"Channels: {', '.join(changes)}.",
         summary["passed"],
-        summary["warnings"],
+        summary,
         comparison_rows(summary, most=200),
         [section],
     )

@@ -14,6 +14,10 @@ def _change(summary: Summary, key: str, unit: str = " ns", scale: float = 1.0) -
     return f"{before:.4g}{unit} before, {after:.4g}{unit} after"
 
 
+def finding_codes(summary: Summary) -> str:
+    return ", ".join(dict.fromkeys(finding["code"] for finding in summary["findings"])) or "none"
+
+
 def calibration_rows(summary: Summary, kind: str = "time") -> Rows:
     unit, scale = (" ns", 1.0) if kind == "time" else ("%", 100.0)
     remaining = summary["remaining_error"]
@@ -28,6 +32,7 @@ def calibration_rows(summary: Summary, kind: str = "time") -> Rows:
     yield "pairs", _pairs(summary)
     yield "channels", f"{summary['channels']:,} in {counted(summary['groups'], 'group')}"
     yield "status", ", ".join(f"{count:,} {name}" for name, count in summary["status"].items())
+    yield "findings", finding_codes(summary)
     yield "resolution", _change(summary, "resolution", unit, scale)
     if "peak_resolution" in summary:
         yield (
@@ -54,6 +59,7 @@ def _pairs(summary: Summary) -> str:
 def validation_rows(summary: Summary) -> Rows:
     yield "pairs", _pairs(summary)
     yield "channels", f"{summary['channels']:,}"
+    yield "findings", finding_codes(summary)
     yield "resolution", _change(summary, "resolution")
     yield "Gaussian core", _change(summary, "core_resolution")
     yield from _listed(

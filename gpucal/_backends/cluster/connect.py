@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from gpucal._machines.cuda import visible_gpus
 from gpucal._base.errors import BackendError, InputError, import_extra
 from gpucal._base.threads import thread_count
+from gpucal._machines.cuda import visible_gpus
 
 _LOOPBACK = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
 _MOST_WORKERS = 256

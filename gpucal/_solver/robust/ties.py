@@ -15,10 +15,10 @@ import numpy as np
 from gpucal._backends.graph import link_labels
 from gpucal._backends.model import Design, Mixture, link_keys, raw_differences, residuals
 from gpucal._base.types import Array, Floats
-from gpucal._solver.sharing import Sharing
 from gpucal._data.pairs import PackedPairs
 from gpucal._solver.problem import Problem
 from gpucal._solver.robust.peaks import Candidates, Peaks, find_peaks, is_peak
+from gpucal._solver.sharing import Sharing
 
 # The first sample has about this many pairs for each channel, and the later ones for each part.
 _PAIRS_A_CHANNEL, _PAIRS_A_PART, _LEAST_SAMPLE, _MOST_SAMPLE = 8, 3000, 1 << 18, 1 << 20

@@ -1,0 +1,169 @@
+"""Offsets that change along the rows: drift, jumps, and boards that differ between files.
+
+The fit's sums over slices of the rows show cheaply whether anything may have changed. Only then
+is a sample solved slice by slice, to name the channels that moved and not their partners.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gpucal._base.hashing import random_signs
+from gpucal._base.types import Array, Floats
+from gpucal._checks.evidence import NEGLIGIBLE, Evidence, Sample
+from gpucal._checks.findings import Finding, worst_first
+from gpucal._checks.shifts import Graph, against_majority
+
+# A change matters from this share of a pair's resolution.
+_MATTERS = 0.35
+# χ² beyond what the luckiest of all channels and slices reaches: to look closer, and to report.
+_SCREEN, _CLEAR = 8.0, 12.0
+# χ² that puts a channel among those looked at, and among those named, once there is a change.
+_CANDIDATE, _NAMED = 12.0, 18.0
+_SAMPLE_PAIRS, _LEAST_QUOTA = 400_000, 80
+# In a larger detector, channels that show nothing are taken to stand still.
+_MOST_FREE = 4000
+_PROBES = 3
+
+
+class Change(NamedTuple):
+    """For each channel, its most significant difference between some slices and the rest."""
+
+    chi_square: Floats
+    size: Floats
+    # Those slices: from the first up to, but not including, the second.
+    start: Array
+    stop: Array
+
+
+def changing_offsets(evidence: Evidence) -> Finding | None:
+    sums, cuts = evidence.fit.sums, evidence.problem.cuts
+    if not cuts or (evidence.spread < NEGLIGIBLE and not evidence.separation):
+        return None
+    luckiest = 2 * math.log(2 * len(cuts) * evidence.size)
+    variance = np.maximum(evidence.variances, max(evidence.fit.variance, 1e-300)) * evidence.sharing
+    change = _largest_change(sums.weight, sums.pull, variance)
+    surprise = change.chi_square * (change.size > _MATTERS / 2 * evidence.core)
+    if evidence.separation:
+        surprise = np.maximum(surprise, _lost_signal(evidence))
+    if surprise.max() < luckiest + _SCREEN and not _signal_share_varies(evidence):
+        return None
+
+    free = np.full(evidence.size, evidence.size <= _MOST_FREE) | (surprise > _CANDIDATE)
+    quota = max(_SAMPLE_PAIRS / max(np.count_nonzero(free), 1), _LEAST_QUOTA)
+    if not len(some := evidence.sample(free, quota)):
+        return None
+    change = _solved_change(evidence, some, free)
+    chi_square = change.chi_square * (change.size > _MATTERS * evidence.core)
+    if chi_square.max() < luckiest + _CLEAR:
+        return None
+    rows = worst_first(chi_square > _NAMED, change.size)
+    clearest = int(chi_square.argmax())
+    return Finding(
+        "offsets_change",
+        f"the offsets of {{channels}} change against the others, by up to "
+        f"{evidence.amount(change.size[rows[0]])}, most clearly "
+        f"{_where(evidence, change.start[clearest], change.stop[clearest])}. A drift or a jump "
+        "widens the peak or makes a second peak, and no one constant is right; calibrate the "
+        "parts of the run apart",
+        rows,
+    )
+
+
+def _largest_change(weight: Floats, pull: Floats, variance: Floats) -> Change:
+    """Each slice is tried alone, and with all before it. The sums have a row for each slice."""
+    total = weight.sum(axis=0) + 1e-300
+    mean, size = pull.sum(axis=0) / total, len(total)
+    best = Change(np.zeros(size), np.zeros(size), np.zeros(size, int), np.zeros(size, int))
+    before = np.zeros((2, size))
+    for number in range(len(weight)):
+        alone = weight[number], pull[number] - mean * weight[number]
+        before += alone
+        for start, (part, excess) in (number, alone), (0, before):
+            information = part * (1 - part / total) + 1e-9 * total
+            chi_square = excess**2 / information
+            rows = np.flatnonzero(chi_square > np.maximum(best.chi_square, 4 * variance))
+            best.chi_square[rows] = chi_square[rows]
+            best.size[rows] = np.abs(excess[rows]) / information[rows]
+            best.start[rows], best.stop[rows] = start, number + 1
+    return best._replace(chi_square=best.chi_square / variance)
+
+
+def _lost_signal(evidence: Evidence) -> Floats:
+    """A robust fit rejects the pairs after a jump, so a slice lacks them. The χ² of that lack."""
+    weight, signal = evidence.fit.sums.weight, evidence.fit.signal
+    found = weight * (signal / (evidence.weight + 1e-300))
+    expected = np.outer(found.sum(axis=1) / (found.sum() + 1e-300), signal) + 1e-9
+    deviance = 2 * (expected - found + found * np.log(found / expected + 1e-300))
+    # A channel that was merely silent has no rejected pairs to make up for the lack.
+    rejected = evidence.problem.counts - signal
+    lacks = (found < 0.7 * expected) & (expected - found < 2 * rejected)
+    return np.asarray((deviance * lacks).max(axis=0) / evidence.sharing)
+
+
+def _signal_share_varies(evidence: Evidence) -> bool:
+    """Many channels that jump together show in this, even if each has few pairs."""
+    if not evidence.separation:
+        return False
+    some = evidence.excerpt
+    part = np.searchsorted(evidence.problem.cuts, some.row, side="right")
+    excess = np.bincount(part, some.signal - some.signal.mean())
+    variance = np.bincount(part) * some.signal.var() * evidence.sharing + 1
+    return bool((excess**2 / variance).max() > 25)
+
+
+def _solved_change(evidence: Evidence, some: Sample, free: Array) -> Change:
+    """A node is one channel in one slice. Errors come from solving again with random signs."""
+    problem, size = evidence.problem, evidence.size
+    slices = len(problem.cuts) + 1
+    base = size * np.searchsorted(problem.cuts, some.row, side="right")
+    graph = Graph(base + some.first, base + some.second, np.tile(free, slices))
+    # Neighbouring rows may be one event, so a channel's pairs in a block of them count as one.
+    block = some.row // int(np.clip(problem.census.pairs // 1000, 1, 128))
+    cell = np.unique(np.r_[some.first, some.second] + size * np.tile(block, 2), return_inverse=True)
+    single = 1 / np.bincount(cell[1])[cell[1]].reshape(2, -1).max(axis=0)
+    width = np.full(len(some), evidence.core)
+    if evidence.separation:
+        width = np.maximum(width, np.sqrt(evidence.separation.mixture.pair_variances(some.pairs)))
+    shifts, weight = graph.solve_robustly(some.residual, some.given * single, width)
+
+    left = some.residual - graph.differences(shifts)
+    in_peak, held = graph.sums(single * (np.abs(left) < 2.5 * width)), graph.sums(weight)
+    is_solid = graph.free & (
+        in_peak >= np.maximum(3, evidence.signal_share * graph.sums(single) / 2)
+    )
+    group = (problem.group + problem.groups * np.arange(slices)[:, None]).ravel()
+    # Where a group has channels that stand still by assumption, they fix its zero.
+    floats = is_solid & (np.bincount(group, ~graph.free & (held > 0)) == 0)[group]
+    tolerance = 4 * evidence.core / np.sqrt(held + 1e-9)
+    held = (held * is_solid).reshape(slices, size)
+
+    def relative(values: Floats) -> Floats:
+        return against_majority(values, group, floats, tolerance).reshape(slices, size)
+
+    freedom = max(1 - np.count_nonzero(graph.free & (in_peak > 0)) / (single.sum() + 1e-9), 0.2)
+    scatter = sum(
+        (held * relative(graph.solve(left * random_signs(block, seed), weight, None, 0.01)) ** 2)
+        for seed in range(1, 1 + _PROBES)
+    )
+    counts = _PROBES * np.count_nonzero(held, axis=0)
+    own = np.sum(scatter, axis=0) / np.maximum(counts, 1) / freedom
+    usual = float(np.median(own[counts > 0])) if counts.any() else 0.0
+    variance = np.maximum(own, max(usual, NEGLIGIBLE**2))
+    return _largest_change(held, held * relative(shifts), variance)
+
+
+def _where(evidence: Evidence, start: int, stop: int) -> str:
+    ends = [0, *evidence.problem.cuts, evidence.problem.census.pairs]
+    inputs = evidence.origin.input_starts
+
+    def place(row: int) -> str:
+        at_input = f" (the start of input {inputs.index(row) + 1})" if row in inputs else ""
+        return f"pair {row:,}{at_input}"
+
+    if start == 0 or ends[stop] == ends[-1]:
+        return f"near {place(ends[start or stop])}"
+    return f"between {place(ends[start])} and {place(ends[stop])}"

@@ -1,0 +1,199 @@
+"""What the checks look at: a fit's sums by channel, and bounded samples of its pairs."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from gpucal._backends.graph import clock_tick
+from gpucal._backends.model import explain, raw_differences, residuals
+from gpucal._base.hashing import mixed
+from gpucal._base.types import Array, Floats
+from gpucal._data.channels import find_channels
+from gpucal._data.origin import RUN
+from gpucal._data.pairs import PackedPairs
+from gpucal._solver.fit import Fit
+from gpucal._solver.problem import reciprocal
+from gpucal._solver.settings import Settings
+from gpucal._solver.solve import Outcome
+
+# Residuals below a picosecond are what the solver left, not features of the data.
+NEGLIGIBLE = 1e-3
+# A residual says little if the pair's own two offsets took up more than this share of it.
+_MOST_LEVERAGE = 0.6
+
+
+class Sample:
+    """Some pairs on the host, and what the fit makes of each."""
+
+    def __init__(self, pairs: PackedPairs, fit: Fit) -> None:
+        self.pairs, self._fit = pairs, fit
+        self.first, self.second = pairs.first.astype(np.intp), pairs.second.astype(np.intp)
+        self.row = pairs.columns["row"]
+        self.residual = residuals(pairs, fit.design, fit.unknowns)
+        # The given weights, over their mean.
+        self.given = np.ones(len(pairs))
+        if "weight" in pairs.columns:
+            self.given *= pairs.columns["weight"]
+            self.given /= fit.problem.mean_weight
+        # Each pair's probability of being signal, and its weight in the fit.
+        self.signal, self.weight = np.ones(len(pairs)), self.given
+        if fit.separation:
+            found = explain(pairs, self.residual, fit.separation.mixture)
+            self.signal = found.parts.sum(axis=0)
+            self.weight = self.given * self.signal * fit.separation.mixture.unit / found.variance
+
+    def __len__(self) -> int:
+        return len(self.residual)
+
+    @cached_property
+    def raw(self) -> Floats:
+        """t1 − t2 in ns."""
+        return raw_differences(self.pairs)
+
+    @cached_property
+    def freedom(self) -> Floats:
+        """The share of its variance that the fit leaves each residual; zero if that is little."""
+        share = 1 / self._fit.problem.counts
+        leverage = share[self.first] + share[self.second]
+        return np.asarray((1 - leverage) * (leverage <= _MOST_LEVERAGE))
+
+    def without(self, channels: Array) -> Array:
+        """Which pairs have neither hit in one of these channels."""
+        return np.asarray(~(channels[self.first] | channels[self.second]))
+
+    def by_channel(self, values: Array | None = None) -> Floats:
+        """The sum over each channel's pairs."""
+        size = self._fit.problem.size
+        return np.add(*(np.bincount(ends, values, size) for ends in (self.first, self.second)))
+
+
+class Evidence:
+    """All is computed on first use, so that a healthy fit pays only for the cheap parts."""
+
+    def __init__(self, outcome: Outcome, settings: Settings, kind: str) -> None:
+        self.outcome, self.fit, self.settings, self.kind = outcome, outcome.fit, settings, kind
+        self.problem, self.separation = outcome.fit.problem, outcome.fit.separation
+        self.size, self.origin = self.problem.size, self.problem.backend.outline.origin
+        # Whether the excerpt has the columns t1, t2 and s12.
+        self.has_times = kind == "time" and len(self.origin.excerpt.get("row", ())) > 0
+
+    @property
+    def everyone(self) -> Array:
+        return np.arange(self.size)
+
+    def amount(self, value: float) -> str:
+        """A size in the constants' unit, for people."""
+        return f"{value:.3g} ns" if self.kind == "time" else f"{100 * value:.3g}%"
+
+    @cached_property
+    def excerpt(self) -> Sample:
+        """Runs of consecutive rows. Unlike any other sample, it costs no pass over the pairs."""
+        if not self.has_times:
+            return Sample(self.problem.sample, self.fit)
+        table, factors = self.origin.excerpt, self.fit.design.factors
+        pairs = replace(
+            self.problem.backend.outline,
+            first=_rows_of(self.problem.channels, table["ch1"]),
+            second=_rows_of(self.problem.channels, table["ch2"]),
+            delta=table["delta"],
+            columns=dict(table),
+        )
+        if factors is not None:
+            pairs.columns["weight"] = table.get("weight", 1.0) * factors.of(pairs, absent=1.0)
+        return Sample(pairs, self.fit)
+
+    def sample(self, channels: Array, each: float) -> Sample:
+        """About so many pairs of each of these channels, in a pass over all pairs."""
+        return Sample(self.problem.backend.sample(channels * each / self.problem.counts), self.fit)
+
+    @cached_property
+    def times(self) -> Array:
+        """The excerpt's times as stored, with a row for each hit of a pair."""
+        t1, t2 = (self.excerpt.pairs.columns[name] for name in ("t1", "t2"))
+        return np.array([t1, t2])
+
+    @cached_property
+    def tick(self) -> float:
+        """The step of the clock, or zero."""
+        return clock_tick(self.excerpt.pairs.select(slice(4096)))
+
+    @cached_property
+    def weight(self) -> Floats:
+        """Σ w of each channel."""
+        return self.fit.weight
+
+    @cached_property
+    def square(self) -> Floats:
+        """Σ w r² of each channel."""
+        return np.asarray(self.fit.sums.square.sum(axis=0))
+
+    @cached_property
+    def spread(self) -> float:
+        """The standard deviation of a pair of mean weight."""
+        return math.sqrt(self.fit.variance / self.problem.mean_weight)
+
+    @cached_property
+    def core(self) -> float:
+        """The standard deviation that a pair would have without tails."""
+        if self.separation:
+            return max(self.separation.width, NEGLIGIBLE)
+        free = self.excerpt.freedom > 0
+        if np.count_nonzero(free) < 20:
+            return max(self.spread, NEGLIGIBLE)
+        core = core_width(self.excerpt.residual[free] / np.sqrt(self.excerpt.freedom[free]))
+        # A coarse clock piles residuals up near zero.
+        floor = min(self.tick / 2, self.spread) if core < 0.9 * self.spread else 0.0
+        return max(core, floor, NEGLIGIBLE)
+
+    @cached_property
+    def signal_share(self) -> float:
+        """Of a typical channel's pairs."""
+        return float(np.median(self.fit.signal / self.problem.counts)) if self.separation else 1.0
+
+    @cached_property
+    def sharing(self) -> float:
+        """The factor by which hits that stand in several pairs raise the variance of a sum."""
+        if self.separation or not self.has_times:
+            return self.fit.sharing
+        some, rows = self.excerpt, slice(8192)
+        channel = np.array([some.first[rows], some.second[rows]])
+        place = mixed(some.row[rows] // (4 * RUN) * self.size + channel, 0)
+        hit = np.unique((bits(self.times[:, rows]) + place).ravel(), return_inverse=True)[1]
+        pull = (some.weight * some.residual)[rows]
+        together = (np.bincount(hit, np.r_[pull, -pull]) ** 2).sum()
+        return max(float(together / (2 * (pull**2).sum() + 1e-300)), 1.0)
+
+    @cached_property
+    def own_errors(self) -> Floats:
+        """Each offset's error if its partners were known exactly."""
+        variance = max(self.spread, NEGLIGIBLE) ** 2 * self.problem.mean_weight * self.sharing
+        return np.asarray(np.sqrt(variance / np.maximum(self.weight, 1e-30)))
+
+    @cached_property
+    def variances(self) -> Floats:
+        """Σ w r² for each of a channel's pairs."""
+        return self.square * reciprocal(np.maximum(self.fit.signal - 1, 1))
+
+
+def core_width(residual: Floats) -> float:
+    """The σ of a Gaussian with the same lowest quarter or half of |r|, whatever the tails."""
+    size = np.sort(np.abs(residual))
+    return float(min(size[len(size) // 4] / 0.3186, size[len(size) // 2] / 0.6745))
+
+
+def bits(times: Array) -> Array:
+    """A 64-bit key that is equal for equal times."""
+    wide = times.astype(np.float64 if times.dtype.kind == "f" else np.int64, copy=False)
+    return np.asarray(wide + 0).view(np.uint64)
+
+
+def _rows_of(channels: Array, ids: Array) -> Array:
+    if channels.dtype.kind != "i" or channels[0] < 0 or channels[-1] >= 1 << 21:
+        return find_channels(channels, ids)
+    rows = np.empty(channels[-1] + 1, np.intp)  # a table is far quicker than a search
+    rows[channels] = np.arange(len(channels))
+    return rows[ids.astype(np.intp, copy=False)]

@@ -1,0 +1,44 @@
+"""Times that pile up on one value, which then stands for no hit or for an overflow."""
+
+import numpy as np
+
+from gpucal._checks.evidence import Evidence
+from gpucal._checks.findings import Finding, worst_first
+from gpucal._data.origin import RUN
+
+_LEAST_HITS, _LEAST_SHARE = 20, 0.002
+
+
+def piled_times(evidence: Evidence) -> Finding | None:
+    """A time that others are counted from piles up too, but its pairs are as good as any."""
+    if not evidence.has_times:
+        return None
+    some, times = evidence.excerpt, evidence.times
+    least, ranked = max(_LEAST_HITS, int(_LEAST_SHARE * times.size)), np.sort(times, axis=None)
+    if not (ranked[least:] == ranked[:-least]).any():
+        return None
+    values, counts = np.unique(ranked, return_counts=True)
+    # The fullest value may be the top of a broad hump, so each is set against its neighbours.
+    padded = np.pad(counts, 1)
+    excess = counts - 4 * np.maximum(padded[:-2], padded[2:])
+    for place in np.argsort(-excess)[:3]:
+        hits = times == values[place]
+        both, either = hits.all(axis=0), hits.any(axis=0)
+        if excess[place] < least / 2 or len(np.unique(some.row[either] // RUN)) < 3:
+            continue
+        misfit, one = np.abs(some.residual), either & ~both
+        if np.count_nonzero(~either) < _LEAST_HITS:
+            continue
+        # Such pairs all say that their two channels have no offset.
+        ties = both.sum() > max(one.sum() / 2, least / 4)
+        if not ties and np.median(misfit[one]) < 4 * np.median(misfit[~either]) + evidence.tick:
+            continue
+        share = some.by_channel(either) / np.maximum(some.by_channel(), 1)
+        is_harmless = evidence.separation is not None and not ties
+        return Finding(
+            "pile_up",
+            f"{hits.mean():.1%} of the times are exactly {values[place]:.15g}; if that stands for "
+            f"no hit, leave them out with --missing {values[place]:.15g}, also when pairing hits",
+            worst_first(np.full(evidence.size, not is_harmless), share),
+        )
+    return None

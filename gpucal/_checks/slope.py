@@ -1,0 +1,74 @@
+"""A score test: would one more term, in proportion to some value of each pair, fit better?"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gpucal._base.types import Floats
+from gpucal._checks.evidence import Evidence, core_width
+from gpucal._checks.shifts import Graph
+from gpucal._data.origin import RUN
+
+_SIGNIFICANT = 5.0
+# A term matters if its RMS is this share of a pair's resolution.
+_MATTERS = 0.25
+_LEAST_PAIRS = 30
+
+
+class Slope(NamedTuple):
+    # Residuals grow by this much for each unit of the value.
+    value: float
+    # The width of their core with the term, over that without.
+    narrowing: float
+
+
+def residual_slope(
+    evidence: Evidence, values: Floats, guesses: tuple[float, ...] = ()
+) -> Slope | None:
+    """The slope of the excerpt's residuals, if it is significant and matters.
+
+    ``values`` changes sign with the order of a pair's hits, and is zero where it is unknown.
+    """
+    some = evidence.excerpt
+    residual, weight = some.residual, some.weight * (some.freedom > 0) * (values != 0)
+    used = weight > 0
+    if np.count_nonzero(used) < _LEAST_PAIRS:
+        return None
+    # Outliers must neither hide a slope nor make one.
+    pull = weight * residual.clip(-3 * evidence.core, 3 * evidence.core)
+    if _significance(evidence, pull * values) < 3:
+        return None
+    size = math.sqrt(np.average(values**2, weights=weight))
+    if np.count_nonzero(used) > 3 * evidence.size:  # else the offsets would take up too much
+        graph = Graph(some.first, some.second, np.ones(evidence.size, bool))
+        values = values - graph.differences(graph.solve(values, weight))
+    information = float(weight @ values**2)
+    if information < 1e-4 * size**2 * weight.sum():  # the offsets mimic the term
+        return None
+    if _significance(evidence, pull * values) < _SIGNIFICANT:
+        return None
+
+    def width(slope: float) -> float:
+        return core_width((residual - slope * values)[used]) + 1e-300
+
+    plain = some.given * used * values
+    tried = float((weight * values) @ residual) / information, plain @ residual / (plain @ values)
+    slope = min((*tried, *guesses), key=width)
+    for _ in range(8):
+        # Background that a robust fit rejects stays rejected, unless the slope changes the peak.
+        kept = some.given * used if width(slope) < 0.8 * width(0) else weight
+        kept = kept / (1 + ((residual - slope * values) / (4 * width(slope))) ** 2) ** 2
+        slope = float((kept * values) @ residual / (kept @ values**2 + 1e-300))
+    if abs(slope) * size < _MATTERS * evidence.core:
+        return None
+    return Slope(slope, width(slope) / width(0))
+
+
+def _significance(evidence: Evidence, terms: Floats) -> float:
+    """Of their sum, in standard deviations. Neighbouring rows may be correlated."""
+    run = np.cumsum(np.diff(evidence.excerpt.row // RUN, prepend=0) > 0)
+    in_runs = np.bincount(run, terms - terms.mean())
+    return abs(float(terms.sum())) / math.sqrt(max(terms @ terms, in_runs @ in_runs) + 1e-300)

@@ -1,0 +1,38 @@
+"""Each channel's status. docs/findings.md has their meanings."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from gpucal._base.types import Array
+from gpucal._base.words import some_of
+from gpucal._checks.findings import Finding
+from gpucal._solver.fit import Fit
+
+THIN_PAIRS = 10
+# A channel has the last of these that applies to it.
+_CLOSER = ("suspect", "unlinked", "thin", "wide", "two_peaks", "unconverged")
+# The statuses that come without a finding.
+_NOTED = {
+    "thin": f"too few usable pairs, as a rule under {THIN_PAIRS}",
+    "dead": "in the starting calibration but in no pair, so without a constant",
+}
+
+
+def channel_status(fit: Fit, findings: Iterable[Finding]) -> Array:
+    thin = fit.signal < THIN_PAIRS - 0.5
+    marks = [(finding.status, finding.rows) for finding in findings if finding.status]
+    marks.append(("thin", thin | fit.separation.doubted if fit.separation else thin))
+    status = np.full(fit.problem.size, "ok", "U11")
+    for name, rows in sorted(marks, key=lambda mark: _CLOSER.index(mark[0])):
+        status[rows] = name
+    return status
+
+
+def status_notes(channels: Array, status: Array) -> Iterator[str]:
+    for name, meaning in _NOTED.items():
+        if len(marked := channels[status == name]):
+            subject = f"{len(marked):,} channels are" if len(marked) > 1 else "1 channel is"
+            yield f"{subject} marked {name} ({meaning}): {some_of(marked)}"

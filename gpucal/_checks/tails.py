@@ -1,0 +1,84 @@
+"""Where plain means are a poor estimator: heavy tails, and too few pairs."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from gpucal._base.hashing import lots
+from gpucal._base.types import Array
+from gpucal._checks.evidence import NEGLIGIBLE, Evidence, core_width
+from gpucal._checks.findings import Finding, worst_first
+
+# Standard deviation over core: from which tails count as heavy, and from which they spoil means.
+_HEAVY, _SPOILING = 1.25, 1.45
+# So large a share of the variance from beyond five cores is not the tail of any signal.
+_FAR_SHARE = 0.2
+
+
+def tail_ratio(evidence: Evidence, without: Array | None = None) -> float:
+    """Standard deviation over core, in units of what counts as heavy.
+
+    It is over all pairs, or over those of the excerpt that have none of the channels ``without``.
+    """
+    some, problem = evidence.excerpt, evidence.problem
+    used = (some.freedom > 0) & (True if without is None else some.without(without))
+    if evidence.spread < NEGLIGIBLE or (count := np.count_nonzero(used)) < 4:
+        return 0.0
+    residual = some.residual[used] / np.sqrt(some.freedom[used])
+    freedom = max(problem.census.pairs - problem.fitted, 1)
+    # Weights may be inverse variances, or may say nothing about the widths.
+    views = [(residual, math.sqrt(evidence.fit.sums.misfit / freedom))]
+    if problem.census.lightest is not None:
+        views.append((residual * np.sqrt(some.given[used]), evidence.spread))
+    ratios, heavy = [], _HEAVY * (1 + 5 / math.sqrt(count))
+    for values, spread in views:
+        spread = spread if without is None else math.sqrt(np.mean(values**2))
+        ratio = spread / max(core_width(values), NEGLIGIBLE)
+        if ratio > heavy and (tick := evidence.tick):
+            # A coarse clock piles residuals up without any tail, so they are spread over a tick.
+            spread_out = np.abs(values) + tick * (lots(some.row[used] + (1 << 40)) - 0.5)
+            ratio = (
+                math.hypot(spread, tick / 12**0.5) / core_width(spread_out) * (spread > tick / 2)
+            )
+        ratios.append(ratio / heavy)
+    return min(ratios)
+
+
+def heavy_tails(evidence: Evidence, blamed: Array) -> Finding | None:
+    """``blamed`` channels have a finding of their own, which may be all that the tails are."""
+    if evidence.separation or (ratio := tail_ratio(evidence)) <= 1:
+        return None
+    some, core, group = evidence.excerpt, evidence.core, evidence.problem.group
+    rest = tail_ratio(evidence, blamed) if blamed.any() else ratio
+    squares = some.residual[some.without(blamed)] ** 2
+    is_far = squares[squares > (5 * core) ** 2].sum() > _FAR_SHARE * squares.sum()
+    # What a few wild channels do to their partners stays within the partners' own scatter.
+    spoils = rest > _SPOILING / _HEAVY or (rest > 1 and is_far) or ratio > 4
+    in_group = np.bincount(group, evidence.square) / np.bincount(group, evidence.weight)
+    doubted = spoils & (in_group > (_HEAVY * core) ** 2)[group]
+    return Finding(
+        "heavy_tails",
+        f"the residuals have heavy tails (standard deviation {evidence.amount(evidence.spread)}, "
+        f"core {evidence.amount(core)}), which pull plain means off; use --robust",
+        worst_first(doubted, evidence.variances),
+    )
+
+
+def imprecise(evidence: Evidence) -> Finding | None:
+    fit, problem = evidence.fit, evidence.problem
+    if evidence.separation or evidence.spread < NEGLIGIBLE:
+        return None
+    error = math.sqrt(fit.variance * np.mean(1 / evidence.weight))
+    scatter = math.sqrt(float(fit.offsets @ fit.offsets) / problem.fitted)
+    # The fitted scatter includes the errors: below √2 times them, no calibration is as good.
+    # Far below them, the pairs were corrected already, and the constants change nothing.
+    if not 0.2 * error < scatter < math.sqrt(2) * error or error < 0.1 * evidence.spread:
+        return None
+    return Finding(
+        "imprecise",
+        f"the constants are no better determined (typical error {evidence.amount(error)}) than "
+        f"their own spread ({evidence.amount(scatter)}), so applying them may do harm; use "
+        "--robust or more pairs",
+    )

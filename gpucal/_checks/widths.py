@@ -1,0 +1,126 @@
+"""Channels whose residuals are far wider than the others', or have two peaks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from gpucal._base.types import Array, Floats
+from gpucal._checks.evidence import NEGLIGIBLE, Evidence, Sample
+from gpucal._checks.findings import Finding, worst_first
+from gpucal._checks.statuses import THIN_PAIRS
+
+# A channel's variance over the usual one: to be wide, and to be searched for a second peak.
+_WIDE, _SEARCHED = 2.5, 1.8
+_SAMPLE_PAIRS, _LEAST_QUOTA = 300_000, 60
+_BINS = 128
+
+
+def odd_channels(evidence: Evidence, blamed: Array) -> Iterator[Finding]:
+    """Pairs with a ``blamed`` channel are left out, as their fault is known."""
+    excess, searched = (_robust_excess if evidence.separation else _plain_excess)(evidence)
+    everywhere = not blamed.any() and _has_second_peak(evidence)
+    searched = (searched | everywhere) & ~blamed & (evidence.problem.counts >= THIN_PAIRS)
+    if not searched.any():
+        return
+    quota = max(_SAMPLE_PAIRS / np.count_nonzero(searched), _LEAST_QUOTA)
+    some = evidence.sample(searched, quota)
+    used = some.without(blamed)
+    if evidence.separation and (talk := evidence.separation.mixture.cross_talk) is not None:
+        used &= talk.of(some.pairs, absent=0.0) == 0
+    double = _two_peaks(evidence, some, used, searched)
+    wide = searched & (excess > _WIDE) & ~double
+    if blamed.any():
+        squares = some.by_channel(used * some.signal * some.residual**2)
+        wide &= squares > _WIDE * evidence.core**2 * some.by_channel(used * some.signal)
+    remedy = "as when clocks slip by a tick, so no one constant is right; mend or cut those hits"
+    if double.any():
+        text = f"the residuals of {{channels}} have a second peak, {remedy}"
+        yield Finding("second_peak", text, worst_first(double, excess), status="two_peaks")
+    elif everywhere:
+        text = f"the residuals have a second peak, {remedy}"
+        yield Finding("second_peak", text, worst_first(searched, excess))
+    if wide.any():
+        text = (
+            "the residuals of {channels} are far wider than the other channels'; look for noise "
+            "or a fault there"
+        )
+        yield Finding("wide", text, worst_first(wide, excess), status="wide")
+
+
+def _plain_excess(evidence: Evidence) -> tuple[Floats, Array]:
+    """Each channel's variance over the usual one where that is significant, and which to search."""
+    counts = evidence.problem.counts
+    enough = counts >= THIN_PAIRS
+    if not enough.any():
+        return np.ones(evidence.size), enough
+    # Weights may be inverse variances, or may say nothing about the widths.
+    views = [evidence.variances / evidence.problem.mean_weight]
+    if evidence.problem.census.lightest is not None:
+        views.append(evidence.variances * counts / evidence.weight)
+    ratios = [view / max(float(np.median(view[enough])), NEGLIGIBLE**2) for view in views]
+    ratio = np.maximum(np.min(ratios, axis=0), 1)
+    ratio[counts * (ratio - 1 - np.log(ratio)) < 30 * evidence.sharing] = 1
+    return ratio, ratio > _SEARCHED
+
+
+def _robust_excess(evidence: Evidence) -> tuple[Floats, Array]:
+    """A robust fit allows for kinds of channel, so only the odd one out among them is wide."""
+    assert evidence.separation is not None
+    mixture, counts = evidence.separation.mixture, evidence.problem.counts
+    variance = np.maximum(mixture.variance, max(mixture.least_variance, NEGLIGIBLE**2) / 2)
+    usual, high = np.quantile(variance, [0.5, 0.95], method="lower")
+    expected = evidence.signal_share * counts
+    lack = expected - evidence.separation.signal
+    noise = np.sqrt(expected * (1.02 - evidence.signal_share) * evidence.sharing)
+    rejects = lack > np.maximum(0.12 * expected, 4 * noise)
+    return variance / (2 * high), rejects | (variance > (2 * _SEARCHED - 1) * usual)
+
+
+def _has_second_peak(evidence: Evidence) -> bool:
+    """Whether a twentieth of all pairs crowd together behind a valley, away from the peak."""
+    some = evidence.excerpt
+    if len(some) < 200:
+        return False
+
+    def crowds(values: Floats) -> Array:
+        bins = np.minimum(np.abs(values) / evidence.core, 250).astype(np.intp)
+        return np.convolve(np.bincount(bins, minlength=251)[2:250], [1, 1], "valid")
+
+    heights = crowds(some.residual)
+    valley = np.minimum.accumulate(heights)
+    significant = heights - valley > 5 * np.sqrt((heights + valley) * evidence.sharing)
+    found = significant & (heights > len(some) / 25) & (heights > 3 * valley)
+    if not found.any() or evidence.tick > evidence.core:
+        return False
+    # Bunches of background are sharper in t1 − t2 than in the residuals.
+    return bool((heights > 1.2 * crowds(some.raw))[heights == heights[found].max()].any())
+
+
+def _two_peaks(evidence: Evidence, some: Sample, used: Array, searched: Array) -> Array:
+    """Whether a significant second peak stands behind a deep valley from the highest."""
+    ends = np.r_[some.first[used], some.second[used]]
+    mine = searched[ends]
+    place = (np.cumsum(searched) - 1)[ends[mine]]
+    residual = np.r_[some.residual[used], -some.residual[used]][mine]
+    number = int(np.count_nonzero(searched))
+    spread = np.sqrt(
+        np.bincount(place, residual**2, number) / np.maximum(np.bincount(place, None, number), 1)
+    )
+    step = np.maximum(12 * spread / _BINS, max(evidence.core / 2, evidence.tick / 2))
+    bins = np.floor(residual / step[place] + _BINS / 2)
+    inside = (bins >= 0) & (bins < _BINS)
+    cells = place[inside] * _BINS + bins[inside].astype(np.intp)
+    running = np.bincount(cells, minlength=number * _BINS).reshape(number, _BINS).cumsum(axis=1)
+    counts = running[:, 4:] - running[:, :-4]
+    found = np.zeros(number, bool)
+    for heights in counts, counts[:, ::-1]:
+        top = heights.max(axis=1, keepdims=True)
+        beyond = np.arange(heights.shape[1]) > heights.argmax(axis=1, keepdims=True)
+        valley = np.minimum.accumulate(np.where(beyond, heights, top), axis=1)
+        significant = heights - valley > 4.5 * np.sqrt((heights + valley) * evidence.sharing)
+        found |= (significant & (heights > top / 8) & (valley < 0.5 * heights)).any(axis=1)
+    double = np.zeros(evidence.size, bool)
+    double[searched] = found
+    return double
