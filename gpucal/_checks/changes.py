@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpucal._backends.base import Sums
 from gpucal._base.hashing import random_signs
 from gpucal._base.types import Array, Floats
 from gpucal._checks.evidence import NEGLIGIBLE, Evidence, Sample
@@ -20,13 +21,15 @@ from gpucal._checks.shifts import Graph, against_majority
 # A change matters from this share of a pair's resolution.
 _MATTERS = 0.35
 # χ² beyond what the luckiest of all channels and slices reaches: to look closer, and to report.
-_SCREEN, _CLEAR = 8.0, 12.0
+_SCREEN, _CLEAR = 2.0, 14.0
 # χ² that puts a channel among those looked at, and among those named, once there is a change.
-_CANDIDATE, _NAMED = 12.0, 18.0
+_CANDIDATE, _NAMED = 6.0, 18.0
 _SAMPLE_PAIRS, _LEAST_QUOTA = 400_000, 80
 # In a larger detector, channels that show nothing are taken to stand still.
 _MOST_FREE = 4000
 _PROBES = 3
+# On either side of a change. Fewer may be accidentals that agree by chance.
+_LEAST_PAIRS = 6
 
 
 class Change(NamedTuple):
@@ -34,6 +37,8 @@ class Change(NamedTuple):
 
     chi_square: Floats
     size: Floats
+    # On the side that has fewer, roughly.
+    pairs: Floats
     # Those slices: from the first up to, but not including, the second.
     start: Array
     stop: Array
@@ -45,8 +50,7 @@ def changing_offsets(evidence: Evidence) -> Finding | None:
         return None
     luckiest = 2 * math.log(2 * len(cuts) * evidence.size)
     variance = np.maximum(evidence.variances, max(evidence.fit.variance, 1e-300)) * evidence.sharing
-    change = _largest_change(sums.weight, sums.pull, variance)
-    surprise = change.chi_square * (change.size > _MATTERS / 2 * evidence.core)
+    surprise = _scatter_of_slices(sums, variance, least=_MATTERS / 6 * evidence.core)
     if evidence.separation:
         surprise = np.maximum(surprise, _lost_signal(evidence))
     if surprise.max() < luckiest + _SCREEN and not _signal_share_varies(evidence):
@@ -58,10 +62,13 @@ def changing_offsets(evidence: Evidence) -> Finding | None:
         return None
     change = _solved_change(evidence, some, free)
     chi_square = change.chi_square * (change.size > _MATTERS * evidence.core)
-    if chi_square.max() < luckiest + _CLEAR:
+    is_clear = (chi_square > luckiest + _CLEAR) & (change.pairs > _LEAST_PAIRS)
+    if not is_clear.any():
         return None
-    rows = worst_first(chi_square > _NAMED, change.size)
-    clearest = int(chi_square.argmax())
+    # Once some change is certain, less evidence will do for others of its size.
+    is_like = (chi_square > _NAMED) & (change.size > np.median(change.size[is_clear]) / 2)
+    rows = worst_first(is_clear | is_like, change.size)
+    clearest = int((chi_square * is_clear).argmax())
     return Finding(
         "offsets_change",
         f"the offsets of {{channels}} change against the others, by up to "
@@ -73,23 +80,37 @@ def changing_offsets(evidence: Evidence) -> Finding | None:
     )
 
 
-def _largest_change(weight: Floats, pull: Floats, variance: Floats) -> Change:
-    """Each slice is tried alone, and with all before it. The sums have a row for each slice."""
+def _scatter_of_slices(sums: Sums, variance: Floats, least: float) -> Floats:
+    """How unlike each channel's mean residuals are, if their RMS is at least so large.
+
+    The χ² is converted to one degree of freedom (Wilson and Hilferty).
+    """
+    total, between = sums.weight.sum(axis=0) + 1e-300, np.zeros(len(variance))
+    for weight, pull in zip(sums.weight, sums.pull, strict=True):
+        between += pull * pull / (weight + 1e-300)
+    between -= sums.pull.sum(axis=0) ** 2 / total
+    freedom = np.maximum(np.count_nonzero(sums.weight, axis=0) - 1, 1)
+    z = (np.cbrt(between / variance / freedom) - 1 + 2 / 9 / freedom) * np.sqrt(4.5 * freedom)
+    return np.asarray(z**2 * ((z > 0) & (between > least**2 * total)))
+
+
+def _largest_change(weight: Floats, shifts: Floats, variance: Floats) -> Change:
+    """Every range of slices is tried. The arguments have a row for each slice."""
     total = weight.sum(axis=0) + 1e-300
-    mean, size = pull.sum(axis=0) / total, len(total)
-    best = Change(np.zeros(size), np.zeros(size), np.zeros(size, int), np.zeros(size, int))
-    before = np.zeros((2, size))
-    for number in range(len(weight)):
-        alone = weight[number], pull[number] - mean * weight[number]
-        before += alone
-        for start, (part, excess) in (number, alone), (0, before):
+    pull = weight * (shifts - (weight * shifts).sum(axis=0) / total)
+    best = Change(*np.zeros((3, len(total))), *np.zeros((2, len(total)), int))
+    for start in range(len(weight)):
+        part, excess = np.zeros((2, len(total)))
+        for stop in range(start + 1, len(weight) + 1):
+            part, excess = part + weight[stop - 1], excess + pull[stop - 1]
             information = part * (1 - part / total) + 1e-9 * total
-            chi_square = excess**2 / information
-            rows = np.flatnonzero(chi_square > np.maximum(best.chi_square, 4 * variance))
+            chi_square = excess**2 / information / variance
+            rows = np.flatnonzero(chi_square > best.chi_square)
             best.chi_square[rows] = chi_square[rows]
             best.size[rows] = np.abs(excess[rows]) / information[rows]
-            best.start[rows], best.stop[rows] = start, number + 1
-    return best._replace(chi_square=best.chi_square / variance)
+            best.pairs[rows] = np.minimum(part, total - part)[rows]
+            best.start[rows], best.stop[rows] = start, stop
+    return best
 
 
 def _lost_signal(evidence: Evidence) -> Floats:
@@ -153,7 +174,7 @@ def _solved_change(evidence: Evidence, some: Sample, free: Array) -> Change:
     own = np.sum(scatter, axis=0) / np.maximum(counts, 1) / freedom
     usual = float(np.median(own[counts > 0])) if counts.any() else 0.0
     variance = np.maximum(own, max(usual, NEGLIGIBLE**2))
-    return _largest_change(held, held * relative(shifts), variance)
+    return _largest_change(held, relative(shifts), variance)
 
 
 def _where(evidence: Evidence, start: int, stop: int) -> str:

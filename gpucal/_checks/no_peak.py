@@ -9,6 +9,7 @@ import numpy as np
 from gpucal._checks.evidence import NEGLIGIBLE, Evidence
 from gpucal._checks.findings import Finding, worst_first
 from gpucal._checks.statuses import THIN_PAIRS
+from gpucal._checks.tails import tail_ratio
 from gpucal._checks.window import window_edge
 
 # A Gaussian has 3, a triangle 2.4 and a flat distribution 1.8.
@@ -28,13 +29,16 @@ def no_peak_at_all(evidence: Evidence) -> Finding | None:
     is_flat = np.mean(squares**2) / variance**2 < min(_FLAT_KURTOSIS, 3 - 3 * math.sqrt(24 / count))
     if not is_flat or evidence.tick**2 > variance:
         return None
+    if not evidence.separation and tail_ratio(evidence) > 1:  # a peak shows, over heavy tails
+        return None
     # A robust fit may have found a small, sharp peak on top.
     if evidence.separation and evidence.core**2 < variance / 10 and evidence.signal_share > 0.02:
         return None
+    remedy = "Check" if evidence.separation else "Try --robust, check"
     return Finding(
         "no_peak",
         "the residuals are flat-topped, as background alone would be: no peak was found, so the "
-        "constants may mean nothing. Check s12 and the window, or use more or cleaner pairs",
+        f"constants may mean nothing. {remedy} s12 and the window, or use more or cleaner pairs",
         evidence.everyone,
     )
 

@@ -21,5 +21,7 @@ def wrong_s12(evidence: Evidence) -> Finding | None:
     else:
         cause = "has the wrong size"
         remedy = "Check the speed, and that s12 is in the same unit as the times"
+    if 0 < factor < 1 and not evidence.separation:
+        remedy += "; if there is much background, which can feign this, use --robust"
     text = f"s12 {cause}: the pairs fit best with {factor:.3g} times it. {remedy}"
     return Finding("s12_scale", text, evidence.everyone)

@@ -46,18 +46,25 @@ def tail_ratio(evidence: Evidence, without: Array | None = None) -> float:
     return min(ratios)
 
 
-def heavy_tails(evidence: Evidence, blamed: Array) -> Finding | None:
-    """``blamed`` channels have a finding of their own, which may be all that the tails are."""
+def heavy_tails(evidence: Evidence, blamed: Array, is_explained: bool) -> Finding | None:
+    """``blamed`` channels have a finding of their own, which may be all that the tails are.
+
+    If that names a cause which a robust fit would not mend, the tails are ``is_explained``.
+    """
     if evidence.separation or (ratio := tail_ratio(evidence)) <= 1:
         return None
     some, core, group = evidence.excerpt, evidence.core, evidence.problem.group
     rest = tail_ratio(evidence, blamed) if blamed.any() else ratio
     squares = some.residual[some.without(blamed)] ** 2
     is_far = squares[squares > (5 * core) ** 2].sum() > _FAR_SHARE * squares.sum()
+    # If the constants hardly narrow the pairs, the tails are rather background.
+    is_broad = squares.sum() > (some.raw[some.without(blamed)] ** 2).sum() / 2
     # What a few wild channels do to their partners stays within the partners' own scatter.
-    spoils = rest > _SPOILING / _HEAVY or (rest > 1 and is_far) or ratio > 4
+    spoils = rest > _SPOILING / _HEAVY or (rest > 1 and (is_far or is_broad)) or ratio > 4
     in_group = np.bincount(group, evidence.square) / np.bincount(group, evidence.weight)
     doubted = spoils & (in_group > (_HEAVY * core) ** 2)[group]
+    if blamed.any() and rest <= 1 and not doubted.any() and is_explained:
+        return None
     return Finding(
         "heavy_tails",
         f"the residuals have heavy tails (standard deviation {evidence.amount(evidence.spread)}, "

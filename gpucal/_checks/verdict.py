@@ -32,10 +32,18 @@ from gpucal._solver.settings import Settings
 from gpucal._solver.solve import Outcome
 
 # Faults of the input as a whole. Once one puts every channel in doubt, the rest would be symptoms.
-_OF_THE_INPUT = (too_fine, piled_times, wrong_wrap, locked_pulser, wrong_s12)
+_OF_THE_INPUT = (
+    too_fine,
+    piled_times,
+    wrong_wrap,
+    locked_pulser,
+    wrong_s12,
+    repeated_rows,
+    no_peak_at_all,
+)
 # Faults of some channels, whose pairs the checks of the residuals' shape then leave out.
 _OF_CHANNELS = (cut_peaks, changing_offsets, channels_without_peak)
-_OTHERS = (cross_talk, unfitted_walk, contradicting_references, repeated_rows, shared_hits)
+_OTHERS = (cross_talk, unfitted_walk, contradicting_references, shared_hits)
 
 
 class Verdict(NamedTuple):
@@ -68,11 +76,10 @@ def _findings(evidence: Evidence) -> list[Finding]:
         add(check(evidence))
         if blamed.all():
             return found
-    if not blamed.any():
-        add(no_peak_at_all(evidence))
     if not blamed.all():
+        is_explained = bool(blamed.any())
         add(*odd_channels(evidence, blamed))
-        add(heavy_tails(evidence, blamed))
+        add(heavy_tails(evidence, blamed, is_explained))
     if not blamed.all():
         add(weak_links(evidence, blamed))
     if not blamed.all():
@@ -84,11 +91,10 @@ def _findings(evidence: Evidence) -> list[Finding]:
 
 
 def _misplaced(evidence: Evidence, findings: list[Finding]) -> Array:
-    """The channels that may pass a wrong constant on. A wide one does so only through tails."""
-    has_tails = any(finding.code == "heavy_tails" for finding in findings)
+    """The channels that may pass a wrong constant on. Under a robust fit, wide ones do not."""
     misplaced = np.zeros(evidence.size, bool)
     for finding in findings:
-        misplaced[finding.rows] |= finding.status != "wide" or has_tails
+        misplaced[finding.rows] |= finding.status != "wide" or not evidence.separation
     return misplaced
 
 

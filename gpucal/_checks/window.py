@@ -38,9 +38,10 @@ def cut_peaks(evidence: Evidence) -> Finding | None:
     doubt, bearable = np.zeros(evidence.size), np.maximum(evidence.own_errors, 0.03 * width)
     is_seen = some.by_channel(some.signal) >= _LEAST_PAIRS
     graph = Graph(some.first, some.second, is_seen)
-    if (np.abs(graph.sums(some.weight * bias, -1)) > bearable * graph.sums(some.weight) / 2).any():
+    is_cut = graph.sums(some.weight * np.abs(bias)) > bearable * graph.sums(some.weight) / 2
+    if (is_cut & is_seen).any():
         shifts = against_majority(graph.solve(bias, some.weight), group, is_seen, bearable)
-        doubt = is_seen * np.abs(shifts) / bearable
+        doubt = (is_cut & is_seen) * np.abs(shifts) / bearable
     # In a large detector, the offsets tell which channels lie at the edge from all others.
     if len(some) < evidence.problem.census.pairs and np.ptp(evidence.fit.offsets) > edge / 2:
         apart = np.abs(evidence.fit.offsets - group_medians(evidence.fit.offsets, group))
@@ -50,7 +51,7 @@ def cut_peaks(evidence: Evidence) -> Finding | None:
         return None
     return Finding(
         "window",
-        f"the window of {edge:.3g} ns cuts into the peak of {{channels}}, which pulls the constants "
-        "towards the others; pair the hits again with a wider --window",
+        f"the window of {edge:.3g} ns cuts into the peak of {{channels}}, which pulls their "
+        "constants towards the others; pair the hits again with a wider --window",
         worst_first(doubt > 1, doubt),
     )

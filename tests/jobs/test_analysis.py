@@ -9,14 +9,14 @@ from numpy.testing import assert_allclose
 import gpucal
 from gpucal._checks import distribution
 from gpucal._solver import spectrum
-from tests.samples import chain, linked, random_graph, two_planes
+from tests.samples import chain, linked, random_graph, rms, two_planes
 from tests.solver.test_terms import with_walk
 
 
 def test_validate_on_independent_pairs():
     fitted, other = (gpucal.simulate("sfgd", smearing=0.25, run=run) for run in (0, 1))
     summary = gpucal.validate(other.pairs, gpucal.calibrate(fitted.pairs)).summary
-    assert summary["resolution_before"] == pytest.approx(other.pairs.delta.std() / 2**0.5)
+    assert summary["resolution_before"] == pytest.approx(rms(other.pairs.delta) / 2**0.5)
     assert summary["resolution_after"] == pytest.approx(0.25, rel=0.01)
     assert summary["core_resolution_after"] == pytest.approx(0.25, rel=0.01)
     assert summary["warnings"] == []
@@ -53,10 +53,10 @@ def test_validate_uses_the_fitted_walk_and_speed():
 
 def test_streamed_distribution_is_exact_and_bounded(monkeypatch):
     monkeypatch.setattr(distribution, "_MOST_KEPT", 10_000)
-    values, stream = np.random.default_rng(0).normal(1e6, 2, 100_000), distribution.Distribution()
+    values, stream = np.random.default_rng(0).normal(0, 2, 100_000), distribution.Distribution()
     for chunk in np.array_split(np.sort(values), 7):
         stream.add(chunk)
-    assert stream.resolution == pytest.approx(values.std() / 2**0.5)
+    assert stream.resolution == pytest.approx(rms(values) / 2**0.5)
     assert len(stream.sample) <= 10_000
     assert stream.core().width == pytest.approx(2, rel=0.05)
 
