@@ -7,7 +7,7 @@ from setuptools import Extension, setup
 from setuptools.command.bdist_wheel import bdist_wheel
 from setuptools.command.build_ext import build_ext
 
-BUILD = runpy.run_path("kernels/__init__.py")
+BUILD = runpy.run_path("gpucal/_machines/sources.py")
 
 
 class BuildLibrary(build_ext):
@@ -29,7 +29,7 @@ library = Extension(
     "gpucal.kernels.cpu",
     sources=["kernels/cpu.cpp"],
     depends=sorted(map(str, Path("kernels").glob("*.h"))),
-    extra_compile_args=BUILD["compiler_flags"](),
+    extra_compile_args=BUILD["compiler_flags"](Path("kernels")),
     extra_link_args=["-pthread"],
     language="c++",
     # Without a compiler the install goes on, and NumPy does the work.

@@ -7,7 +7,7 @@ from gpucal._base.errors import NotDeterminableError
 from gpucal._cli.console import JsonFlag, progress_bar, show_summary
 
 _PACKAGES = (
-    "numpy", "numba", "scipy", "pyarrow", "uproot",
+    "numpy", "scipy", "pyarrow", "uproot",
     "cupy-cuda12x", "cupy-cuda13x", "distributed", "h5py",
 )  # fmt: skip
 
@@ -17,6 +17,7 @@ def doctor(as_json: JsonFlag = False) -> None:
     import platform
     from importlib import metadata
 
+    from gpucal._backends.select import ALIASES, BACKENDS
     from gpucal._base.threads import thread_count
     from gpucal._jobs.doctor import check_backends
 
@@ -27,13 +28,13 @@ def doctor(as_json: JsonFlag = False) -> None:
         name: found.version for name in _PACKAGES for found in metadata.distributions(name=name)
     }
     rows = [
-        *((name, _describe(check)) for name, check in checks.items()),
+        *((name, _describe(check)) for name, check in checks.items() if name not in ALIASES),
         ("threads", str(thread_count())),
         ("versions", ", ".join(f"{name} {version}" for name, version in versions.items())),
     ]
     summary = {"backends": checks, "threads": thread_count(), "versions": versions}
     show_summary(summary, rows, as_json=as_json)
-    if wrong := [name for name, check in checks.items() if not check.get("agrees", True)]:
+    if wrong := [name for name in BACKENDS if not checks[name].get("agrees", True)]:
         raise NotDeterminableError(f"{', '.join(wrong)} disagrees with NumPy here: do not use it")
 
 

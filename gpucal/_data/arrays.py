@@ -6,6 +6,7 @@ import numpy as np
 
 from gpucal._base.errors import InputError
 from gpucal._base.types import Array
+from gpucal._machines.cuda import as_cupy, is_on_gpu
 
 # Integers below this are exact in float64.
 EXACT_IN_FLOAT = 2**53
@@ -55,8 +56,8 @@ def as_column(values: Any, name: str) -> Array:
 
 
 def _to_numpy(values: Any) -> Array:
-    if hasattr(values, "__cuda_array_interface__"):
-        return np.asarray(values.get())
+    if is_on_gpu(values):
+        return np.asarray((values if hasattr(values, "get") else as_cupy(values)).get())
     if isinstance(values, list | tuple):
         return np.array(values, object)  # NumPy would round a mix of large integers to float
     library = library_of(values)

@@ -6,6 +6,7 @@ import numpy as np
 
 from gpucal._base.types import Array, Floats
 from gpucal._data.arrays import split_empty
+from gpucal._machines.rows import pick
 
 # Steps of a float time above this, in ns, rival the resolution of a fast detector.
 _COARSE_STEP = 0.01
@@ -56,7 +57,7 @@ class Clock:
         """The step in ns in which t1 − t2 moves, judged from a sample; zero if it has none."""
         rows = slice(None, None, len(t1) // (16 * _SAMPLE) + 1)
         with np.errstate(invalid="ignore", over="ignore"):
-            gaps = np.diff(np.sort(self.difference(t1[rows], t2[rows]))) * self.unit
+            gaps = np.diff(np.sort(self.difference(pick(t1, rows), pick(t2, rows)))) * self.unit
         return lattice_step(gaps, least=4)
 
     def coarse_warnings(self, *times: Array) -> list[str]:
@@ -69,7 +70,7 @@ class Clock:
         ]
 
     def _coarseness(self, times: Array) -> str | None:
-        sample, empty = split_empty(times[:: len(times) // _SAMPLE + 1])
+        sample, empty = split_empty(pick(times, slice(None, None, len(times) // _SAMPLE + 1)))
         sample = np.abs(sample if empty is None else sample[~empty])
         sample = sample[np.isfinite(sample)]
         largest = sample.max(initial=0)

@@ -1,164 +1,148 @@
-"""Both channel columns as narrow codes, chunk by chunk, and at last as rows of the sorted IDs."""
+"""Channel IDs as narrow codes, chunk by chunk, and at last as rows of the sorted IDs."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from itertools import product
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from gpucal._base.errors import InputError
-from gpucal._base.jit import worth_compiling
-from gpucal._base.threads import blocks, in_threads, split_rows, thread_count
 from gpucal._base.types import Array
 from gpucal._data.channels import common_channels, factorize
-
-if TYPE_CHECKING:
-    from gpucal._data.pair_loops import ChannelIndex
+from gpucal._data.pairs import NARROW_CHANNELS
+from gpucal._machines.machine import Machine, Resident
+from gpucal._machines.tables import KeySet
 
 MAX_CHANNELS = 50_000_000
-_NARROW = 1 << 16
-_BLOCK = 1 << 18
+_FIRST_ROOM = 1 << 16
 
 
-def index_type(channels: int) -> type[np.unsignedinteger[Any]]:
-    """The narrowest type that the kernels take as a channel's row."""
-    return np.uint16 if channels <= _NARROW else np.uint32
+@dataclass(eq=False)
+class Codebook:
+    """The sorted IDs that codes stand for, and which of them are in a usable pair."""
 
-
-class _Key(Protocol):
-    @property
-    def ids(self) -> Array:
-        """The ID that each code stands for."""
-
-
-@dataclass
-class _ListedIds:
     ids: Array
+    used: Array
+
+    @classmethod
+    def of(cls, ids: Array) -> Codebook:
+        _check_count(len(ids))
+        return cls(ids, np.zeros(len(ids), bool))
+
+
+class Keys(NamedTuple):
+    """A chunk's channels as small numbers. A key's code is codes[key], or else the key itself."""
+
+    first: Resident
+    second: Resident
+    book: Codebook
+    codes: Array | None = None
+
+    @property
+    def limit(self) -> int:
+        return len(self.book.ids if self.codes is None else self.codes)
 
 
 class ChannelCoder:
-    """Each thread codes its share of a chunk on its own, and ``finish`` makes the codes common."""
+    """Without a machine, NumPy does the work."""
 
-    def __init__(self) -> None:
-        self.codes = [np.empty(0, np.uint16), np.empty(0, np.uint16)]
-        self._segments: list[tuple[slice, _Key]] = []
-        self._pending: list[tuple[slice, _Key]] = []
-        self._indices: dict[tuple[int, str], ChannelIndex] = {}
-        # IDs that fit the codes are their own codes, which spares two passes.
-        self._small = _ListedIds(np.arange(0))
+    def __init__(self, machine: Machine | None) -> None:
+        self._machine = machine
+        # IDs that fit the codes are their own codes, which spares a pass.
+        self._small: Codebook | None = Codebook.of(np.arange(NARROW_CHANNELS))
+        self._latest: Codebook | None = None
+        self._segments: list[tuple[slice, Codebook]] = []
 
-    def encode(self, columns: list[Array], start: int) -> None:
-        """Write the codes from row ``start`` on."""
-        if not all(np.can_cast(ids.dtype, np.int64) for ids in columns):
-            columns = common_channels(columns)
-        self._pending = self._encode(columns, start)
-        if self._widen(max(len(key.ids) for _, key in self._pending)):
-            self._pending = self._encode(columns, start)
+    def hopeful_keys(self, first: Resident, second: Resident) -> Keys | None:
+        """The IDs themselves, unless that has failed before. Packing shows whether they fit."""
+        if self._machine and self._small and {first.dtype.kind, second.dtype.kind} <= {"i", "u"}:
+            return Keys(first, second, self._small)
+        return None
 
-    def settle(self, usable: Array, start: int) -> None:
-        """Note where the chunk's usable rows lie, once they have been moved together."""
-        for share, key in self._pending:
-            end = start + int(np.count_nonzero(usable[share]))
-            self._segments.append((slice(start, end), key))
-            start = end
+    def keys(self, first: Resident, second: Resident) -> Keys:
+        """Keys for any IDs."""
+        self._small = None
+        both_fit = np.can_cast(first.dtype, np.int64) and np.can_cast(second.dtype, np.int64)
+        if not both_fit and not first.dtype == second.dtype == np.uint64:
+            first, second = common_channels([first, second])
+        if self._machine and first.dtype.kind != "U":
+            return self._hashed(self._machine, first, second)
+        ids, rows = factorize(np.concatenate([first, second]))
+        book, codes = self._book_with(ids)
+        return Keys(rows[: len(first)], rows[len(first) :], book, codes)
 
-    def _widen(self, channels: int) -> bool:
-        if channels > MAX_CHANNELS:
-            raise InputError(
-                f"more than {MAX_CHANNELS:,} different channels: is a time or an event number "
-                "being read as a channel?"
-            )
-        too_narrow = channels > _NARROW and self.codes[0].dtype == np.uint16
-        if too_narrow:
-            self.codes = [codes.astype(np.uint32) for codes in self.codes]
-        return too_narrow
-
-    def _encode(self, columns: list[Array], start: int) -> list[tuple[slice, _Key]]:
-        rows, outputs = len(columns[0]), [codes[start:] for codes in self.codes]
-        if columns[0].dtype.kind == "U" or not worth_compiling(start + rows):
-            ids, inverse = factorize(np.concatenate(columns))
-            outputs[0][:], outputs[1][:] = inverse[:rows], inverse[rows:]
-            return [(slice(0, rows), _ListedIds(ids))]
-
-        from gpucal._data import pair_loops as loops
-
-        dtype = np.dtype(np.uint64 if columns[0].dtype == np.uint64 else np.int64)
-        shares, largest = split_rows(rows), [len(self._small.ids) - 1]
-
-        def encode(share: slice) -> tuple[slice, _Key]:
-            both = list(zip(columns, outputs, strict=True))
-            for block, (ids, codes) in product(blocks(share, _BLOCK), both):
-                top = loops.copy_if_small(loops.plain(ids[block], dtype), codes[block])
-                if top < 0:
-                    break
-                largest.append(top)
-            else:
-                return share, self._small
-            name = shares.index(share), dtype.kind
-            if name not in self._indices:
-                self._indices[name] = loops.ChannelIndex(dtype)
-            for block, (ids, codes) in product(blocks(share, _BLOCK), both):
-                self._indices[name].encode(ids[block], codes[block])
-            return share, self._indices[name]
-
-        segments = in_threads(encode, shares)
-        self._small.ids = np.arange(max(largest) + 1)
-        return segments
-
-    def finish(self, rows_were_dropped: bool) -> Array:
-        """Turn every code into a row of the sorted IDs, which are returned."""
-        keys = {id(key): key for _, key in self._segments}
-        tables = dict(zip(keys, common_channels([key.ids for key in keys.values()]), strict=True))
-        seen = [
-            tables[name][self._used(key)]
-            if rows_were_dropped or key is self._small
-            else tables[name]
-            for name, key in keys.items()
-        ]
-        ordered = np.sort(np.concatenate(seen or [np.empty(0, np.int64)]))
-        channels: Array = np.append(ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]])
-        self._widen(len(channels))
-        ranks = {
-            name: _rows_of(ids, channels).astype(self.codes[0].dtype)
-            for name, ids in tables.items()
-            if not np.array_equal(ids, channels)
-        }
-
-        def renumber(segment: tuple[slice, _Key]) -> None:
-            rows, key = segment
-            for codes in self.codes:
-                if worth_compiling(len(codes)):
-                    from gpucal._data.pair_loops import renumber
-
-                    renumber(codes[rows], ranks[id(key)])
-                else:
-                    codes[rows] = ranks[id(key)][codes[rows]]
-
-        changed = [(rows, key) for rows, key in self._segments if id(key) in ranks]
-        for some in blocks(slice(0, len(changed)), thread_count()):
-            in_threads(renumber, changed[some])
-        return channels
-
-    def _used(self, key: _Key) -> Array:
-        used = np.zeros(len(key.ids), bool)
-        mine = [rows for rows, other in self._segments if other is key]
-        for block in (block for rows in mine for block in blocks(rows, _BLOCK)):
-            for codes in self.codes:
-                if worth_compiling(len(codes)):
-                    from gpucal._data.pair_loops import mark
-
-                    mark(codes[block], used)
-                else:
-                    used[codes[block]] = True
-            if used.all():
+    def _hashed(self, machine: Machine, *columns: Resident) -> Keys:
+        rows, room = len(columns[0]), max(_FIRST_ROOM, len(self._latest.ids) if self._latest else 0)
+        first, second = slots = [machine.empty(rows, np.uint32) for _ in columns]
+        while True:
+            known = KeySet(machine, min(room, 2 * rows), slots_per_key=3)
+            for ids, out in zip(columns, slots, strict=True):
+                machine.run(
+                    "Enrol", rows, rows=rows, ids=machine.put(ids), set=known.record, slots=out
+                )
+            if not known.overflowed():
                 break
-        return used
+            _check_count(room + 1)
+            room = min(4 * room, MAX_CHANNELS)
+        filled, ids = known.contents()
+        ids = ids if columns[0].dtype == np.uint64 else ids.view(np.int64)
+        order, codes = np.argsort(ids), np.zeros(known.slots + 1, np.uint32)
+        book, codes[filled[order]] = self._book_with(ids[order])
+        return Keys(first, second, book, codes)
+
+    def _book_with(self, ids: Array) -> tuple[Codebook, Array]:
+        """A book that has these sorted IDs, and their codes. The last one, if that will do."""
+        book = self._latest
+        if book is None or (book.ids.dtype.kind == "U") != (ids.dtype.kind == "U"):
+            book = Codebook.of(common_channels([ids])[0])
+        known, ids = common_channels([book.ids, ids])
+        codes = np.searchsorted(known, ids)
+        if (known.take(codes, mode="clip") != ids).any():
+            book = Codebook.of(_union([known, ids]))
+            codes = np.searchsorted(book.ids, ids)
+        self._latest = book
+        return book, codes.astype(np.uint32)
+
+    def settle(self, rows: slice, keys: Keys, used_keys: Array) -> None:
+        """Note which book these rows are coded by, and the keys that they have."""
+        keys.book.used[used_keys if keys.codes is None else keys.codes[used_keys]] = True
+        self._segments.append((rows, keys.book))
+
+    def finish(self) -> tuple[Array, list[tuple[slice, Array]]]:
+        """The sorted IDs in use; and for the rows whose codes must change, the new ones."""
+        books = list(dict.fromkeys(book for _, book in self._segments))
+        used = common_channels([book.ids[book.used] for book in books])
+        channels = _union(used or [np.empty(0, np.int64)])
+        _check_count(len(channels))
+        changes = {}
+        for book, ids in zip(books, used, strict=True):
+            rows = np.searchsorted(channels, ids)
+            if not np.array_equal(rows, np.flatnonzero(book.used)):
+                changes[book] = np.zeros(len(book.ids), np.uint32)
+                changes[book][book.used] = rows
+        return channels, [(rows, changes[book]) for rows, book in self._segments if book in changes]
 
 
-def _rows_of(ids: Array, channels: Array) -> Array:
-    order = np.argsort(ids)  # searching in order is faster by more than sorting costs
-    rows = np.empty(len(ids), np.intp)
-    rows[order] = np.searchsorted(channels, ids[order])
-    return rows
+def renumber(machine: Machine | None, index: Resident, rows: slice, codes: Array) -> None:
+    """index[rows] = codes[index[rows]]."""
+    if machine is None:
+        index[rows] = codes[index[rows]]
+        return
+    size, table = rows.stop - rows.start, machine.vector(codes, np.uint32)
+    machine.run(
+        "Renumber", size, start=rows.start, rows=size, index=index, count=len(codes), codes=table
+    )
+
+
+def _union(parts: list[Array]) -> Array:
+    ordered = np.sort(np.concatenate(parts), kind="stable")  # which merges sorted runs
+    return np.append(ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]])
+
+
+def _check_count(channels: int) -> None:
+    if channels > MAX_CHANNELS:
+        raise InputError(
+            f"more than {MAX_CHANNELS:,} different channels: is a time or an event number "
+            "being read as a channel?"
+        )

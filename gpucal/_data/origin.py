@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import accumulate
 
 import numpy as np
 
@@ -36,13 +38,52 @@ class Origin:
     def keep(self, usable: Array) -> Origin:
         """After the other pairs are dropped."""
         lost = np.flatnonzero(~usable)
-        starts = tuple(start - int(np.searchsorted(lost, start)) for start in self.input_starts)
+        return self.renumbered(lambda rows: rows - np.searchsorted(lost, rows))
+
+    def part(self, rows: slice) -> Origin:
+        return self.renumbered(lambda old: old.clip(rows.start, rows.stop) - rows.start)
+
+    def renumbered(self, kept_before: Callable[[Array], Array]) -> Origin:
+        """After some pairs are dropped. The function counts the kept ones ahead of each row."""
+        starts = tuple(kept_before(np.array(self.input_starts)).tolist())
         if not self.excerpt:
             return replace(self, input_starts=starts)
-        kept = usable[self.excerpt["row"]]
-        excerpt = {name: column[kept] for name, column in self.excerpt.items()}
-        excerpt["row"] -= np.searchsorted(lost, excerpt["row"])
+        rows = kept_before(self.excerpt["row"])
+        kept = kept_before(self.excerpt["row"] + 1) > rows
+        excerpt = {name: column[kept] for name, column in {**self.excerpt, "row": rows}.items()}
         return replace(self, excerpt=excerpt, input_starts=starts)
+
+
+def join_origins(
+    origins: Sequence[Origin], sizes: Sequence[int], inputs: Sequence[tuple[str, ...]]
+) -> Origin:
+    """Of consecutive shares of the pairs, given each one's size and the names of its inputs."""
+    per_input: Counter[str | int] = Counter()
+    for origin, size, names in zip(origins, sizes, inputs, strict=True):
+        counts = np.diff([*origin.input_starts, size]).tolist()
+        for place, count in enumerate(counts):
+            per_input[names[place] if len(names) == len(counts) else place] += count
+
+    # A share draws by the lots of its own rows, so one chance on those thins all shares evenly.
+    drawn = sum(len(origin.excerpt.get("row", ())) for origin in origins)
+    chance = _MOST_ROWS / sum(sizes) if drawn > 1.5 * _MOST_ROWS else 1.0
+    parts = []
+    for number, (origin, start) in enumerate(zip(origins, accumulate([0, *sizes]), strict=False)):
+        if len(origin.excerpt.get("row", ())):
+            kept = lots(origin.excerpt["row"] // RUN) < chance
+            part = {name: column[kept] for name, column in origin.excerpt.items()}
+            part["row"] += start
+            if "event" in part and part["event"].dtype.kind == "f":  # numbered by each share
+                part["event"] = part["event"] * len(origins) + number
+            parts.append(part)
+    filled = [origin for origin, size in zip(origins, sizes, strict=True) if size]
+    windows = [origin.window for origin in filled if origin.window is not None]
+    return Origin(
+        excerpt=_joined_tables(parts),
+        clock=filled[0].clock,
+        window=max(windows) if len(windows) == len(filled) else None,
+        input_starts=tuple(accumulate([*per_input.values()][:-1], initial=0)),
+    )
 
 
 class Excerpter:
@@ -66,11 +107,17 @@ class Excerpter:
     def finish(self) -> dict[str, Array]:
         if not self._parts:
             return {}
-        names = [name for name in self._parts[0] if all(name in part for part in self._parts)]
-        table = {name: _joined(name, [part[name] for part in self._parts]) for name in names}
+        table = _joined_tables(self._parts)
         drawn = lots(table["row"] // RUN) < self._chance
         return {name: column[drawn] for name, column in table.items()}
 
 
+def _joined_tables(parts: list[dict[str, Array]]) -> dict[str, Array]:
+    """The columns that all parts have."""
+    names = [name for name in parts[0] if all(name in part for part in parts)] if parts else []
+    return {name: _joined(name, [part[name] for part in parts]) for name in names}
+
+
 def _joined(name: str, parts: list[Array]) -> Array:
-    return np.concatenate(common_channels(parts) if name in ("ch1", "ch2", "event") else parts)
+    labels = name in ("ch1", "ch2", "event") and all(part.dtype.kind != "f" for part in parts)
+    return np.concatenate(common_channels(parts) if labels else parts)

@@ -6,129 +6,137 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from gpucal._base.errors import InputError
-from gpucal._base.jit import worth_compiling
-from gpucal._base.threads import blocks, in_threads, split_rows
-from gpucal._base.types import Array
 from gpucal._data.channels import common_channels
 from gpucal._data.clock import Clock
-from gpucal._data.coding import ChannelCoder
+from gpucal._data.coding import ChannelCoder, Keys, renumber
+from gpucal._data.filters import FINITE, rows_within
+from gpucal._data.on_gpu import scaled
 from gpucal._data.origin import Excerpter, Origin
-from gpucal._data.pairs import OPTIONAL_COLUMNS, PackedPairs, no_pairs_error
-
-# Rows whose temporaries stay in the cache.
-_BLOCK = 1 << 16
+from gpucal._data.pairs import (
+    OPTIONAL_COLUMNS,
+    PackedPairs,
+    index_type,
+    no_pairs_error,
+    select_rows,
+)
+from gpucal._data.subtracting import Target, Written, write_chunk
+from gpucal._machines.cpu import Cpu, why_no_library
+from gpucal._machines.cuda import Cuda
+from gpucal._machines.machine import Machine, Resident, is_constant
+from gpucal._machines.rows import pick, take
 
 
 class PairsBuilder:
     """Gathers chunks of rows into one ``PackedPairs``, keeping only the compact form."""
 
-    def __init__(self, kept: Collection[str] = (*OPTIONAL_COLUMNS, "s12")) -> None:
-        """Only the ``kept`` columns are held for every pair; the others are in the excerpt."""
-        self._kept, self._excerpter, self._clock = kept, Excerpter(), Clock()
+    def __init__(
+        self, kept: Collection[str] = (*OPTIONAL_COLUMNS, "s12"), gpu: Cuda | None = None
+    ) -> None:
+        """Only the ``kept`` columns are held for every pair; the others are in the excerpt.
+
+        With a ``gpu`` it takes one chunk, whose columns are there.
+        """
+        self._kept, self._gpu, self._excerpter, self._clock = kept, gpu, Excerpter(), Clock()
+        self._machine: Machine | None = gpu or (None if why_no_library() else Cpu())
         self.dropped: Counter[str] = Counter()
         self.warnings: list[str] = []
-        self._coder, self._tick = ChannelCoder(), 0.0
-        self._delta = np.empty(0)
-        self._columns: dict[str, list[Array]] = {}
+        self._coder, self._tick = ChannelCoder(self._machine), 0.0
+        # The first and the second channel's codes, and Δ.
+        self._arrays: list[Resident] = [np.empty(0, np.uint16), np.empty(0, np.uint16), np.empty(0)]
+        self._columns: dict[str, list[Resident]] = {}
 
     def __len__(self) -> int:
-        return len(self._delta)
+        return len(self._arrays[0])
 
-    def add(self, table: Mapping[str, Array], clock: Clock | None = None) -> None:
+    def add(self, table: Mapping[str, Resident], clock: Clock | None = None) -> None:
         """Append ``ch1, ch2, t1, t2, s12`` and any optional columns; ``s12`` is in clock counts."""
         clock = self._clock = clock or Clock()
         lengths = {name: len(column) for name, column in table.items()}
         if len(set(lengths.values())) > 1:
             raise InputError(f"the columns differ in length: {lengths}")
-        start, rows = len(self), lengths["ch1"]
-        if not rows:
+        start = len(self)
+        if not lengths["ch1"]:
             return
-        self._resize(start + rows)
-        self._coder.encode([table["ch1"], table["ch2"]], start)
-        usable = self._subtract(table, clock, start)
+        keys = self._coder.hopeful_keys(table["ch1"], table["ch2"])
+        while keys is None or (written := self._write(table, keys, start)) is None:
+            keys = self._coder.keys(table["ch1"], table["ch2"])
         if not start:
             self._tick = clock.tick(table["t1"], table["t2"])
         self.warnings += clock.coarse_warnings(table["t1"], table["t2"])
 
         kept = {name: table[name] for name in self._kept if name in table}
         if "s12" in kept and clock.unit != 1:
-            kept["s12"] = table["s12"] * clock.unit
-        if not usable.all():
-            self._drop(usable, start)
-            kept = {name: column[usable] for name, column in kept.items()}
-        self._coder.settle(usable, start)
+            kept["s12"] = scaled(table["s12"], times=clock.unit)
+        usable = None
+        if lost := +Counter({"self-pair": written.self_pairs, "non-finite": written.non_finite}):
+            self.dropped += lost
+            usable = self._drop(start)
+            kept = {name: self._gather(column, usable) for name, column in kept.items()}
+        self._coder.settle(slice(start, len(self)), keys, written.used_keys)
         self._excerpt(table, usable, start)
         for name, column in kept.items():
             self._columns.setdefault(name, []).append(column)
 
-    def _excerpt(self, table: Mapping[str, Array], usable: Array, start: int) -> None:
-        chosen = self._excerpter.choose(start, len(self) - start)
-        whole = len(self) - start == len(usable)
-        rows = chosen - start if whole else np.flatnonzero(usable)[chosen - start]
-        columns = {name: np.asarray(column[rows]) for name, column in table.items()}
-        columns |= {"s12": columns["s12"] * self._clock.unit, "delta": self._delta[chosen]}
-        self._excerpter.add(chosen, columns)
+    def _write(self, table: Mapping[str, Resident], keys: Keys, start: int) -> Written | None:
+        rows, codes = start + len(keys.first), index_type(len(keys.book.ids))
+        if start:
+            self._widen(len(keys.book.ids))
+            self._resize(rows)
+        else:
+            empty = self._gpu.empty if self._gpu else np.empty
+            self._arrays = [empty(rows, dtype) for dtype in (codes, codes, np.float64)]
+        return write_chunk(self._machine, table, keys, self._clock, Target(start, *self._arrays))
 
-    def _arrays(self) -> list[Array]:
-        return [*self._coder.codes, self._delta]
+    def _widen(self, channels: int) -> None:
+        if not np.can_cast(wanted := index_type(channels), self._arrays[0].dtype):
+            self._arrays[:2] = [codes.astype(wanted) for codes in self._arrays[:2]]
 
     def _resize(self, rows: int) -> None:
-        if not len(self):
-            self._coder.codes = [np.empty(rows, codes.dtype) for codes in self._coder.codes]
-            self._delta = np.empty(rows)
         # In place: the allocator remaps large arrays, so growing never holds two copies.
-        for array in self._arrays():
+        for array in self._arrays:
             array.resize(rows, refcheck=False)
 
-    def _subtract(self, table: Mapping[str, Array], clock: Clock, start: int) -> Array:
-        """Write Δ from row ``start`` on, and say which rows are usable."""
-        first, second, delta = (array[start:] for array in self._arrays())
-        usable = np.empty(len(delta), bool)
+    def _gather(self, column: Resident, rows: Resident) -> Resident:
+        return take(self._gpu, column, rows) if self._gpu else select_rows(column, rows)
 
-        def subtract(share: slice) -> None:
-            with np.errstate(invalid="ignore", over="ignore"):
-                for rows in blocks(share, _BLOCK):
-                    counts = clock.difference(table["t1"][rows], table["t2"][rows])
-                    np.subtract(counts, table["s12"][rows], out=delta[rows])
-                    if clock.unit != 1:
-                        delta[rows] *= clock.unit
-                    usable[rows] = np.isfinite(delta[rows]) & (first[rows] != second[rows])
-
-        def subtract_compiled(share: slice) -> None:
-            from gpucal._data.pair_loops import plain, subtract_floats
-
-            for rows in blocks(share, 4 * _BLOCK):
-                times = [plain(table[name][rows], np.float64) for name in ("t1", "t2", "s12")]
-                subtract_floats(*times, first[rows], second[rows], delta[rows], usable[rows])
-
-        floats = all(type(t) is np.ndarray and t.dtype == float for t in (table["t1"], table["t2"]))
-        simple = floats and clock == Clock() and worth_compiling(len(self))
-        in_threads(subtract_compiled if simple else subtract, split_rows(len(delta)))
+    def _drop(self, start: int) -> Resident:
+        """Move the chunk's usable rows together, and return which they were."""
+        if self._gpu:
+            usable = rows_within(self._arrays[2], FINITE)
+            self._arrays = [self._gather(array, usable) for array in self._arrays]
+            return usable
+        usable = rows_within(self._arrays[2][start:], FINITE)
+        for array in self._arrays:
+            array[start : start + len(usable)] = array[start:][usable]
+        self._resize(start + len(usable))
         return usable
 
-    def _drop(self, usable: Array, start: int) -> None:
-        count = int(np.count_nonzero(usable))
-        self_pairs = int(
-            np.count_nonzero(self._coder.codes[0][start:] == self._coder.codes[1][start:])
-        )
-        self.dropped += Counter(
-            {"self-pair": self_pairs, "non-finite": len(usable) - count - self_pairs}
-        )
-        for array in self._arrays():
-            array[start : start + count] = array[start:][usable]
-        self._resize(start + count)
+    def _excerpt(self, table: Mapping[str, Resident], usable: Resident | None, start: int) -> None:
+        chosen = self._excerpter.choose(start, len(self) - start)
+        rows = chosen - start if usable is None else pick(usable, chosen - start)
+        columns = {name: np.asarray(pick(column, rows)) for name, column in table.items()}
+        columns["s12"] = columns["s12"] * self._clock.unit
+        self._excerpter.add(chosen, columns | {"delta": pick(self._arrays[2], chosen)})
 
     def finish(self, inputs: tuple[str, ...] = (), *, allow_empty: bool = False) -> PackedPairs:
         """The pairs, with channels in sorted order. The builder is spent."""
         if not len(self) and not allow_empty:
             raise no_pairs_error(inputs, self.dropped)
-        channels = self._coder.finish(bool(self.dropped))
+        channels, changes = self._coder.finish()
+        self._widen(len(channels))
+        first, second, delta = self._arrays
+        for rows, codes in changes:
+            renumber(self._machine, first, rows, codes)
+            renumber(self._machine, second, rows, codes)
         return PackedPairs(
             channels=channels,
-            first=self._coder.codes[0],
-            second=self._coder.codes[1],
-            delta=self._delta,
-            columns={name: _joined(name, parts) for name, parts in self._columns.items()},
+            first=first,
+            second=second,
+            delta=delta,
+            # One at a time, so that only one column is ever held twice.
+            columns={
+                name: joined_column(name, self._columns.pop(name)) for name in [*self._columns]
+            },
             tick=self._tick,
             dropped=dict(self.dropped),
             warnings=tuple(dict.fromkeys(self.warnings)),
@@ -137,7 +145,13 @@ class PairsBuilder:
         )
 
 
-def _joined(name: str, parts: list[Array]) -> Array:
+def joined_column(name: str, parts: list[Resident]) -> Resident:
+    parts = [part for part in parts if len(part)] or parts[:1]
     if len(parts) == 1:
         return parts[0]
-    return np.concatenate(common_channels(parts) if name == "event" else parts)
+    if all(is_constant(part) and part[0] == parts[0][0] for part in parts):
+        return np.broadcast_to(parts[0][0], sum(map(len, parts)))
+    # NumPy would make floats of signed and unsigned integers together.
+    kinds = {part.dtype.kind for part in parts}
+    exact = kinds == {"i", "u"} or (name == "event" and "U" in kinds)
+    return np.concatenate(common_channels(parts) if exact else parts)

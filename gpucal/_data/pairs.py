@@ -75,7 +75,7 @@ class PackedPairs:
         """In the form that compiled loops trust. A caller may have changed a ``Pairs``."""
         if self.gpu:  # only the loops have written there
             return self
-        delta = np.require(self.delta, np.float64, "CA")
+        delta = np.require(self.delta, np.float64, ("C", "A"))
         ends = {"first": np.asarray(self.first), "second": np.asarray(self.second)}
         for name, column in {"delta": delta, **ends, **self.columns}.items():
             if column.shape != (len(delta),):
@@ -86,7 +86,7 @@ class PackedPairs:
                     f"the pairs' {name} must hold rows of their {len(self.channels):,} channels"
                 )
         dtype = index_type(len(self.channels))
-        first, second = (np.require(rows, dtype, "CA") for rows in ends.values())
+        first, second = (np.require(rows, dtype, ("C", "A")) for rows in ends.values())
         return replace(self, first=first, second=second, delta=delta)
 
     def keep(self, usable: Array, reason: str) -> PackedPairs:
@@ -112,7 +112,7 @@ def select_rows(column: Array, rows: Array | slice) -> Array:
     """column[rows] on the host. A constant stays one value."""
     if isinstance(rows, slice) or not is_constant(column):
         return pick(column, rows)
-    count = np.count_nonzero(rows) if rows.dtype == bool else len(rows)
+    count = int(np.count_nonzero(rows)) if rows.dtype == bool else len(rows)
     return np.broadcast_to(pick(column, slice(1)), count)
 
 

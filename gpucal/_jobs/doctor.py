@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from gpucal._backends.select import BACKENDS
+from gpucal._backends.select import ALIASES, BACKENDS
 from gpucal._base.errors import BackendError
 from gpucal._base.types import Progress
 from gpucal._jobs.calibrate import calibrate
 from gpucal._jobs.simulate import simulate
 
-# Between them, these fits launch every kernel.
+# Between them, these fits launch every pass over the pairs.
 _FITS: tuple[dict[str, Any], ...] = (
     {"alpha": 0.5},
     {"robust": True, "errors": True},
@@ -44,4 +44,4 @@ def check_backends(progress: Progress) -> dict[str, dict[str, Any]]:
         difference = float(np.abs(found - expected).max())
         agrees = difference < _AGREEMENT
         checks[name] = {"usable": True, "device": where, "difference": difference, "agrees": agrees}
-    return checks
+    return checks | {alias: checks[name] for alias, name in ALIASES.items()}

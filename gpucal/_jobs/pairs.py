@@ -11,10 +11,22 @@ from gpucal._base.errors import InputError
 from gpucal._base.types import Array, Floats
 from gpucal._data.arrays import as_numbers, as_times
 from gpucal._data.channels import as_channels
+from gpucal._data.on_gpu import adopt_columns, scaled
 from gpucal._data.packing import PairsBuilder
 from gpucal._data.pairs import PackedPairs
+from gpucal._machines.cuda import DeviceArray
 
 T = TypeVar("T")
+
+_READERS = dict.fromkeys(("ch1", "ch2", "event"), as_channels) | {"t1": as_times, "t2": as_times}
+
+
+def _on_host(value: Any) -> Any:
+    """An array on a GPU is copied. The copy is read-only, since a change to it would be lost."""
+    if isinstance(value, DeviceArray):
+        value = np.asarray(value)
+        value.flags.writeable = False
+    return value
 
 
 class _Field(Generic[T]):
@@ -24,11 +36,11 @@ class _Field(Generic[T]):
         self._name = name
 
     def __get__(self, pairs: Pairs, owner: type) -> T:
-        return cast(T, self if pairs is None else getattr(pairs._packed, self._name))
+        return cast(T, self if pairs is None else _on_host(getattr(pairs._packed, self._name)))
 
     def __set__(self, pairs: Pairs, value: T) -> None:
         changes: dict[str, Any] = {self._name: value}
-        pairs._packed = replace(pairs._packed, **changes)
+        pairs._packed = replace(pairs._packed.on_host(), **changes)
 
 
 class Pairs:
@@ -36,6 +48,7 @@ class Pairs:
 
     ``s12`` is a column or one number; with ``speed`` it is (d1 − d2) / speed instead.
     Self-pairs and rows whose Δ is not finite are dropped and counted in ``dropped``.
+    CuPy and other DLPack arrays on a GPU are packed there.
     """
 
     channels = _Field[Array]()
@@ -63,21 +76,30 @@ class Pairs:
         event: Any = None,
         speed: float | None = None,
     ) -> None:
-        given = {"d1": d1, "d2": d2, "q1": q1, "q2": q2, "weight": weight}
-        table = {name: as_numbers(v, name) for name, v in given.items() if v is not None}
-        table |= {"t1": as_times(t1, "t1"), "t2": as_times(t2, "t2")}
-        labels = {"ch1": ch1, "ch2": ch2, "event": event}
-        table |= {name: as_channels(v, name) for name, v in labels.items() if v is not None}
-        if speed is not None:
-            if d1 is None or d2 is None or not 0 < speed < np.inf:
-                raise InputError("speed must be a positive number, and needs d1 and d2")
-            table["s12"] = np.subtract(table["d1"], table["d2"], dtype=np.float64) / speed
-        elif s12 is None:
+        if speed is not None and (d1 is None or d2 is None or not 0 < speed < np.inf):
+            raise InputError("speed must be a positive number, and needs d1 and d2")
+        if speed is None and s12 is None:
             raise InputError("no s12: give a column, one number (0 for none), or speed with d1, d2")
-        else:
-            column = np.broadcast_to(s12, len(table["t1"])) if np.isscalar(s12) else s12
-            table["s12"] = as_numbers(column, "s12")
-        builder = PairsBuilder()
+        given = {"ch1": ch1, "ch2": ch2, "t1": t1, "t2": t2, "d1": d1, "d2": d2, "q1": q1, "q2": q2}
+        optional = {"weight": weight, "event": event}
+        optional["s12"] = s12 if speed is None and not np.isscalar(s12) else None
+        given = {
+            name: values
+            for name, values in (given | optional).items()
+            if values is not None or name in _READERS.keys() - {"event"}
+        }
+        gpu, table = adopt_columns(given) or (None, {})
+        table = table or {
+            name: _READERS.get(name, as_numbers)(v, name) for name, v in given.items()
+        }
+        if len(set((lengths := {name: len(v) for name, v in table.items()}).values())) > 1:
+            raise InputError(f"the columns differ in length: {lengths}")
+        if speed is not None:
+            table["s12"] = scaled(table["d1"], table["d2"], over=speed)
+        elif "s12" not in table:
+            constant = np.broadcast_to(as_numbers(np.array([s12]), "s12"), lengths["t1"])
+            table["s12"] = gpu.put(constant) if gpu else constant
+        builder = PairsBuilder(gpu=gpu)
         builder.add(table)
         self._packed = builder.finish()
 
@@ -85,7 +107,9 @@ class Pairs:
     def columns(self) -> dict[str, Array]:
         """The optional columns, and "s12" in ns where there are distances."""
         columns = self._packed.columns
-        return columns if "d1" in columns else {k: v for k, v in columns.items() if k != "s12"}
+        if "d1" in columns and not self._packed.gpu:
+            return columns
+        return {k: _on_host(v) for k, v in columns.items() if k != "s12" or "d1" in columns}
 
     def __len__(self) -> int:
         return len(self._packed)

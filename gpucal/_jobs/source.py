@@ -8,19 +8,24 @@ from itertools import pairwise
 from os import PathLike
 from typing import Any
 
-import numpy as np
-
 from gpucal._base.errors import InputError
 from gpucal._base.threads import blocks
 from gpucal._base.types import Progress, no_progress
+from gpucal._data.filters import FINITE, Range, keep_within, rows_within
 from gpucal._data.pairs import PackedPairs
+from gpucal._jobs.gpu_table import has_gpu_columns, pack_on_gpu
 from gpucal._jobs.pairs import unwrap
+from gpucal._machines.rows import pick
 from gpucal._reading.options import ReadOptions
 
 _CHUNK = 1 << 20
 _LABELS = {"q": "non-finite charge", "d": "non-finite distance"}
 # Weights are held as float32, and are multiplied by squared residuals.
-_WEIGHTS = 1e-30, 1e30
+_WEIGHTS = Range(1e-30, 1e30)
+_COPIED = (
+    "the columns were copied from the GPU to the host, since their types or the options of "
+    "reading need that; apply cuts on the GPU, and give channels and events as integers"
+)
 
 
 @dataclass(frozen=True)
@@ -52,18 +57,24 @@ class Source:
 
     def load(self, progress: Progress = no_progress, *, on_device: bool = False) -> PackedPairs:
         """With ``on_device``, arrays that are on a GPU stay there."""
+        on_device = on_device and self.transform is None
         if self.options is None:
-            kept = {*self.need, *self.want, "s12"} & self.pairs.columns.keys()
+            kept = {*self.need, *self.want, "s12", "by"} & self.pairs.columns.keys()
             pairs = replace(self.pairs, columns={name: self.pairs.columns[name] for name in kept})
+            pairs = (pairs if on_device else pairs.on_host()).checked()
         else:
-            from gpucal._reading.pairs import load_pairs
-
-            columns = {"need": self.need, "want": self.want}
-            pairs = load_pairs(
-                self.pairs, self.options, **columns, progress=progress, allow_empty=True
-            )
+            pairs = self._read(self.options, progress, on_device and has_gpu_columns(self.pairs))
         pairs = _usable(pairs, self.need)
         return self.transform(pairs) if self.transform and len(pairs) else pairs
+
+    def _read(self, options: ReadOptions, progress: Progress, on_gpu: bool) -> PackedPairs:
+        from gpucal._reading.pairs import load_pairs
+
+        if on_gpu and (pairs := pack_on_gpu(self.pairs, options, self.need, self.want)) is not None:
+            return pairs
+        columns = {"need": self.need, "want": self.want}
+        pairs = load_pairs(self.pairs, options, **columns, progress=progress, allow_empty=True)
+        return replace(pairs, warnings=(*pairs.warnings, _COPIED)) if on_gpu else pairs
 
     def stream(self, progress: Progress = no_progress) -> Iterator[PackedPairs]:
         if self.options is None:
@@ -88,7 +99,10 @@ class Source:
         pairs = replace(self, transform=None).load()
         ends = pairwise(len(pairs) * share // shares for share in range(shares + 1))
         rows = [slice(*span) for span in ends]
-        return [replace(self, pairs=part, options=None) for part in _parts(pairs, rows)]
+        return [
+            replace(self, pairs=replace(part, origin=pairs.origin.part(span)), options=None)
+            for part, span in zip(_parts(pairs, rows), rows, strict=True)
+        ]
 
 
 def _parts(pairs: PackedPairs, rows: list[slice]) -> Iterator[PackedPairs]:
@@ -105,16 +119,18 @@ def _usable(pairs: PackedPairs, need: tuple[str, ...]) -> PackedPairs:
     if missing := [name for name in need if name not in pairs.columns]:
         raise InputError(f"{where}this needs the columns {', '.join(missing)} of the pairs")
     for name in need:
-        pairs = pairs.keep(np.isfinite(pairs.columns[name]), _LABELS[name[0]])
+        if name[0] in _LABELS:
+            pairs = keep_within(pairs, name, FINITE, _LABELS[name[0]])
     if "weight" not in pairs.columns:
         return pairs
-    pairs = pairs.keep(np.isfinite(pairs.columns["weight"]), "non-finite weight")
-    pairs = pairs.keep(pairs.columns["weight"] != 0, "zero weight")
-    weight, (least, most) = pairs.columns["weight"], map(np.float64, _WEIGHTS)
-    if len(wrong := np.flatnonzero((weight < least) | (weight > most))):
-        first, second = pairs.channels[[pairs.first[wrong[0]], pairs.second[wrong[0]]]]
+    pairs = keep_within(pairs, "weight", FINITE, "non-finite weight")
+    pairs = keep_within(pairs, "weight", Range(0, 0, others=True), "zero weight")
+    if len(wrong := rows_within(pairs.columns["weight"], _WEIGHTS._replace(others=True))):
+        pair = pairs.select(pick(wrong, slice(1)))
+        first, second = pairs.channels[[pair.first[0], pair.second[0]]]
         raise InputError(
-            f"{where}a pair of channels {first} and {second} has weight {weight[wrong[0]]:g}; "
-            f"weights must be zero or from {least:g} to {most:g}"
+            f"{where}a pair of channels {first} and {second} has weight "
+            f"{pair.columns['weight'][0]:g}; weights must be zero or from {_WEIGHTS.low:g} to "
+            f"{_WEIGHTS.high:g}"
         )
     return pairs

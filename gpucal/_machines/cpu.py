@@ -7,11 +7,11 @@ from functools import cache, partial
 import numpy as np
 from numpy.typing import DTypeLike
 
-from gpucal import kernels
 from gpucal._base.errors import BackendError
 from gpucal._base.threads import threads_for
 from gpucal._base.types import Array
 from gpucal._machines.machine import Machine, Record, Resident, host_column
+from gpucal._machines.sources import LIBRARY, checksum, kernels_folder
 
 _CACHE_LINE = 64
 _REMEDY = (
@@ -23,14 +23,14 @@ _REMEDY = (
 @cache
 def _library() -> ctypes.CDLL | str:
     """The library, or why there is none. ctypes releases the GIL during each call."""
-    path = kernels.FOLDER / kernels.LIBRARY
+    path = kernels_folder() / LIBRARY
     if not path.exists():
         return f"gpucal was installed without its compiled loops: {_REMEDY}"
     try:
         library = ctypes.CDLL(str(path))
     except OSError as error:
         return f"gpucal's compiled loops cannot be loaded ({error}): {_REMEDY}"
-    if library.source_checksum() % 2**32 != kernels.checksum():
+    if library.source_checksum() % 2**32 != checksum(path.parent):
         return "the sources in kernels/ have changed since they were compiled: run pip install -e ."
     return library
 

@@ -18,8 +18,9 @@ from numpy.typing import DTypeLike
 from gpucal._base.caches import cache_outside_home
 from gpucal._base.errors import BackendError, GpucalError, InputError
 from gpucal._base.types import Array
+from gpucal._machines.layouts import layout
 from gpucal._machines.machine import Machine, Record, Resident, host_column, is_constant
-from gpucal.kernels import FOLDER
+from gpucal._machines.sources import kernels_folder
 
 NVRTC_OPTIONS = ("--std=c++17",)
 _THREADS_PER_BLOCK = 256
@@ -45,7 +46,7 @@ def kernel_files() -> dict[str, str]:
     """The file that makes each loop a kernel."""
     return {
         loop: path.name
-        for path in sorted(FOLDER.glob("*.cu"))
+        for path in sorted(kernels_folder().glob("*.cu"))
         for loop in re.findall(r"^KERNEL\((\w+)\)", path.read_text("utf-8"), re.MULTILINE)
     }
 
@@ -53,7 +54,7 @@ def kernel_files() -> dict[str, str]:
 @cache
 def kernel_source(name: str) -> str:
     """A file with its headers pasted in, so that CuPy's cache notices a change in any."""
-    text = (FOLDER / name).read_text("utf-8")
+    text = (kernels_folder() / name).read_text("utf-8")
     return re.sub(r'#include "(.+)"', lambda match: kernel_source(match[1]), text)
 
 
@@ -223,7 +224,7 @@ class Cuda(Machine):
                     self._modules[file] = self._cupy.RawModule(code=code, options=NVRTC_OPTIONS)
                 self._kernels[loop] = self._modules[file].get_function(f"run_{loop}")
         grid = max(1, min(self._blocks, -(-work // self._threads)))
-        struct_type = _as_dtype(type(arguments.struct))
+        struct_type = _struct_type(loop)
 
         def launch() -> None:
             # CuPy passes a NumPy array of one item by value.
@@ -235,8 +236,8 @@ class Cuda(Machine):
 
 
 @cache
-def _as_dtype(struct: Any) -> np.dtype[Any]:
-    dtype: np.dtype[Any] = np.dtype(struct)
+def _struct_type(loop: str) -> np.dtype[Any]:
+    dtype: np.dtype[Any] = np.dtype(layout(loop).struct)
     return dtype
 
 

@@ -9,7 +9,7 @@ from functools import cache
 from operator import attrgetter
 from typing import Any, NamedTuple
 
-from gpucal.kernels import FOLDER
+from gpucal._machines.sources import kernels_folder
 
 NUMBERS: dict[str, Any] = {
     "u8": ctypes.c_uint8,
@@ -48,7 +48,7 @@ class Layout(NamedTuple):
 @cache
 def declarations() -> dict[str, str]:
     """The body of each struct."""
-    headers = (path.read_text("utf-8") for path in FOLDER.glob("*.h"))
+    headers = (path.read_text("utf-8") for path in kernels_folder().glob("*.h"))
     return {name: body for text in headers for name, body in _STRUCT.findall(text)}
 
 

@@ -7,13 +7,13 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gpucal
-from gpucal._data import coding as _coding
 from tests.samples import random_graph
 
 
 @pytest.fixture(params=[False, True], ids=["sorting", "hashing"])
 def _either_coding(request, monkeypatch):
-    monkeypatch.setattr(_coding, "worth_compiling", lambda rows: request.param)
+    if not request.param:
+        monkeypatch.setattr("gpucal._data.packing.why_no_library", lambda: "no compiler")
 
 
 @pytest.mark.usefixtures("_either_coding")

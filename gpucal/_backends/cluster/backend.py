@@ -7,19 +7,24 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
+from copy import deepcopy
 from dataclasses import replace
 from functools import partial, reduce
 from itertools import accumulate
-from typing import Any
+from operator import add
+from typing import Any, cast
 
 import numpy as np
 
-from gpucal._backends.base import Backend, Census, Edges, Sums, Terms, WeightCurve
+from gpucal._backends.base import Backend, Census, Load, Sums, Totals, Weighed
 from gpucal._backends.cluster import shard
-from gpucal._backends.graph import link_labels, merge_edges
+from gpucal._backends.graph import link_labels, merge_links
+from gpucal._backends.model import Design, Links, Mixture
 from gpucal._base.errors import BackendError, InputError
 from gpucal._base.types import Array, Floats
 from gpucal._data.channels import common_channels
+from gpucal._data.origin import join_origins
+from gpucal._data.packing import joined_column
 from gpucal._data.pairs import PackedPairs, no_pairs_error
 
 _MOST_ATTEMPTS = 6
@@ -32,35 +37,40 @@ class ClusterBackend(Backend):
     name = "dask"
 
     def __init__(
-        self, client: Any, loaders: Sequence[Callable[[], PackedPairs]], local: str
+        self, client: Any, loaders: Sequence[Callable[[], PackedPairs]], local: str, cost: int = 1
     ) -> None:
         self._client, self._run = client, uuid.uuid4().hex
         self._loaders = dict(enumerate(loaders))
         workers = worker_addresses(client)
         self._homes = {number: workers[number % len(workers)] for number in self._loaders}
-        # The latest call of each kind that changed the shards: enough to rebuild one.
-        self._changes: dict[str, tuple[Any, ...]] = {}
+        # The calls that rebuild a shard, and those of them that set the present weights.
+        self._changes: list[shard.Call] = []
+        self._weighing: list[shard.Call] = []
+        # The design's factors, and how often they have changed.
+        self._factors: Links | None = None
+        self._edition = 0
         self._version = 0
         try:
-            self._open(local)
+            self._open(local, cost)
         except BaseException:
             self.close()
             raise
 
-    def _open(self, local: str) -> None:
+    def _open(self, local: str, cost: int) -> None:
         sizes, outlines = zip(*self._each("describe"), strict=True)
         self._loaders = {n: load for n, load in self._loaders.items() if sizes[n]}
         self.outline = _joined(outlines, sizes)
-        self.channels = self.outline.channels
-        first_rows = [0, *accumulate(sizes)]
-        devices, warnings = zip(
-            *self._change("open", self.channels, first_rows, local), strict=True
+        plan = shard.Plan(
+            channels=self.outline.channels,
+            columns=tuple(self.outline.columns),
+            first_rows=[0, *accumulate(sizes)],
+            backend=local,
+            cost=cost,
         )
+        devices, warnings = zip(*self._change("open", plan), strict=True)
         self.device = ", ".join(f"{n} × {device}" for device, n in Counter(devices).items())
         fresh = dict.fromkeys(text for some in warnings for text in some)
         self.outline = replace(self.outline, warnings=(*self.outline.warnings, *fresh))
-        if not all("event" in part.columns for part in outlines if len(part.channels)):
-            self.ignore_events()
 
     def _each(self, name: str, *arguments: Any, changes: bool = False) -> list[Any]:
         versions = self._version, self._version + changes
@@ -84,7 +94,7 @@ class ClusterBackend(Backend):
     ) -> Any:
         recipe = None
         if attempt or call[0] == "describe":
-            recipe = shard.Recipe(self._loaders[number], list(self._changes.items()))
+            recipe = shard.Recipe(self._loaders[number], self._changes)
             workers = worker_addresses(self._client)
             if self._homes[number] not in workers:
                 self._homes[number] = min(workers, key=list(self._homes.values()).count)
@@ -110,79 +120,79 @@ class ClusterBackend(Backend):
         except (CancelledError, OSError) as error:
             raise BackendError(f"lost the Dask scheduler: {error}") from error
 
-    def _change(self, name: str, *arguments: Any) -> list[Any]:
+    def _change(self, name: str, *arguments: Any, after: Sequence[shard.Call] = ()) -> list[Any]:
+        """A call that changes the shards. Since they were opened, only those ``after`` count."""
         values = self._each(name, *arguments, changes=True)
-        self._changes.pop(name, None)
-        self._changes[name] = arguments
+        self._changes = [*self._changes[:1], *after, (name, deepcopy(arguments))]
         return values
 
-    def _sum(self, name: str, *arguments: Any) -> Array:
-        total: Array = reduce(np.add, self._each(name, *arguments))
-        return total
+    def _sum(self, name: str, *arguments: Any) -> Any:
+        return _added(self._each(name, *arguments))
 
     def close(self) -> None:
         with suppress(Exception):  # a cluster that is gone holds nothing
             self._client.run(shard.release, self._run, on_error="ignore")
 
     def census(self) -> Census:
-        pairs, events, lightest = zip(*self._each("census"), strict=True)
-        return Census(
-            sum(pairs),
-            None if None in events else sum(events),
-            None if None in lightest else min(lightest),
-        )
+        pairs, lightest = zip(*self._each("census"), strict=True)
+        return Census(sum(pairs), None if None in lightest else min(lightest))
 
-    def labels(self, accepted_only: bool = False) -> Array:
-        parts, size = self._each("labels", accepted_only), len(self.channels)
+    def configure(self, design: Design) -> None:
+        if design.factors is not self._factors:
+            self._factors, self._edition, self._weighing = design.factors, self._edition + 1, []
+        self._change("configure", design, self._edition, after=self._weighing)
+
+    def weigh(self, unknowns: Floats, mixture: Mixture) -> Weighed:
+        design = [call for call in self._changes if call[0] == "configure"][-1:]
+        parts = self._change("weigh", unknowns, mixture, after=design)
+        self._weighing = self._changes[1:]
+        return cast(Weighed, _added(parts))
+
+    def counts(self, parts: Array | None = None) -> Array:
+        return cast(Array, self._sum("counts", parts))
+
+    def totals(self) -> Totals:
+        return cast(Totals, self._sum("totals"))
+
+    def sweep(self, unknowns: Floats, cuts: Sequence[int] = ()) -> Sums:
+        return cast(Sums, self._sum("sweep", unknowns, cuts))
+
+    def project(self, load: Load, vector: Floats, seed: int = 0) -> Floats:
+        return cast(Floats, self._sum("project", load, vector, seed))
+
+    def scatter(self, unknowns: Floats) -> Floats:
+        return cast(Floats, self._sum("scatter", unknowns))
+
+    def labels(self) -> Array:
+        parts, size = self._each("labels"), len(self.outline.channels)
         return link_labels(size, np.tile(np.arange(size), len(parts)), np.concatenate(parts))
 
-    def edges(self) -> Edges:
-        return merge_edges(len(self.channels), self._each("edges"))
+    def links(self, most: int | None = None) -> Links | None:
+        parts = self._each("links", most)
+        if any(part is None for part in parts):
+            return None
+        links = merge_links(len(self.outline.channels), parts)
+        return links if most is None or len(links.first) <= most else None
 
-    def tick(self) -> float:
-        return float(max(self._each("tick")))
+    def sample(self, chance: Floats, parts: Array | None = None) -> PackedPairs:
+        samples = self._each("sample", chance, parts)
+        return replace(
+            self.outline,
+            first=np.concatenate([each.first for each in samples]),
+            second=np.concatenate([each.second for each in samples]),
+            delta=np.concatenate([each.delta for each in samples]),
+            columns={
+                name: joined_column(name, [each.columns[name] for each in samples])
+                for name in samples[0].columns
+            },
+        )
 
-    def tally(self, column: str) -> tuple[Floats, Array]:
-        values, counts = map(np.concatenate, zip(*self._each("tally", column), strict=True))
-        distinct, rows = np.unique(values, return_inverse=True)
-        return distinct, np.bincount(rows, counts).astype(np.int64)
 
-    def scale_weights(self, factors: Edges) -> None:
-        self._change("scale_weights", factors)
-
-    def ignore_events(self) -> None:
-        self._change("ignore_events")
-
-    def set_terms(self, terms: Terms) -> None:
-        self._change("set_terms", terms)
-
-    def subtract_terms(self, unknowns: Floats) -> None:
-        self._change("subtract_terms", unknowns.copy())
-
-    def sweep(self, offsets: Floats, curve: WeightCurve | None = None) -> Sums:
-        parts = (self._each if curve is None else self._change)("sweep", offsets.copy(), curve)
-        return Sums(*(reduce(np.add, field) for field in zip(*parts, strict=True)))
-
-    def counts(self) -> Array:
-        return self._sum("counts")
-
-    def product(self, vector: Floats) -> Floats:
-        return self._sum("product", vector)
-
-    def pulls(self, vector: Floats, measured: bool, seed: int = 0) -> Floats:
-        return self._sum("pulls", vector, measured, seed)
-
-    def noise(self, size: int, seed: int) -> Floats:
-        return self._sum("noise", size, seed)
-
-    def diagonal(self) -> Floats:
-        return self._sum("diagonal")
-
-    def scatter(self, offsets: Floats) -> Floats:
-        return self._sum("scatter", offsets)
-
-    def profile(self, offsets: Floats, rows: Array, low: Floats, width: Floats) -> Array:
-        return self._sum("profile", offsets, rows, low, width)
+def _added(parts: list[Any]) -> Any:
+    """The sum of arrays, or of named tuples field by field."""
+    if isinstance(parts[0], tuple):
+        return type(parts[0])(*(reduce(add, field) for field in zip(*parts, strict=True)))
+    return reduce(add, parts)
 
 
 def worker_addresses(client: Any) -> list[str]:
@@ -198,7 +208,7 @@ def worker_addresses(client: Any) -> list[str]:
 
 
 def _joined(outlines: Sequence[PackedPairs], sizes: Sequence[int]) -> PackedPairs:
-    """The channels, dropped rows, warnings and inputs of all shards."""
+    """The outline of all shards together, with the columns that every one has."""
     dropped = sum((Counter(part.dropped) for part in outlines), Counter[str]())
     inputs = tuple(dict.fromkeys(name for part in outlines for name in part.inputs))
     filled = [part for part, size in zip(outlines, sizes, strict=True) if size]
@@ -209,6 +219,15 @@ def _joined(outlines: Sequence[PackedPairs], sizes: Sequence[int]) -> PackedPair
     return replace(
         filled[0],
         channels=np.unique(np.concatenate(common_channels([part.channels for part in filled]))),
+        columns={
+            name: column
+            for name, column in filled[0].columns.items()
+            if all(name in part.columns for part in filled)
+        },
+        tick=max(part.tick for part in filled),
+        origin=join_origins(
+            [part.origin for part in outlines], sizes, [part.inputs for part in outlines]
+        ),
         dropped=dict(dropped),
         warnings=tuple(dict.fromkeys(text for part in outlines for text in part.warnings)),
         inputs=inputs,

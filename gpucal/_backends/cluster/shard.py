@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpucal._backends.model import Design, Links
 from gpucal._backends.select import with_backend
 from gpucal._base.types import Array
 from gpucal._data.channels import find_channels
-from gpucal._data.coding import index_type
-from gpucal._data.pairs import PackedPairs
+from gpucal._data.pairs import PackedPairs, index_type
 
 Call = tuple[str, tuple[Any, ...]]
 
@@ -24,6 +24,16 @@ Call = tuple[str, tuple[Any, ...]]
 class Recipe(NamedTuple):
     load: Callable[[], PackedPairs]
     changes: list[Call]
+
+
+class Plan(NamedTuple):
+    """What the shards must agree on."""
+
+    channels: Array
+    columns: tuple[str, ...]
+    first_rows: list[int]
+    backend: str
+    cost: int
 
 
 class Reply(NamedTuple):
@@ -34,29 +44,43 @@ class Reply(NamedTuple):
 class Shard:
     def __init__(self, recipe: Recipe, number: int, version: int) -> None:
         self._pairs, self._number = recipe.load(), number
+        self._factors: dict[int, Links | None] = {}
         for name, arguments in recipe.changes:
             self.perform(name, arguments)
         self.version = version
 
     def perform(self, name: str, arguments: tuple[Any, ...]) -> Any:
-        return getattr(self if name in ("describe", "open") else self._backend, name)(*arguments)
+        return getattr(self if hasattr(self, name) else self._backend, name)(*arguments)
 
     def describe(self) -> tuple[int, PackedPairs]:
         """The number of pairs, and all about them but their rows."""
         return len(self._pairs), self._pairs.select(np.empty(0, int))
 
-    def open(self, channels: Array, first_rows: list[int], backend: str) -> tuple[str, list[str]]:
+    def open(self, plan: Plan) -> tuple[str, list[str]]:
         """Move on to the channels of all shards, so that their vectors simply add up."""
-        pairs = self._pairs
+        pairs, channels = self._pairs, plan.channels
         if not np.array_equal(pairs.channels, channels):
             rows = find_channels(channels, pairs.channels).astype(index_type(len(channels)))
             pairs = replace(pairs, first=rows[pairs.first], second=rows[pairs.second])
-        self._pairs = replace(pairs, channels=channels)
-        first_row = first_rows[self._number]
+        self._pairs = replace(
+            pairs,
+            channels=channels,
+            columns={name: pairs.columns[name] for name in plan.columns},
+            origin=replace(pairs.origin, excerpt={}),  # it would travel with every sample
+        )
         self._backend, warnings = with_backend(
-            backend, self._pairs, lambda b: b, first_row=first_row
+            plan.backend,
+            self._pairs,
+            lambda backend: backend,
+            cost=plan.cost,
+            first_row=plan.first_rows[self._number],
         )
         return f"{self._backend.name} ({self._backend.device})", warnings
+
+    def configure(self, design: Design, edition: int) -> None:
+        """Factors of one edition must stay one object, or the back end would reset its weights."""
+        self._factors = {edition: self._factors.get(edition, design.factors)}
+        self._backend.configure(design._replace(factors=self._factors[edition]))
 
 
 _RESIDENT: dict[tuple[str, int], Shard] = {}

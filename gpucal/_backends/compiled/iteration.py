@@ -23,7 +23,7 @@ class CompiledIteration:
         residual: Floats,
         multiply: Callable[[SumTable, Resident, Resident], list[Launch]],
     ) -> None:
-        """``multiply`` gives the launches of a pass, from a table, the direction and the product."""
+        """``multiply`` gives the launches of a pass, from a table, direction and product."""
         self._machine = machine = pairs.machine
         size, table = len(residual), pairs.new_table(pairs.channels, 2)
         # This also refuses a negative group, and gives every group a place.

@@ -1,7 +1,8 @@
 // Enough of CUDA to run kernels/*.cu on a CPU. Blocks run one after another.
 // A block's threads are fibres, or with REAL_THREADS real ones, for the sanitizers to watch.
 #include <atomic>
-#include <cmath>
+#include <math.h>
+#include <cstddef>
 #include <cstdio>
 #include <cstdlib>
 #include <cstring>
@@ -13,11 +14,12 @@
 
 #define __global__
 #define __device__
-#define __shared__ static
 
-struct Index { unsigned x; };
-static thread_local Index threadIdx;
-static Index blockIdx, blockDim, gridDim;
+#define __forceinline__ inline
+
+struct Coordinate { unsigned x; };
+static thread_local Coordinate threadIdx;
+static Coordinate blockIdx, blockDim, gridDim;
 
 static const unsigned MOST_THREADS = 64, LANES = 32;
 static ucontext_t scheduler, fibres[MOST_THREADS];
@@ -44,9 +46,7 @@ struct Barrier {
         while (round.load(std::memory_order_acquire) == mine) let_others_run();
     }
 };
-static Barrier block_barrier, warp_barriers[MOST_THREADS / LANES];
-
-static void __syncthreads() { block_barrier.wait(blockDim.x); }
+static Barrier warp_barriers[MOST_THREADS / LANES];
 
 template <class T> T __shfl_sync(unsigned, T value, unsigned lane) {
     // Two sets of slots in turn, so that one barrier a shuffle is enough.
@@ -76,10 +76,17 @@ template <class T> T atomicMax(T* address, T value) {
     return old;
 }
 
+template <class T> T atomicCAS(T* address, T expected, T next) {
+    std::atomic_ref<T>(*address).compare_exchange_strong(expected, next, std::memory_order_relaxed);
+    return expected;
+}
+
+template <class T> T __ldcv(const T* address) { return __atomic_load_n(address, __ATOMIC_RELAXED); }
+
 extern "C" unsigned long long atomic_additions() { return atomic_count; }
 
 static long long __double_as_longlong(double value) { return __builtin_bit_cast(long long, value); }
-static unsigned __float_as_uint(float value) { return __builtin_bit_cast(unsigned, value); }
+static double __longlong_as_double(long long bits) { return __builtin_bit_cast(double, bits); }
 
 static std::function<void()> body;
 static bool finished[MOST_THREADS];
@@ -120,13 +127,9 @@ static void run_block() {
 #endif
 }
 
-template <class... Parameters>
-void launch(void (*kernel)(Parameters...), unsigned blocks, unsigned threads, void** arguments) {
-    body = [&] {
-        [&]<std::size_t... N>(std::index_sequence<N...>) {
-            kernel(*static_cast<Parameters*>(arguments[N])...);
-        }(std::index_sequence_for<Parameters...>{});
-    };
+template <class Arguments>
+void launch(void (*kernel)(Arguments), unsigned blocks, unsigned threads, const void* arguments) {
+    body = [=] { kernel(*static_cast<const Arguments*>(arguments)); };
     gridDim.x = blocks;
     blockDim.x = threads;
     for (blockIdx.x = 0; blockIdx.x < blocks; ++blockIdx.x) run_block();

@@ -4,7 +4,8 @@ import re
 import warnings
 from functools import cache
 
-from gpucal._backends.gpu.device import kernel_source
+from gpucal._machines.cuda import NVRTC_OPTIONS
+from tests.backends.cuda.standin import all_kernels
 
 ARCHITECTURES = (70, 75, 80, 86, 89, 90, 100, 120)
 
@@ -16,19 +17,21 @@ def real_cupy():
 
 
 @cache
-def compile_kernels(architecture, index_type):
-    """For each kernel: its PTX, registers, and bytes spilled or on the stack."""
+def compile_kernels(architecture):
+    """For each loop: its PTX, registers, and bytes spilled or on the stack."""
     nvrtc = real_cupy().cuda.nvrtc
-    program = nvrtc.createProgram(kernel_source(index_type), "gpucal.cu", [], [])
+    program = nvrtc.createProgram(all_kernels(), "gpucal.cu", [], [])
     try:
-        nvrtc.compileProgram(program, [f"-arch=sm_{architecture}", "--ptxas-options=-v"])
+        options = [*NVRTC_OPTIONS, f"-arch=sm_{architecture}", "--ptxas-options=-v"]
+        nvrtc.compileProgram(program, options)
         log, ptx = nvrtc.getProgramLog(program), nvrtc.getPTX(program)
     except nvrtc.NVRTCError as error:
         raise AssertionError(nvrtc.getProgramLog(program)) from error
     finally:
         nvrtc.destroyProgram(program)
+    assert "warning" not in log.replace("nvrtc: warning: Architectures prior", ""), log
     ptx = ptx.decode() if isinstance(ptx, bytes) else ptx
-    code = {part.partition("(")[0]: part for part in ptx.split(".entry ")[1:]}
+    code = {part.partition("(")[0]: part for part in ptx.split(".entry run_")[1:]}
     return {
         name: {
             "ptx": code[name],
@@ -36,6 +39,6 @@ def compile_kernels(architecture, index_type):
             "spilled": sum(map(int, re.findall(r"(\d+) bytes (?:spill|stack)", report))),
         }
         for name, _, report in (
-            part.partition("'") for part in log.split("Compiling entry function '")[1:]
+            part.partition("'") for part in log.split("Compiling entry function 'run_")[1:]
         )
     }

@@ -1,88 +1,120 @@
 """A stand-in for CuPy that runs the real kernels on the CPU, under the real back end.
 
-It is stricter than CuPy: arguments must match the C++ signature in number and type, arrays must
-be contiguous and native-endian, and the host can do nothing with a device array but ``get`` it.
+It is stricter than CuPy: a kernel's argument must be the struct that the C++ declares, every
+pointer in it must be to living device memory of the declared type, fresh memory holds rubbish, and
+the host can do nothing with a device array but ``get`` it.
 """
 
 import atexit
 import ctypes
 import hashlib
-import re
 import subprocess
 import tempfile
+import threading
+import weakref
 from collections import Counter
+from contextlib import nullcontext
 from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 
+from gpucal._machines.cuda import kernel_files, kernel_source
+from gpucal._machines.layouts import NUMBERS, layout
+
 DEVICE_NAME = "CPU emulation of the kernels"
 _THREADS = 64
-_TYPES = {
-    "double": np.float64,
-    "float": np.float32,
-    "int": np.int32,
-    "i64": np.int64,
-    "u64": np.uint64,
-    "unsigned short": np.uint16,
-    "unsigned int": np.uint32,
-}
 _FOLDER = tempfile.TemporaryDirectory(prefix="gpucal-emulation-")
 atexit.register(_FOLDER.cleanup)
+_ONE_LAUNCH_AT_A_TIME = threading.Lock()
 
 
 class OutOfMemoryError(MemoryError):
     pass
 
 
-class DeviceArray:
+class ndarray:
+    __module__ = "cupy"
+
     def __init__(self, memory, counts):
         self._memory, self._counts = memory, counts
-        self.size, self.dtype = memory.size, memory.dtype
+        self.size, self.dtype, self.strides = memory.size, memory.dtype, memory.strides
+        self.shape, self.ndim = memory.shape, memory.ndim
+        self.data = SimpleNamespace(ptr=memory.ctypes.data if memory.size else 0)
+        self.device = SimpleNamespace(id=0)
+
+    def __len__(self):
+        return len(self._memory)
 
     def get(self):
         self._counts.update(downloads=1, bytes_down=self._memory.nbytes)
         return self._memory.copy()
 
+    def set(self, arr):
+        if (arr.shape, arr.dtype) != (self.shape, self.dtype) or not arr.flags.c_contiguous:
+            raise TypeError("only a contiguous array of the same shape and type can be set")
+        self._counts.update(uploads=1, bytes_up=arr.nbytes)
+        self._memory[...] = arr
+
+    def fill(self, value):
+        self._memory.fill(value)
+
+    def __dlpack_device__(self):
+        return 2, 0
+
+    def __dlpack__(self):
+        return self
+
     def __array__(self, *arguments, **keywords):
         raise TypeError("a device array was used on the host")
 
 
-def signatures(code):
-    """Each kernel's parameters, as (name, NumPy type, whether it is a pointer)."""
-    index = re.search(r"#define INDEX (.*)", code)[1]
-    kernels = {}
-    for kernel, text in re.findall(r'extern "C" __global__ void (\w+)\((.*?)\)', code, re.S):
-        kernels[kernel] = []
-        for parameter in text.split(","):
-            *words, name = re.sub(r"\bconst\b|__restrict__|\*", " ", parameter).split()
-            kind = _TYPES[" ".join(words).replace("INDEX", index)]
-            kernels[kernel].append((name, kind, "*" in parameter))
-    return kernels
+def structs_of(name):
+    """The struct and all that it holds or points to."""
+    yield name
+    for field in layout(name).fields.values():
+        if field.kind not in (*NUMBERS, "void"):
+            yield from structs_of(field.kind)
+
+
+def layout_assertions():
+    """C++ that compiles only if Python lays every struct out as the compiler does."""
+    for name in sorted({each for loop in kernel_files() for each in structs_of(loop)}):
+        struct, fields = layout(name)
+        yield f"static_assert(sizeof({name}) == {ctypes.sizeof(struct)});"
+        for key, field in fields.items():
+            place, const = getattr(struct, key), field.is_pointer and not field.is_written
+            kind = "const " * const + field.kind + "*" * field.is_pointer
+            yield f"static_assert(offsetof({name}, {key}) == {place.offset});"
+            yield f"static_assert(sizeof({name}::{key}) == {place.size});"
+            yield f"static_assert(std::is_same_v<decltype({name}::{key}), {kind}>);"
+
+
+def all_kernels():
+    return "\n".join(map(kernel_source, dict.fromkeys(kernel_files().values())))
+
+
+def compile_library(code, flags):
+    library = Path(_FOLDER.name, hashlib.sha256(repr((code, flags)).encode()).hexdigest() + ".so")
+    # Each library must keep its own statics. Sanitizers' run-times must not load into g++.
+    command = ["env", "-u", "LD_PRELOAD", "g++", "-g1", "-shared", "-fPIC", "-pthread", *flags]
+    command += ["-fno-gnu-unique", "-Wl,-Bsymbolic", "-xc++", "-", "-o", library]
+    done = subprocess.run(command, input=code, text=True, capture_output=True)
+    assert not done.returncode, done.stderr
+    return ctypes.CDLL(str(library))
 
 
 @cache
 def build(code, flags=()):
-    launchers = "".join(
-        f'\nextern "C" void launch_{name}(unsigned blocks, unsigned threads, void** arguments)'
-        f" {{ launch({name}, blocks, threads, arguments); }}"
-        for name in signatures(code)
-    )
-    name = hashlib.sha256(repr((code, flags)).encode()).hexdigest()
-    library = Path(_FOLDER.name, f"{name}.so")
-    header = Path(__file__).with_name("emulation.hpp")
-    command = ["g++", "-std=c++20", "-O1", "-g1", "-shared", "-fPIC", "-pthread", *flags]
-    # Each library must keep its own statics. Sanitizers' run-times must not load into g++.
-    command += ["-fno-gnu-unique", "-Wl,-Bsymbolic", "-include", header, "-xc++", "-"]
-    done = subprocess.run(
-        ["env", "-u", "LD_PRELOAD", *command, "-o", library],
-        input=code + launchers,
-        text=True,
-        capture_output=True,
-    )
-    assert not done.returncode, done.stderr
-    return ctypes.CDLL(str(library))
+    launchers = [
+        f'extern "C" void launch_{loop}(unsigned blocks, unsigned threads, const void* arguments)'
+        f" {{ launch(run_{loop}, blocks, threads, arguments); }}"
+        for loop in kernel_files()
+    ]
+    header = str(Path(__file__).with_name("emulation.hpp"))
+    code = "\n".join([code, *launchers, *layout_assertions()])
+    return compile_library(code, ("-std=c++20", "-O1", "-include", header, *flags))
 
 
 class Cupy:
@@ -91,67 +123,87 @@ class Cupy:
     def __init__(self, *, memory=1 << 34, flags=(), edit=lambda code: code):
         self.counts = Counter()
         self._memory, self._flags, self._edit = memory, flags, edit
+        self._living = weakref.WeakValueDictionary()
         properties = {
             "name": DEVICE_NAME.encode(),
             "maxThreadsPerBlock": _THREADS,
             "multiProcessorCount": 1,
         }
         self.cuda = SimpleNamespace(
+            Device=lambda device: nullcontext(),
+            get_current_stream=lambda: nullcontext(),
             memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError),
             runtime=SimpleNamespace(
                 driverGetVersion=lambda: 12000,
                 getDevice=lambda: 0,
                 getDeviceCount=lambda: 1,
                 getDeviceProperties=lambda device: properties,
-                memGetInfo=lambda: (memory, memory),
             ),
         )
 
-    def _allocate(self, memory):
+    def _hold(self, memory):
         if memory.nbytes > self._memory:
-            raise OutOfMemoryError
+            raise OutOfMemoryError(f"Out of memory allocating {memory.nbytes:,} bytes")
         self.counts.update(allocations=1)
-        return DeviceArray(memory, self.counts)
+        self._living[memory.ctypes.data] = array = ndarray(memory, self.counts)
+        return array
+
+    def empty(self, shape, dtype):
+        memory = np.empty(shape, dtype)
+        memory.view(np.uint8).fill(0xF7)
+        return self._hold(memory)
 
     def asarray(self, a):
-        if not (a.ndim == 1 and a.flags.c_contiguous and a.dtype.isnative):
-            raise TypeError("only flat, contiguous, native-endian arrays go to the device")
-        self.counts.update(uploads=1, bytes_up=a.nbytes)
-        return self._allocate(a.copy())
+        """For a test's own arrays. It keeps their strides, as a view on a device would."""
+        return a if isinstance(a, ndarray) else self._hold(a)
 
-    def zeros(self, shape, dtype):
-        return self._allocate(np.zeros(shape, dtype))
+    def from_dlpack(self, array):
+        return array.__dlpack__()
 
-    def RawModule(self, *, code):
-        code = self._edit(code)
-        library, kernels = build(code, self._flags), signatures(code)
-        return SimpleNamespace(get_function=lambda name: self._kernel(library, name, kernels[name]))
-
-    def _kernel(self, library, name, parameters):
+    def RawModule(self, *, code, options):
+        assert code in map(kernel_source, kernel_files().values())
+        # All files are compiled together, which is quicker.
+        library = build(self._edit(all_kernels()), self._flags)
         library.atomic_additions.restype = ctypes.c_ulonglong
 
+        def get_function(name):
+            assert f"KERNEL({(loop := name.removeprefix('run_'))})" in code
+            return self._kernel(library, loop)
+
+        return SimpleNamespace(get_function=get_function)
+
+    def _kernel(self, library, loop):
+        struct = layout(loop).struct
+        dtype = np.dtype(struct)
+
         def launch(grid, block, args):
-            if len(args) != len(parameters):
-                raise TypeError(f"{name} takes {len(parameters)} arguments, not {len(args)}")
+            if [(type(a), a.size, a.dtype) for a in args] != [(np.ndarray, 1, dtype)]:
+                raise TypeError(f"{loop} takes one struct of its own kind, by value")
             if grid[0] < 1 or block[0] % 32 or not 0 < block[0] <= _THREADS:
-                raise ValueError(f"{name} launched with grid {grid} and block {block}")
-            values = [_checked(name, *pair) for pair in zip(args, parameters, strict=True)]
-            pointers = (ctypes.c_void_p * len(values))(*(value.ctypes.data for value in values))
-            before = library.atomic_additions()
-            # Kernels stride over their rows, so three blocks do the work of any larger grid.
-            getattr(library, f"launch_{name}")(min(grid[0], 3), block[0], pointers)
-            self.counts.update({"launches": 1, name: 1})
-            self.counts[f"{name} atomics"] += library.atomic_additions() - before
+                raise ValueError(f"{loop} launched with grid {grid} and block {block}")
+            self._check_pointers(arguments := struct.from_buffer_copy(args[0].tobytes()))
+            with _ONE_LAUNCH_AT_A_TIME:
+                before = library.atomic_additions()
+                # Kernels stride over their rows, so three blocks do the work of any larger grid.
+                run = getattr(library, f"launch_{loop}")
+                run(min(grid[0], 3), block[0], ctypes.byref(arguments))
+                self.counts.update({"launches": 1, loop: 1})
+                self.counts[f"{loop} atomics"] += library.atomic_additions() - before
 
         return launch
 
-
-def _checked(kernel, value, parameter):
-    name, kind, is_pointer = parameter
-    if is_pointer and isinstance(value, DeviceArray) and value.dtype == kind:
-        return np.array(value._memory.ctypes.data, np.uint64)
-    null = type(value) is np.uint64 and not value
-    if null if is_pointer else type(value) is kind:
-        return np.array(value)
-    found = f"{type(value).__name__} of {getattr(value, 'dtype', 'no dtype')}"
-    raise TypeError(f"{kernel}: {name} must be {kind.__name__}{'*' * is_pointer}, not {found}")
+    def _check_pointers(self, struct):
+        name = type(struct).__name__
+        for key, field in layout(name).fields.items():
+            value = getattr(struct, key)
+            if isinstance(value, ctypes.Structure):
+                self._check_pointers(value)
+            elif field.is_pointer and value:
+                array = self._living.get(value)
+                if array is None or array.dtype != NUMBERS.get(field.kind, array.dtype):
+                    raise TypeError(f"{name}.{key} is no device array of {field.kind}")
+                if field.kind not in (*NUMBERS, "void"):
+                    inner = layout(field.kind).struct
+                    count = array._memory.nbytes // ctypes.sizeof(inner)
+                    for each in (inner * count).from_buffer(array._memory):
+                        self._check_pointers(each)
