@@ -26,7 +26,9 @@ _BEARABLE_MOVE = 6.0
 class Prior:
     # In units of pair weight.
     ridge: Floats
+    # The best estimate of the offsets' spread, and the variance that shrinking assumes.
     width: float = 0.0
+    variance: float = math.inf
     # Far outside the population, on too few pairs to be believed.
     doubted: Array | bool = False
     # The variance of an offset beyond what the prior allows, where its own pairs suggest one.
@@ -61,6 +63,7 @@ class Prior:
             self,
             ridge=self.trust * variance / allowed,
             width=math.sqrt(population.variance) or 1e-300,
+            variance=spread / self.trust,
             doubted=(population.excess > 0) & ~credible,
             slack=np.maximum(own**2 - 4 * (allowed + noise), 0),
         )

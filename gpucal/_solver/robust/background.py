@@ -1,4 +1,9 @@
-"""The density of background over |t1 − t2|, as a smoothed histogram."""
+"""The density of background over |t1 − t2|, from the pairs that lie beside the peak.
+
+Under the peak nothing tells background from signal, and a density that was fitted there could
+take the signal's shape. So only pairs in the sidebands are counted, and each range of t1 − t2 is
+corrected for the share of the links on which the peak hides it.
+"""
 
 import math
 
@@ -7,11 +12,13 @@ import numpy as np
 from gpucal._backends.model import Curve
 from gpucal._base.types import Array, Floats
 
+# The sidebands begin this many standard deviations from the peak's centre.
+SIDEBAND = 2.5
 _PAIRS_A_KNOT = 30
 _MOST_KNOTS = 32
-# Where the signal itself sits at t1 − t2 = 0, the background is held flat over this many of its
-# widths. Otherwise it could take the signal's shape, and nothing would tell the two apart.
-_FLAT_WIDTHS = 3.0
+# Where less than this share is in view, the density is carried on from farther out.
+_LEAST_VIEW = 0.3
+_PEAKS, _POINTS_A_PEAK = 2048, 16
 
 
 class Hats:
@@ -29,37 +36,51 @@ class Hats:
 
 
 class BackgroundShape:
-    """For one sample of |t1 − t2|, and for signal of one width."""
+    """For one sample of |t1 − t2| with about so many strays, and for signal of one width."""
 
-    def __init__(self, apart: Floats, strays: float, width: float, flat_centre: bool) -> None:
+    def __init__(self, apart: Floats, strays: float, width: float) -> None:
         # Rounded, so that the knots do not follow every small change of the fit.
         width = 2 ** (round(2 * math.log2(width)) / 2)
         number = min(2 ** int(math.log2(max(strays / _PAIRS_A_KNOT, 1))), _MOST_KNOTS)
-        self._flat_centre = flat_centre
-        first = width * (_FLAT_WIDTHS if flat_centre else 0.5)
-        self._hats = Hats(_knots(apart, number, first, width), apart)
+        self._knots = knots = _knots(apart, number, width)
+        self._hats = Hats(knots, apart)
+        # Of each knot's hat, over both signs of t1 − t2.
+        self._areas = np.diff(knots, prepend=0) + np.diff(knots, append=knots[-1])
 
-    def density(self, strays: Floats) -> Curve:
-        """From each pair's probability of being background. It covers both signs of t1 − t2."""
-        knots = self._hats.knots
-        areas = np.diff(knots, prepend=0) + np.diff(knots, append=knots[-1])
-        # Half a pair more, so that no region is taken to be free of background for certain.
-        counts = self._hats.sums(strays) + 0.5 / len(knots)
-        values = counts / areas
-        if self._flat_centre:
-            values[:2] = counts[:2].sum() / areas[:2].sum()
-        return Curve(knots, values / counts.sum())
+    def view(self, centres: Floats, widths: Floats, weights: Floats) -> Floats:
+        """The share of each knot's range that lies in the sidebands of peaks like these."""
+        if len(centres) > _PEAKS:
+            order = np.argsort(np.abs(centres))[:: len(centres) // _PEAKS]
+            centres, widths, weights = centres[order], widths[order], weights[order]
+        across = SIDEBAND * (2 * (np.arange(_POINTS_A_PEAK)[:, None] + 0.5) / _POINTS_A_PEAK - 1)
+        points = np.abs(centres + across * widths)
+        lengths = 2 * SIDEBAND * widths / _POINTS_A_PEAK * weights / weights.sum()
+        hidden = Hats(self._knots, points.ravel()).sums(
+            (lengths * (points < self._knots[-1])).ravel()
+        )
+        return np.asarray(np.clip(1 - hidden / self._areas, 0, 1))
+
+    def density(self, strays: Floats, view: Floats | float = 1.0) -> tuple[Curve, float]:
+        """From each pair's share in the sidebands' background: the density, and all the strays."""
+        seen, borrowed = self._hats.sums(strays) / self._areas, np.maximum(_LEAST_VIEW - view, 0)
+        values = seen / (view + borrowed)
+        for knot in np.flatnonzero(np.broadcast_to(borrowed, len(seen))[:-1])[::-1]:
+            values[knot] += values[knot + 1] * np.asarray(borrowed)[knot] / _LEAST_VIEW
+        # Half a pair more, so that no range is taken to be free of background for certain.
+        values += 0.5 / len(values) / self._areas
+        total = float((values * self._areas).sum())
+        return Curve(self._knots, values / total), total
 
 
-def _knots(apart: Floats, number: int, first: float, spacing: float) -> Floats:
+def _knots(apart: Floats, number: int, spacing: float) -> Floats:
     """Even steps and quantiles for the bulk, and steps of two for what lies far out."""
     quantiles = np.quantile(apart, np.r_[np.arange(1, number) / number, 0.99])
     end = max(float(apart.max()), spacing)
-    start = max(quantiles[-1] / number, first) if number > 1 else max(first, 4 * spacing)
+    start = max(quantiles[-1] / number, 4 * spacing)
     ladder = start * 2.0 ** np.arange(max(math.ceil(math.log2(end / start)), 0))
-    wanted = np.r_[first, quantiles[:-1], quantiles[-1] * np.arange(1, number) / number, ladder]
+    wanted = np.r_[quantiles[:-1], quantiles[-1] * np.arange(1, number) / number, ladder]
     knots = [0.0]
-    for knot in np.sort(wanted[(wanted >= first) & (wanted <= end - spacing)]):
-        if len(knots) == 1 or knot - knots[-1] >= max(spacing, knot / (4 * number)):
+    for knot in np.sort(wanted[wanted <= end - spacing]):
+        if knot - knots[-1] >= max(spacing, knot / (4 * number)):
             knots.append(knot)
     return np.array([*knots, end])

@@ -21,16 +21,17 @@ from gpucal._backends.model import (
     explain,
     raw_differences,
 )
-from gpucal._base.types import Floats
+from gpucal._base.types import Array, Floats
 from gpucal._data.pairs import PackedPairs
 from gpucal._solver.population import fit_population
-from gpucal._solver.robust.background import BackgroundShape, Hats
+from gpucal._solver.robust.background import SIDEBAND, BackgroundShape, Hats
 
 _FIRST_SHARES = np.array([0.97, 0.02, 0.01])
 _LEAST_SHARE = 1e-4
 # Each step takes this much from the tails, so that they last only where the data need them.
 _TAIL_DECAY = np.array([1.0, 0.95, 0.95])
 _STEPS = 6
+_MOST_BACKGROUND = 0.98
 _HITS_A_CHARGE_KNOT, _MOST_CHARGE_KNOTS = 300, 9
 
 
@@ -56,12 +57,12 @@ class Estimate:
         """All channels alike, over background that is shaped like the whole sample."""
         apart, zeros = np.abs(raw_differences(sample)), np.zeros(len(sample.channels))
         variance = max(variance, least)
-        shape = BackgroundShape(apart, len(apart), math.sqrt(variance), flat_centre=True)
+        shape = BackgroundShape(apart, len(apart), math.sqrt(variance))
         return cls(
             variance=variance,
             least_variance=least,
             odds=odds,
-            background=shape.density(np.ones(len(apart))),
+            background=shape.density(np.ones(len(apart)))[0],
             own_variance=zeros,
             own_odds=zeros,
             blur=zeros,
@@ -98,19 +99,24 @@ def learn_common(
         found, before = explain(sample, residual, estimate.mixture), estimate
         signal = found.parts.sum(axis=0)
         scatter, freedom = _scatter_and_freedom(estimate, sample, residual, found)
+        widths = np.sqrt(found.variance)
         if shape is None:
-            expected = np.average(np.abs(raw - residual) < estimate.width, weights=signal + 1e-300)
-            shape = BackgroundShape(np.abs(raw), found.stray.sum(), estimate.width, expected > 0.4)
+            shape = BackgroundShape(np.abs(raw), found.stray.sum(), estimate.width)
+            view = shape.view(raw - residual, widths, found.expected_stray)
+        background, strays = shape.density(
+            found.stray * (np.abs(residual) > SIDEBAND * widths), view
+        )
         variance = estimate.variance * (scatter.sum() + 1e-9) / (freedom.sum() + 1e-9)
         shares = np.maximum(
             _TAIL_DECAY * found.parts.sum(axis=1), _LEAST_SHARE * (signal.sum() + 1)
         )
-        odds = _odds(found.stray.sum(), len(raw)) / _odds(found.expected_stray.sum(), len(raw), 0)
+        strays = min(strays, _MOST_BACKGROUND * len(raw))
+        odds = _odds(strays, len(raw)) / _odds(found.expected_stray.sum(), len(raw))
         estimate = replace(
             estimate,
             variance=estimate.variance if hold_width else max(variance, narrowest),
             odds=estimate.odds * odds,
-            background=shape.density(found.stray),
+            background=background,
             shares=estimate.shares if hold_width else _mostly_core(shares),
         )
         if abs(estimate.variance / before.variance - 1) < 0.003 and abs(odds - 1) < 0.01:
@@ -126,8 +132,8 @@ def _mostly_core(shares: Floats) -> Floats:
     return np.asarray(shares / shares.sum())
 
 
-def _odds(count: float, total: int, extra: float = 0.5) -> float:
-    return (count + extra + 1e-300) / (max(total - count, 0) + extra + 1e-9)
+def _odds(count: float, total: int) -> float:
+    return (count + 1e-300) / (total - count + 1e-9)
 
 
 def _scatter_and_freedom(
@@ -168,32 +174,48 @@ def _with_charge_curve(
     return replace(estimate, by_charge=Curve(curve.knots, values))
 
 
-def learn_channels(estimate: Estimate, sums: Weighed, counts: Floats, sharing: float) -> Estimate:
-    """One step of each channel's variance and odds, shrunk towards the common ones."""
+def learn_odds(estimate: Estimate, sums: Weighed, counts: Array, sharing: float) -> Estimate:
+    """One step of each channel's odds, shrunk towards the common ones."""
+    found, expected = (
+        np.log((strays + 0.5) / (np.maximum(counts - strays, 0) + 0.5))
+        for strays in (sums.stray, sums.expected_stray)
+    )
+    strays = (sums.stray + sums.expected_stray) / 2
+    information = (strays + 0.01) * np.maximum(1 - strays / counts, 1e-3) / sharing
+    # What most channels call for is the common odds' business, and is theirs to correct.
+    change = found - expected - np.median(found - expected)
+    own, common = _shrunk_step(estimate.own_odds, change, information, pace=0.75, most=3.0)
+    return replace(estimate, own_odds=own, odds=estimate.odds * math.exp(2 * common))
+
+
+def learn_variances(estimate: Estimate, sums: Weighed, sharing: float) -> Estimate:
+    """One step of each channel's variance, likewise."""
     freedom = sums.freedom * sums.scatter.sum() / (sums.freedom.sum() + 1e-300)
-    expected = sums.expected_stray * sums.stray.sum() / (sums.expected_stray.sum() + 1e-300)
-    binomial = np.maximum(expected, sums.stray) * np.maximum(1 - sums.expected_stray / counts, 0.02)
-    own_variance = _shrunk_step(
+    leverage = sums.leverage + 1e-9
+    own, common = _shrunk_step(
         estimate.own_variance,
-        score=(sums.scatter - freedom) / (2 * sharing),
-        information=sums.leverage / (2 * sharing),
-        stiffness=np.maximum(freedom, sums.scatter) / (2 * sharing),
+        (sums.scatter - freedom) / leverage,
+        leverage / (2 * sharing),
+        pace=leverage / (np.maximum(freedom, sums.scatter) + 1e-9),
+        most=1.0,
     )
-    own_odds = _shrunk_step(
-        estimate.own_odds,
-        score=(sums.stray - expected) / sharing,
-        information=binomial / sharing,
-        stiffness=2 * binomial / sharing,
-    )
-    return replace(estimate, own_variance=own_variance, own_odds=own_odds)
+    variance = max(estimate.variance * math.exp(common), estimate.least_variance)
+    return replace(estimate, own_variance=own, variance=variance)
 
 
-def _shrunk_step(values: Floats, score: Floats, information: Floats, stiffness: Floats) -> Floats:
-    """A Newton step under a fitted prior. ``stiffness`` allows for the partners' steps."""
-    noise = 1 / (information + 1e-9)
-    population = fit_population(values + score * noise, noise)
+def _shrunk_step(
+    values: Floats, change: Floats, information: Floats, *, pace: Floats | float, most: float
+) -> tuple[Floats, float]:
+    """A Newton step under a fitted prior: the new values less their median, and that median.
+
+    ``change`` is what each channel's own pairs call for. The ``pace`` is below one because its
+    partners change too.
+    """
+    population = fit_population(values + change, 1 / information)
     # The lower end of what the data allow: channels are alike unless they evidently differ.
     spread = min(max(population.variance - population.doubt, 0.0), 4.0)
-    allowed = spread + np.minimum(population.excess, 25)
-    step = (allowed * score - values) / (allowed * stiffness + 1)
-    return np.asarray(np.clip(values + np.clip(step, -1, 1), -12, 12))
+    firmness = (spread + np.minimum(population.excess, 25)) * information
+    step = (firmness * change - values) / (firmness / pace + 1)
+    values = np.clip(values + np.clip(step, -most, most), -12, 12)
+    median = float(np.median(values))
+    return values - median, median

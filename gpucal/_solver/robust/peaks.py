@@ -17,6 +17,7 @@ SIDEBANDS = 3
 _LEAST_PAIRS = 2.5
 # Background alone passes for a peak with a probability of about e to the minus this.
 _SIGNIFICANCE = 5.0
+_COST_OF_AN_OUTLIER = 8.0
 
 
 class Candidates(NamedTuple):
@@ -54,14 +55,33 @@ class Peaks(NamedTuple):
     by_chance: Floats
 
 
-def find_peaks(candidates: Candidates, sets: Array) -> tuple[Peaks, Peaks]:
+class Leash(NamedTuple):
+    """The prior on where each set's peak lies."""
+
+    offset: Floats
+    variance: Floats
+    # Pairs that share hits overstate their evidence by this factor.
+    sharing: float
+
+    def cost(self, shift: Floats, sets: Array | slice) -> Floats:
+        """Of a shift, in −ln(probability). Far out, all places are equally unlikely."""
+        before, after = (
+            np.minimum(offset**2 / (2 * self.variance[sets]), _COST_OF_AN_OUTLIER)
+            for offset in (self.offset[sets], self.offset[sets] + shift)
+        )
+        return np.asarray(self.sharing * (after - before))
+
+
+def find_peaks(
+    candidates: Candidates, sets: Array, leash: Leash | None = None
+) -> tuple[Peaks, Peaks]:
     """For each set, the peak at zero and the best one elsewhere. Sets count from zero."""
     counts = np.bincount(sets)
     here = _measure(candidates, candidates.variance, sets, np.zeros(len(counts)))
     # Only a set with enough pairs outside the first peak can have a second.
     rows = np.flatnonzero((counts - here.near > _LEAST_PAIRS)[sets] | _is_widened(candidates))
     rest, sets = candidates.select(rows), sets[rows]
-    centres = _densest(rest, sets, len(counts)) if len(rows) else np.zeros(len(counts))
+    centres = _densest(rest, sets, len(counts), leash) if len(rows) else np.zeros(len(counts))
     there = _measure(rest, rest.search_variance, sets, centres)
     return here, there._replace(
         signal=there.signal * (centres != 0), near=there.near * (centres != 0)
@@ -112,7 +132,7 @@ def _measure(candidates: Candidates, variance: Floats, sets: Array, centres: Flo
     )
 
 
-def _densest(candidates: Candidates, sets: Array, count: int) -> Floats:
+def _densest(candidates: Candidates, sets: Array, count: int, leash: Leash | None) -> Floats:
     """Where each set's residuals stand highest over the background, away from zero; or zero."""
     precision = np.bincount(sets, 1 / candidates.search_variance, count)
     width = np.sqrt(np.bincount(sets, minlength=count) / np.maximum(precision, 1e-300))
@@ -129,11 +149,12 @@ def _densest(candidates: Candidates, sets: Array, count: int) -> Floats:
         return np.asarray(running[high] - running[low])
 
     height = np.log1p(1 / (2 * reach * candidates.odds * candidates.density[order]))
-    score = in_windows(height) * (np.abs(residual) > 2 * reach)
+    centre = residual + (in_windows(place) / (high - low) - place) * reach
+    score = in_windows(height) - (leash.cost(centre, sets) if leash else 0)
+    score[np.abs(centre) < reach] = 0
     best = np.zeros(count)
     np.maximum.at(best, sets, score)
     rows = np.flatnonzero((score == best[sets]) & (score > 0))
-    mean = in_windows(place)[rows] / (high - low)[rows] - place[rows]
     centres = np.zeros(count)
-    centres[sets[rows]] = residual[rows] + mean * reach[rows]
+    centres[sets[rows]] = centre[rows]
     return centres

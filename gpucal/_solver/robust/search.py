@@ -15,7 +15,7 @@ from gpucal._base.types import Array, Floats
 from gpucal._solver.fit import Fit, Separation
 from gpucal._solver.prior import Prior
 from gpucal._solver.robust.cross_talk import find_cross_talk
-from gpucal._solver.robust.learning import Estimate, learn_channels, learn_common
+from gpucal._solver.robust.learning import Estimate, learn_common, learn_odds, learn_variances
 from gpucal._solver.robust.narrowing import narrowing_factor
 from gpucal._solver.robust.ties import Ties, find_ties
 from gpucal._solver.rounds import Point, Rounds, stretch_of
@@ -25,6 +25,8 @@ _SAMPLE_PAIRS = 1 << 15
 _MOST_SETTLING_ROUNDS = 60
 _MOST_TRIES = 4
 _HELD_ROUNDS = 3
+# Higher odds only show that the fit is lost, and would hide the peak from a search.
+_MOST_SEARCH_ODDS = 4.0
 _COST_OF_A_SPIKE = 3.0
 # Below this many pairs for each offset, residuals say little about the noise.
 _REDUNDANT = 3
@@ -142,9 +144,13 @@ class RobustSearch:
                 weight=weighed.weight,
                 variance=variance,
             )
-        if state.weighed is not None and not hold_width:
-            estimate = learn_channels(estimate, weighed, problem.counts, sharing.factor)
         blur = prior.blur(weighed.weight, estimate.variance * problem.mean_weight)
+        # While the peak still narrows, a channel's background could pass for its own wide peak.
+        is_narrowing = hold_width or estimate.variance < 0.7 * state.estimate.variance
+        if state.weighed is not None:
+            estimate = learn_odds(estimate, weighed, problem.counts, sharing.factor)
+            if not is_narrowing:
+                estimate = learn_variances(estimate, weighed, sharing.factor)
         return State(point, replace(estimate, blur=blur), prior, sharing, weighed, float(cost))
 
     def _narrower(self, state: State) -> State | None:
@@ -189,7 +195,8 @@ class RobustSearch:
             self._rounds.design(state.point),
             state.point.unknowns,
             estimate.mixture,
-            odds=estimate.odds,
+            odds=min(estimate.odds, _MOST_SEARCH_ODDS),
+            prior_variance=state.prior.variance,
             sharing=state.sharing,
             doubtful=rejected | (estimate.own_variance > 2),
             may_move=may_move,
@@ -236,7 +243,7 @@ def _moved(state: State, shifts: Floats) -> State:
     estimate = replace(
         estimate,
         own_variance=np.minimum(estimate.own_variance, np.where(stays, np.inf, 0)),
-        own_odds=np.minimum(estimate.own_odds, np.where(stays, np.inf, 0)),
+        own_odds=np.minimum(estimate.own_odds, np.where(stays, np.inf, 3)),
     )
     prior = replace(state.prior, width=0.0)
     return replace(

@@ -17,11 +17,11 @@ from gpucal._backends.model import Design, Mixture, link_keys, raw_differences, 
 from gpucal._base.types import Array, Floats
 from gpucal._data.pairs import PackedPairs
 from gpucal._solver.problem import Problem
-from gpucal._solver.robust.peaks import Candidates, Peaks, find_peaks, is_peak
+from gpucal._solver.robust.peaks import Candidates, Leash, Peaks, find_peaks, is_peak
 from gpucal._solver.sharing import Sharing
 
-# The first sample has about this many pairs for each channel, and the later ones for each part.
-_PAIRS_A_CHANNEL, _PAIRS_A_PART, _LEAST_SAMPLE, _MOST_SAMPLE = 8, 3000, 1 << 18, 1 << 20
+# A sample has about this many pairs for each part, and at least this many in all.
+_PAIRS_A_CHANNEL, _SAMPLE_PAIRS = 8, 1 << 18
 _MOST_SAMPLES = 5
 # The gain in ln(likelihood) that decides between two peaks.
 _CLEAR_GAIN = 3.0
@@ -40,26 +40,28 @@ def find_ties(
     mixture: Mixture,
     *,
     odds: float,
+    prior_variance: float,
     sharing: Sharing,
     doubtful: Array,
     may_move: bool,
 ) -> Ties:
     """``doubtful`` channels join a part only once it is large enough to judge them by."""
     ties = Ties(np.arange(problem.size, dtype=np.int32), np.zeros(problem.size))
-    quota = max(_PAIRS_A_CHANNEL, _LEAST_SAMPLE / problem.size)
+    quota = max(_PAIRS_A_CHANNEL, _SAMPLE_PAIRS / problem.size)
     sample = problem.backend.sample(quota / problem.counts)
     for attempt in range(_MOST_SAMPLES):
         candidates = candidates_of(sample, residuals(sample, design, unknowns), mixture, odds)
         before = ties
-        while merged := _merge(
-            sample, candidates, ties, sharing, doubtful, may_move and attempt > 0
-        ):
+        merger = _Merger(sample, candidates, unknowns[: problem.size], prior_variance, sharing)
+        while merged := merger.merge(ties, doubtful, may_move=may_move and attempt > 0):
             ties = merged
         parts = len(np.unique(ties.parts))
-        if parts == problem.groups or (attempt and ties is before):
+        if parts == problem.groups:
             break
+        if attempt and ties is before:
+            return merger.nudge(ties) if may_move else ties
         crossing = np.bincount(ties.parts, problem.backend.counts(ties.parts), problem.size)
-        chance = min(_PAIRS_A_PART, max(_MOST_SAMPLE / parts, quota)) / np.maximum(crossing, 1)
+        chance = max(2 * _SAMPLE_PAIRS / parts, quota) / np.maximum(crossing, 1)
         sample = problem.backend.sample(chance[ties.parts], ties.parts)
         doubtful = np.zeros(problem.size, bool)
     return ties
@@ -79,55 +81,78 @@ def candidates_of(
     return Candidates(residual, own, usual.pair_variances(sample), density, odds, mixture.shares)
 
 
-def _merge(
-    sample: PackedPairs,
-    candidates: Candidates,
-    ties: Ties,
-    sharing: Sharing,
-    doubtful: Array,
-    may_move: bool,
-) -> Ties | None:
-    """One level of merging, or None if no part can join another."""
-    parts, size = ties.parts, len(ties.parts)
-    rows = np.flatnonzero(parts[sample.first] != parts[sample.second])
-    if not len(rows):
-        return None
-    first, second = sample.first[rows], sample.second[rows]
-    keys, border = np.unique(link_keys(parts[first], parts[second]), return_inverse=True)
-    lower, upper = keys >> 32, keys & 0xFFFFFFFF
-    # Residuals are seen from the lower part: it is late if they are positive.
-    moved = candidates.residual[rows] - ties.shifts[first] + ties.shifts[second]
-    seen = np.where(parts[first] < parts[second], moved, -moved)
-    here, there = find_peaks(candidates.select(rows)._replace(residual=seen), border)
+class _Borders(NamedTuple):
+    """The pairs between two parts, seen from the smaller: it is late if they are positive."""
 
-    gain = (there.evidence - here.evidence) / sharing.factor
-    rival = is_peak(there, sharing) & (gain > -_CLEAR_GAIN)
-    # One pair proves nothing, but it may join two parts that are each held by many.
-    around = Peaks(*(np.bincount(np.r_[lower, upper], np.tile(v, 2), size) for v in here))
-    held = is_peak(around, sharing)
-    sound = is_peak(here, sharing) | (held[lower] & held[upper] & (here.signal > 0.5))
-    sound &= ~rival & ~doubtful[lower] & ~doubtful[upper]
-    if sound.any():
-        ends = np.r_[lower[sound], upper[sound]]
-        best = _strongest(ends, np.tile(here.signal[sound], 2)) % np.count_nonzero(sound)
-        labels = link_labels(size, lower[sound][best], upper[sound][best])
-        return Ties(labels[parts], ties.shifts)
+    smaller: Array
+    larger: Array
+    here: Peaks
+    there: Peaks
+    # In ln(probability), by moving there.
+    gain: Floats
 
-    better = rival & (gain > _CLEAR_GAIN)
-    if not may_move or not better.any():
-        return None
-    lower, upper, shift = lower[better], upper[better], there.centre[better]
-    sizes = np.bincount(parts, minlength=size)
-    lower_moves = sizes[lower] < sizes[upper]
-    mover, target = np.where(lower_moves, lower, upper), np.where(lower_moves, upper, lower)
-    best = _strongest(mover, gain[better])
-    follows, shifts = np.arange(size), np.zeros(size)
-    follows[mover[best]] = target[best]
-    shifts[mover[best]] = np.where(lower_moves, shift, -shift)[best]
-    while (follows[follows] != follows).any():  # a part may follow one that moves itself
-        shifts, follows = shifts + shifts[follows], follows[follows]
-    labels = link_labels(size, mover[best], target[best])
-    return Ties(labels[parts], ties.shifts + shifts[parts])
+
+class _Merger(NamedTuple):
+    sample: PackedPairs
+    candidates: Candidates
+    offsets: Floats
+    prior_variance: float
+    sharing: Sharing
+
+    def _borders(self, ties: Ties) -> _Borders:
+        sample, parts = self.sample, ties.parts
+        rows = np.flatnonzero(parts[sample.first] != parts[sample.second])
+        first, second = sample.first[rows], sample.second[rows]
+        keys, border = np.unique(link_keys(parts[first], parts[second]), return_inverse=True)
+        lower, upper, sizes = keys >> 32, keys & 0xFFFFFFFF, np.bincount(parts)
+        smaller = np.where(sizes[lower] < sizes[upper], lower, upper)
+        moved = self.candidates.residual[rows] - ties.shifts[first] + ties.shifts[second]
+        seen = np.where(parts[first] == smaller[border], moved, -moved)
+        # Only a lone channel answers to the prior: a whole part has one cause for being late.
+        variance = np.where(sizes[smaller] == 1, self.prior_variance, np.inf)
+        leash = Leash(self.offsets[smaller], variance, self.sharing.factor)
+        here, there = find_peaks(
+            self.candidates.select(rows)._replace(residual=seen), border, leash
+        )
+        gain = there.evidence - here.evidence - leash.cost(there.centre, slice(None))
+        return _Borders(smaller, lower + upper - smaller, here, there, gain / self.sharing.factor)
+
+    def merge(self, ties: Ties, doubtful: Array, *, may_move: bool) -> Ties | None:
+        """One level of merging, or None if no part can join another."""
+        smaller, larger, here, there, gain = self._borders(ties)
+        size, ends = len(ties.parts), np.r_[smaller, larger]
+        rival = is_peak(there, self.sharing) & (gain > -_CLEAR_GAIN)
+        # One pair proves nothing, but it may join two parts that are each held by many.
+        around = Peaks(*(np.bincount(ends, np.tile(values, 2), size) for values in here))
+        held = is_peak(around, self.sharing)
+        sound = is_peak(here, self.sharing) | (held[smaller] & held[larger] & (here.signal > 0.5))
+        sound &= ~rival & ~doubtful[smaller] & ~doubtful[larger]
+        if len(rows := np.flatnonzero(sound)):
+            strongest = _strongest(ends[np.tile(sound, 2)], np.tile(here.signal[rows], 2))
+            best = rows[strongest % len(rows)]
+            return Ties(link_labels(size, smaller[best], larger[best])[ties.parts], ties.shifts)
+
+        rows = np.flatnonzero(rival & (gain > _CLEAR_GAIN))
+        if not may_move or not len(rows):
+            return None
+        best = rows[_strongest(smaller[rows], gain[rows])]
+        follows, shifts = np.arange(size), np.zeros(size)
+        follows[smaller[best]], shifts[smaller[best]] = larger[best], there.centre[best]
+        while (follows[follows] != follows).any():  # a part may follow one that moves itself
+            shifts, follows = shifts + shifts[follows], follows[follows]
+        labels = link_labels(size, smaller[best], larger[best])
+        return Ties(labels[ties.parts], ties.shifts + shifts[ties.parts])
+
+    def nudge(self, ties: Ties) -> Ties:
+        """Lone channels take a likelier place even where it is no proven peak. They stay apart."""
+        smaller, _, here, there, gain = self._borders(ties)
+        pairs = np.bincount(smaller, here.pairs, len(ties.parts))[smaller]
+        is_lone = np.bincount(ties.parts)[smaller] == 1
+        moves = is_lone & (here.pairs > 0.8 * pairs) & (gain > 1)
+        moves &= there.signal > self.sharing.credible_pairs
+        return Ties(
+            ties.parts, ties.shifts + np.bincount(smaller, there.centre * moves, len(ties.parts))
+        )
 
 
 def _strongest(owners: Array, strengths: Floats) -> Array:
