@@ -1,0 +1,1 @@
+"""Gains from charges, as Δ and weights for the solver that finds offsets."""
