@@ -4,9 +4,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from gpucal._base.threads import blocks
 from gpucal._base.types import Array
 from gpucal._reading.columns import BY, CHANNELS, CHARGES, LABELS, TIMES
 
+_BLOCK = 1 << 16
 _NINES = [10**digits - 1 for digits in range(3, 13)]
 _USUAL = {
     *(-1, -99, -1000, -999.9, -999.99, -9999.9, -(2**15), -(2**31), -(2**63)),
@@ -43,8 +45,12 @@ def evident_marker(values: Array, column: str) -> float | None:
     """A usual marker that is the column's extreme, and is far off or far too frequent."""
     if values.dtype.kind not in "iuf" or not len(values):
         return None
-    for extreme in (np.fmin,) if column in LABELS else (np.fmin, np.fmax):
-        value = extreme.reduce(values)
+    extremes = (np.fmin,) if column in LABELS else (np.fmin, np.fmax)
+    # Block by block, so that the second extreme finds the values in the cache.
+    parts = (values[rows] for rows in blocks(slice(0, len(values)), _BLOCK))
+    found = np.array([[extreme.reduce(part) for extreme in extremes] for part in parts])
+    for extreme, of_blocks in zip(extremes, found.T, strict=True):
+        value = extreme.reduce(of_blocks)
         marker = float(str(value)) if values.dtype.kind == "f" else int(value)
         if marker not in _USUAL or not applies(marker, column):
             continue
