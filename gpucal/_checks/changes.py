@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucal._backends.base import Sums
+from gpucal._backends.graph import link_labels, numbered_groups
 from gpucal._base.hashing import random_signs
 from gpucal._base.types import Array, Floats
 from gpucal._checks.evidence import NEGLIGIBLE, Evidence, Sample
@@ -27,7 +28,7 @@ _CANDIDATE, _NAMED = 6.0, 18.0
 _SAMPLE_PAIRS, _LEAST_QUOTA = 400_000, 80
 # In a larger detector, channels that show nothing are taken to stand still.
 _MOST_FREE = 4000
-_PROBES = 3
+_PROBES = 4
 # On either side of a change. Fewer may be accidentals that agree by chance.
 _LEAST_PAIRS = 6
 
@@ -71,7 +72,7 @@ def changing_offsets(evidence: Evidence) -> Finding | None:
     clearest = int((chi_square * is_clear).argmax())
     return Finding(
         "offsets_change",
-        f"the offsets of {{channels}} change against the others, by up to "
+        f"the offsets of {{channels}} change against the others, the worst by at least "
         f"{evidence.amount(change.size[rows[0]])}, most clearly "
         f"{_where(evidence, change.start[clearest], change.stop[clearest])}. A drift or a jump "
         "widens the peak or makes a second peak, and no one constant is right; calibrate the "
@@ -149,32 +150,34 @@ def _solved_change(evidence: Evidence, some: Sample, free: Array) -> Change:
     width = np.full(len(some), evidence.core)
     if evidence.separation:
         width = np.maximum(width, np.sqrt(evidence.separation.mixture.pair_variances(some.pairs)))
+    single = single * (1 - some.cross_talk)
     shifts, weight = graph.solve_robustly(some.residual, some.given * single, width)
 
     left = some.residual - graph.differences(shifts)
-    in_peak, held = graph.sums(single * (np.abs(left) < 2.5 * width)), graph.sums(weight)
-    is_solid = graph.free & (
-        in_peak >= np.maximum(3, evidence.signal_share * graph.sums(single) / 2)
-    )
-    group = (problem.group + problem.groups * np.arange(slices)[:, None]).ravel()
-    # Where a group has channels that stand still by assumption, they fix its zero.
-    floats = is_solid & (np.bincount(group, ~graph.free & (held > 0)) == 0)[group]
+    in_peak = np.abs(left) < 2.5 * width
+    pairs, held = graph.sums(single * in_peak), graph.sums(weight)
+    is_solid = graph.free & (pairs >= np.maximum(3, evidence.signal_share * graph.sums(single) / 2))
+    # Each linked part of a slice has its own zero, unless channels that stand still fix it.
+    ties = in_peak & (is_solid | ~graph.free)[[graph.first, graph.second]].all(axis=0)
+    group = numbered_groups(link_labels(len(held), graph.first[ties], graph.second[ties]))
+    floats = is_solid & (np.bincount(group, ~graph.free) == 0)[group]
     tolerance = 4 * evidence.core / np.sqrt(held + 1e-9)
     held = (held * is_solid).reshape(slices, size)
 
     def relative(values: Floats) -> Floats:
         return against_majority(values, group, floats, tolerance).reshape(slices, size)
 
-    freedom = max(1 - np.count_nonzero(graph.free & (in_peak > 0)) / (single.sum() + 1e-9), 0.2)
-    scatter = sum(
-        (held * relative(graph.solve(left * random_signs(block, seed), weight, None, 0.01)) ** 2)
-        for seed in range(1, 1 + _PROBES)
-    )
-    counts = _PROBES * np.count_nonzero(held, axis=0)
-    own = np.sum(scatter, axis=0) / np.maximum(counts, 1) / freedom
-    usual = float(np.median(own[counts > 0])) if counts.any() else 0.0
-    variance = np.maximum(own, max(usual, NEGLIGIBLE**2))
-    return _largest_change(held, relative(shifts), variance)
+    # The shifts have taken up the residuals of thin links, so none counts as very small.
+    noise, scatter = np.maximum(np.abs(left), 0.8 * width), np.zeros((slices, size))
+    for seed in range(1, 1 + _PROBES):
+        probe = graph.solve(noise * random_signs(block, seed), weight, precision=0.01)
+        scatter += held * relative(probe) ** 2 / _PROBES
+    counts = np.count_nonzero(held, axis=0)
+    variance = scatter.sum(axis=0) / np.maximum(counts, 1)
+    variance = np.maximum(variance, np.median(variance[counts > 0]) if counts.any() else 1.0)
+    # A slice in which a weak link lies on the way counts for less.
+    held *= np.minimum(1, 1.5 * variance / (scatter + 1e-300))
+    return _largest_change(held, relative(shifts), variance + NEGLIGIBLE**2)
 
 
 def _where(evidence: Evidence, start: int, stop: int) -> str:

@@ -39,11 +39,12 @@ class Sample:
         if "weight" in pairs.columns:
             self.given *= pairs.columns["weight"]
             self.given /= fit.problem.mean_weight
-        # Each pair's probability of being signal, and its weight in the fit.
+        # Each pair's probability of being cross-talk and signal, and its weight in the fit.
+        self.cross_talk = np.zeros(len(pairs))
         self.signal, self.weight = np.ones(len(pairs)), self.given
         if fit.separation:
             found = explain(pairs, self.residual, fit.separation.mixture)
-            self.signal = found.parts.sum(axis=0)
+            self.signal, self.cross_talk = found.parts.sum(axis=0), found.cross_talk
             self.weight = self.given * self.signal * fit.separation.mixture.unit / found.variance
 
     def __len__(self) -> int:
@@ -157,15 +158,22 @@ class Evidence:
     @cached_property
     def sharing(self) -> float:
         """The factor by which hits that stand in several pairs raise the variance of a sum."""
-        if self.separation or not self.has_times:
+        if not self.has_times:
             return self.fit.sharing
-        some, rows = self.excerpt, slice(8192)
-        channel = np.array([some.first[rows], some.second[rows]])
-        place = mixed(some.row[rows] // (4 * RUN) * self.size + channel, 0)
-        hit = np.unique((bits(self.times[:, rows]) + place).ravel(), return_inverse=True)[1]
-        pull = (some.weight * some.residual)[rows]
-        together = (np.bincount(hit, np.r_[pull, -pull]) ** 2).sum()
-        return max(float(together / (2 * (pull**2).sum() + 1e-300)), 1.0)
+        some, rows = self.excerpt, slice(4096)
+        channel, times = np.array([some.first[rows], some.second[rows]]), bits(self.times[:, rows])
+        pull, run = (some.weight * some.residual)[rows], some.row[rows] // (4 * RUN)
+
+        def together(run: Array) -> float:
+            keys = times + mixed(run * self.size + channel, 0)
+            hit = np.unique(keys.ravel(), return_inverse=True)[1]
+            return float((np.bincount(hit, np.r_[pull, -pull]) ** 2).sum() + 1e-300)
+
+        apart, shared = 2 * float(pull @ pull) + 1e-300, together(run)
+        if shared < 1.05 * apart:
+            return self.fit.sharing if len(some) > len(pull) else 1.0
+        # Coarse times that are counted from a trigger are equal by chance, in far rows as well.
+        return max(1 + (shared - together(np.resize(np.unique(run), len(run)))) / apart, 1.0)
 
     @cached_property
     def own_errors(self) -> Floats:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from gpucal._backends.graph import link_labels
-from gpucal._backends.model import link_keys
 from gpucal._base.types import Array
 from gpucal._checks.evidence import Evidence, Sample
 from gpucal._checks.findings import Finding, worst_first
@@ -15,15 +14,16 @@ from gpucal._checks.statuses import THIN_PAIRS
 _LEAST_PAIRS = 30
 # Pairs of each channel in a sample that holds a well-linked detector together.
 _QUOTA = 6
+# Pairs that a part's ties to the others are judged by.
+_OUTWARD_PAIRS = 200
 
 
 def weak_links(evidence: Evidence, blamed: Array) -> Finding | None:
     problem, loose = evidence.problem, np.zeros(evidence.size, bool)
     if evidence.separation:
-        parts = evidence.separation.parts
+        parts = _joined(evidence, evidence.separation.parts)
         loose = ~problem.main_part(parts) & (evidence.separation.signal >= THIN_PAIRS)
-    if (parts := _parts_without_bridges(evidence)) is not None:
-        loose |= ~problem.main_part(parts)
+    loose |= _beyond_bridges(evidence)
     if not (loose := loose & ~blamed).any():
         return None
     return Finding(
@@ -41,8 +41,8 @@ def _in_peak(evidence: Evidence, some: Sample) -> Array:
     return np.abs(some.residual) * np.sqrt(some.given) < 3 * max(evidence.core, evidence.spread)
 
 
-def _parts_without_bridges(evidence: Evidence) -> Array | None:
-    """Labels, if some group falls apart without a few doubtful pairs.
+def _beyond_bridges(evidence: Evidence) -> Array | bool:
+    """The channels that would come loose without a few doubtful pairs.
 
     The good pairs are dealt into several hands. One of them is likely to lack those few.
     """
@@ -51,7 +51,7 @@ def _parts_without_bridges(evidence: Evidence) -> Array | None:
     if 2 * len(some) < wanted:
         exposed = problem.counts[problem.exposure > 0].sum() / problem.counts.sum()
         if problem.gap is not None and exposed < 0.01:  # the solver has seen it to be well linked
-            return None
+            return False
         some = evidence.sample(np.ones(evidence.size, bool), 4 * _QUOTA)
     good = _in_peak(evidence, some)
     first, second = some.first[good], some.second[good]
@@ -70,29 +70,36 @@ def _parts_without_bridges(evidence: Evidence) -> Array | None:
             follows = np.arange(evidence.size, dtype=parts.dtype)
             follows[a[joins]] = b[joins]
             parts = follows[parts]
-        parts = _joined(evidence, parts, is_large)
-        if len(np.unique(parts)) > problem.groups:
-            return parts
-    return None
+        parts = _joined(evidence, parts)
+        is_large = np.bincount(parts[first], minlength=evidence.size) >= _LEAST_PAIRS
+        if (loose := ~problem.main_part(parts) & is_large[parts]).any():
+            return np.asarray(loose)
+    return False
 
 
-def _joined(evidence: Evidence, parts: Array, is_large: Array) -> Array:
-    """Only large parts whose common pairs are very few, or mostly off the peak, stay apart."""
-    problem = evidence.problem
-    crossing = np.bincount(parts, problem.backend.counts(parts), evidence.size)
-    chance = 200 / np.maximum(crossing, 1)
+def _joined(evidence: Evidence, parts: Array) -> Array:
+    """A part joins its best neighbour, unless its outward pairs are very few or off the peak."""
+    problem, size = evidence.problem, evidence.size
+    if problem.main_part(parts).all():
+        return parts
+    crossing = np.bincount(parts, problem.backend.counts(parts), size)
+    chance = _OUTWARD_PAIRS / np.maximum(crossing, 1)
     some = Sample(problem.backend.sample(chance[parts], parts), evidence.fit)
-    keys, border = np.unique(link_keys(parts[some.first], parts[some.second]), return_inverse=True)
-    good, pairs = np.bincount(border, _in_peak(evidence, some)), np.bincount(border)
-    lower, upper = keys >> 32, keys & 0xFFFFFFFF
+    ends, good = np.array([some.first, some.second]), _in_peak(evidence, some)
     enough = min(2.5, float(np.median(evidence.fit.signal)) / 20)
-    is_weak = (good < enough) | ((good < evidence.signal_share * pairs / 2) & (good < THIN_PAIRS))
-    sound = ~(is_weak & is_large[lower] & is_large[upper])
-    return (
-        link_labels(evidence.size, lower, upper)[parts]
-        if sound.all()
-        else link_labels(evidence.size, lower[sound], upper[sound])[parts]
-    )
+    while True:
+        outward = parts[ends[0]] != parts[ends[1]]
+        ends, good = ends[:, outward], good[outward]
+        own, other, counted = parts[ends].ravel(), parts[ends[::-1]].ravel(), np.tile(good, 2)
+        found, pairs = np.bincount(own, counted, size), np.bincount(own, minlength=size)
+        is_sound = (found > enough) & (found >= 0.6 * evidence.signal_share * pairs)
+        is_sound[parts[problem.main_part(parts)]] = False
+        if not (moves := is_sound[own] & counted).any():
+            return parts
+        keys, votes = np.unique(own[moves].astype(np.int64) * size + other[moves], return_counts=True)
+        keys = keys[np.argsort(-votes, kind="stable")]
+        movers, best = np.unique(keys // size, return_index=True)
+        parts = link_labels(size, movers, keys[best] % size)[parts]
 
 
 def cut_off_by(evidence: Evidence, doubted: Array) -> Finding | None:

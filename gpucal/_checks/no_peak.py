@@ -53,7 +53,7 @@ def channels_without_peak(evidence: Evidence) -> Finding | None:
     lost = alone & (separation.signal < expected / 3) & (expected > THIN_PAIRS * evidence.sharing)
     edge, width = window_edge(evidence), np.sqrt(separation.mixture.variance)
     if edge is not None:
-        lost |= (width > max(edge / 5, 5 * evidence.core)) & (problem.counts >= THIN_PAIRS)
+        lost |= (width > max(edge / 10, 5 * evidence.core)) & (problem.counts >= THIN_PAIRS)
     if not lost.any():
         return None
     window = "the window" if edge is None else f"the window of {edge:.3g} ns"

@@ -48,7 +48,7 @@ def repeated_rows(evidence: Evidence) -> Finding | None:
 
 def shared_hits(evidence: Evidence) -> Finding | None:
     fit, has_events = evidence.fit, "event" in evidence.problem.backend.outline.columns
-    if not evidence.settings.errors or has_events or fit.sharing == 1:
+    if not evidence.settings.errors or has_events or fit.sharing == 1 or evidence.sharing < 1.1:
         return None
     return Finding(
         "shared_hits",

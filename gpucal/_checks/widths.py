@@ -26,9 +26,7 @@ def odd_channels(evidence: Evidence, blamed: Array) -> Iterator[Finding]:
         return
     quota = max(_SAMPLE_PAIRS / np.count_nonzero(searched), _LEAST_QUOTA)
     some = evidence.sample(searched, quota)
-    used = some.without(blamed)
-    if evidence.separation and (talk := evidence.separation.mixture.cross_talk) is not None:
-        used &= talk.of(some.pairs, absent=0.0) == 0
+    used = some.without(blamed) & (some.cross_talk < 0.5)
     double = _two_peaks(evidence, some, used, searched)
     wide = searched & (excess > _WIDE) & ~double
     if blamed.any():
@@ -44,7 +42,7 @@ def odd_channels(evidence: Evidence, blamed: Array) -> Iterator[Finding]:
     if wide.any():
         text = (
             "the residuals of {channels} are far wider than the other channels'; look for noise "
-            "or a fault there"
+            "there, or for a peak outside the pairing window"
         )
         yield Finding("wide", text, worst_first(wide, excess), status="wide")
 
