@@ -96,7 +96,9 @@ def _joined(evidence: Evidence, parts: Array) -> Array:
         is_sound[parts[problem.main_part(parts)]] = False
         if not (moves := is_sound[own] & counted).any():
             return parts
-        keys, votes = np.unique(own[moves].astype(np.int64) * size + other[moves], return_counts=True)
+        keys, votes = np.unique(
+            own[moves].astype(np.int64) * size + other[moves], return_counts=True
+        )
         keys = keys[np.argsort(-votes, kind="stable")]
         movers, best = np.unique(keys // size, return_index=True)
         parts = link_labels(size, movers, keys[best] % size)[parts]
@@ -122,7 +124,7 @@ def cut_off_by(evidence: Evidence, doubted: Array) -> Finding | None:
     if not (open_ends := open_ends & (evidence.fit.signal >= THIN_PAIRS)).any():
         return None
     return Finding(
-        "weak_link",
+        "shared_doubt",
         "only channels in doubt tie {channels} to the rest of their group, so they share that "
         "doubt; mend those channels first",
         np.flatnonzero(open_ends),
