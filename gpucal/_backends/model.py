@@ -110,6 +110,10 @@ class Mixture(NamedTuple):
         factors = [self.by_charge.at(pairs.columns[name]) for name in ("q1", "q2")]
         return first * factors[0], second * factors[1]
 
+    def narrowed(self) -> Mixture:
+        """With no channel wider than the typical one."""
+        return self._replace(variance=np.minimum(self.variance, self.unit / 2))
+
     def pair_variances(self, pairs: PackedPairs) -> Floats:
         return np.maximum(np.add(*self.hit_variances(pairs)), self.least_variance)
 

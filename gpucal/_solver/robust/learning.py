@@ -112,12 +112,14 @@ def learn_common(
         )
         strays = min(strays, _MOST_BACKGROUND * len(raw))
         odds = _odds(strays, len(raw)) / _odds(found.expected_stray.sum(), len(raw))
+        # The tails would otherwise make up for a core that is still too narrow, and hold it there.
+        is_steady = not hold_width and variance < 1.1 * estimate.variance
         estimate = replace(
             estimate,
             variance=estimate.variance if hold_width else max(variance, narrowest),
             odds=estimate.odds * odds,
             background=background,
-            shares=estimate.shares if hold_width else _mostly_core(shares),
+            shares=_mostly_core(shares) if is_steady else estimate.shares,
         )
         if abs(estimate.variance / before.variance - 1) < 0.003 and abs(odds - 1) < 0.01:
             break

@@ -23,7 +23,7 @@ def narrowing_factor(sample: PackedPairs, residual: Floats, mixture: Mixture) ->
     Two signal pairs of one link differ by little, however wrong the offsets are. So their
     differences show a peak that the residuals may hide.
     """
-    variance = mixture.pair_variances(sample)
+    variance = mixture.narrowed().pair_variances(sample)
     seen = np.where(sample.first < sample.second, residual, -residual)
     link = link_keys(sample.first, sample.second)
     # A random order within each link, which does not depend on the order of the rows.

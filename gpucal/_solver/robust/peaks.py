@@ -76,20 +76,24 @@ def find_peaks(
     candidates: Candidates, sets: Array, leash: Leash | None = None
 ) -> tuple[Peaks, Peaks]:
     """For each set, the peak at zero and the best one elsewhere. Sets count from zero."""
-    counts = np.bincount(sets)
-    here = _measure(candidates, candidates.variance, sets, np.zeros(len(counts)))
+    counts, zeros = np.bincount(sets), np.zeros(int(sets.max(initial=-1)) + 1)
+    near, chance = _count(candidates, candidates.search_variance, sets, zeros)
     # Only a set with enough pairs outside the first peak can have a second.
-    rows = np.flatnonzero((counts - here.near > _LEAST_PAIRS)[sets] | _is_widened(candidates))
-    rest, sets = candidates.select(rows), sets[rows]
-    centres = _densest(rest, sets, len(counts), leash) if len(rows) else np.zeros(len(counts))
-    there = _measure(rest, rest.search_variance, sets, centres)
-    return here, there._replace(
-        signal=there.signal * (centres != 0), near=there.near * (centres != 0)
+    rows = np.flatnonzero((counts - near > _LEAST_PAIRS)[sets])
+    rest, rest_sets = candidates.select(rows), sets[rows]
+    odds = np.maximum(candidates.odds, (counts - near) / (near + 1))
+    centres = _densest(rest, rest_sets, odds, leash) if len(rows) else zeros
+    # A set with more background than is usual has odds of its own, the same for both peaks.
+    counted_there = _count(rest, rest.search_variance, rest_sets, centres)
+    counted_here = _count(candidates, candidates.variance, sets, zeros)
+    signal = np.max(
+        [near - chance, np.subtract(*counted_there), np.subtract(*counted_here)], axis=0
     )
-
-
-def _is_widened(candidates: Candidates) -> Array:
-    return np.asarray(candidates.variance > 9 * candidates.search_variance)
+    odds = np.maximum(candidates.odds, 0.8 * counts / (np.maximum(signal, 0) + 1) - 1)
+    evidence, signal = _weigh(candidates, candidates.variance, sets, zeros, odds)
+    here = Peaks(zeros, evidence, counts, signal, *counted_here)
+    evidence, signal = _weigh(rest, rest.search_variance, rest_sets, centres, odds)
+    return here, Peaks(centres, evidence, counts, signal * (centres != 0), *counted_there)
 
 
 def surprise(found: Array, total: Array, expected: Array) -> Floats:
@@ -110,30 +114,42 @@ def is_peak(peaks: Peaks, sharing: Sharing) -> Array:
     )
 
 
-def _measure(candidates: Candidates, variance: Floats, sets: Array, centres: Floats) -> Peaks:
-    def sums(values: Array | None) -> Floats:
-        return np.bincount(sets, values, len(centres)).astype(np.float64)
+def _count(
+    candidates: Candidates, variance: Floats, sets: Array, centres: Floats
+) -> tuple[Floats, Floats]:
+    """``near`` and ``by_chance``: the latter from the background, or the sidebands if higher."""
+    reach, size = _REACH * np.sqrt(variance), len(centres)
+    distance = np.abs(candidates.residual - centres[sets]) / reach
+    near, around = (_sums(sets, distance < times, size) for times in (1, SIDEBANDS))
+    chance = _sums(sets, (distance < 1) * candidates.density * 2 * reach, size) / np.maximum(
+        near, 1
+    )
+    chance *= np.bincount(sets, minlength=size)
+    return near, np.maximum(chance, (around - near) / (SIDEBANDS - 1))
 
+
+def _weigh(
+    candidates: Candidates, variance: Floats, sets: Array, centres: Floats, odds: Floats
+) -> tuple[Floats, Floats]:
+    """``evidence`` and ``signal``."""
     z2 = (candidates.residual - centres[sets]) ** 2 / variance
     peak = sum(
         share * np.exp(-z2 / (2 * tail)) / np.sqrt(tail)
         for share, tail in zip(candidates.shares, TAIL_VARIANCES, strict=True)
     )
-    contrast = peak / np.sqrt(2 * np.pi * variance) / (candidates.odds * candidates.density)
-    near, pairs = z2 < _REACH**2, sums(None)
-    chance = sums(near * candidates.density * 2 * _REACH * np.sqrt(variance))
-    return Peaks(
-        centre=centres,
-        evidence=sums(np.log1p(contrast)),
-        pairs=pairs,
-        signal=sums(contrast / (1 + contrast)),
-        near=sums(near),
-        by_chance=pairs * chance / np.maximum(sums(near), 1),
+    contrast = peak / np.sqrt(2 * np.pi * variance) / (odds[sets] * candidates.density)
+    return _sums(sets, np.log1p(contrast), len(odds)), _sums(
+        sets, contrast / (1 + contrast), len(odds)
     )
 
 
-def _densest(candidates: Candidates, sets: Array, count: int, leash: Leash | None) -> Floats:
+def _sums(sets: Array, values: Array, size: int) -> Floats:
+    return np.bincount(sets, values, size).astype(np.float64)
+
+
+def _densest(candidates: Candidates, sets: Array, odds: Floats, leash: Leash | None) -> Floats:
     """Where each set's residuals stand highest over the background, away from zero; or zero."""
+    count = len(odds)
     precision = np.bincount(sets, 1 / candidates.search_variance, count)
     width = np.sqrt(np.bincount(sets, minlength=count) / np.maximum(precision, 1e-300))
     order = np.lexsort((candidates.residual, sets))
@@ -148,7 +164,7 @@ def _densest(candidates: Candidates, sets: Array, count: int, leash: Leash | Non
         running = np.concatenate([[0], np.cumsum(values)])
         return np.asarray(running[high] - running[low])
 
-    height = np.log1p(1 / (2 * reach * candidates.odds * candidates.density[order]))
+    height = np.log1p(1 / (2 * reach * odds[sets] * candidates.density[order]))
     centre = residual + (in_windows(place) / (high - low) - place) * reach
     score = in_windows(height) - (leash.cost(centre, sets) if leash else 0)
     score[np.abs(centre) < reach] = 0

@@ -25,6 +25,8 @@ _SAMPLE_PAIRS = 1 << 15
 _MOST_SETTLING_ROUNDS = 60
 _MOST_TRIES = 4
 _HELD_ROUNDS = 3
+# The logarithm of a channel's variance over the common one.
+_WIDENED = math.log(25)
 # Higher odds only show that the fit is lost, and would hide the peak from a search.
 _MOST_SEARCH_ODDS = 4.0
 _COST_OF_A_SPIKE = 3.0
@@ -39,7 +41,7 @@ class State:
     point: Point
     estimate: Estimate
     prior: Prior
-    sharing: Sharing = Sharing()
+    sharing: Sharing
     weighed: Weighed | None = None
     # −ln of the likelihood with the offsets integrated out, roughly. Lower is better.
     cost: float = math.inf
@@ -60,10 +62,14 @@ class RobustSearch:
     def fit(self, start: Floats, means: Floats) -> Fit:
         state = self._settle(self._begin(start, means))
         for _ in range(_MOST_TRIES * self._is_redundant):
-            trials = filter(None, (self._narrower(state), self._with_cross_talk(state)))
+            moves = self._narrower, self._unwidened, self._with_cross_talk
+            trials = filter(None, (move(state) for move in moves))
             best = min(trials, key=self._cost, default=state)
             if not self._cost(best) < self._cost(state) - self._margin:
                 break
+            if best.estimate.cross_talk is state.estimate.cross_talk is not None:
+                # It was found for another peak, and must prove itself again.
+                best = self._settle(replace(best, estimate=replace(best.estimate, cross_talk=None)))
             state = best
         for attempt in range(_MOST_TRIES + 1):
             ties = self._ties(state, may_move=attempt < _MOST_TRIES)
@@ -85,7 +91,7 @@ class RobustSearch:
         variance = float(np.minimum(squares, np.quantile(squares, 0.99)).mean())
         estimate = Estimate.first(self._sample, variance, self._least_variance, odds=0.1)
         prior = Prior(np.zeros(problem.size), independence=problem.fitted / problem.size)
-        return State(point, estimate, prior)
+        return State(point, estimate, prior, Sharing())
 
     def _shows_no_noise(self, means: Floats) -> bool:
         """Along long paths of single pairs, noise would add up and spread the plain means."""
@@ -156,17 +162,35 @@ class RobustSearch:
     def _narrower(self, state: State) -> State | None:
         """What looks like the peak may be a peaked background, with the signal on top of it."""
         sample, settled = self._problem.sample, state.estimate
+        if settled.cross_talk is not None:
+            sample = sample.select(settled.cross_talk.of(sample, absent=0.0) == 0)
         residual = residuals(sample, self._rounds.design(state.point), state.point.unknowns)
         factor = narrowing_factor(sample, residual, settled.mixture)
         if factor is None:
             return None
         for width in np.geomspace(1, factor, 1 + math.ceil(-math.log2(factor)))[1:] * settled.width:
-            estimate = Estimate.first(self._sample, width**2, self._least_variance, odds=2)
-            estimate = replace(estimate, cross_talk=settled.cross_talk, spike=settled.spike)
-            state = self._settle(replace(state, estimate=estimate), held_rounds=_HELD_ROUNDS)
+            state = self._held_at(state, width**2)
         state = _moved(state, self._ties(state, may_move=True).shifts)
         state = self._settle(state, give_up=settled.variance / 2)
         return state if state.estimate.variance <= settled.variance / 2 else None
+
+    def _unwidened(self, state: State) -> State | None:
+        """A hot channel's background may pass for a wide peak of its own."""
+        if state.estimate.own_variance.max() < _WIDENED:
+            return None
+        state = self._held_at(state, state.estimate.variance, 2 * _HELD_ROUNDS)
+        return self._settle(_moved(state, self._ties(state, may_move=True).shifts))
+
+    def _held_at(self, state: State, variance: float, rounds: int = _HELD_ROUNDS) -> State:
+        """With one variance for all channels, and whatever lies beside it as background."""
+        estimate = Estimate.first(self._sample, variance, self._least_variance, odds=2)
+        estimate = replace(
+            estimate,
+            own_odds=state.estimate.own_odds,
+            cross_talk=state.estimate.cross_talk,
+            spike=state.estimate.spike,
+        )
+        return self._settle(replace(state, estimate=estimate), held_rounds=rounds)
 
     def _with_cross_talk(self, state: State) -> State | None:
         point, estimate = state.point, state.estimate
@@ -262,6 +286,7 @@ def _has_settled(before: State, after: State, channels: int) -> bool:
         abs(math.log(new.variance / old.variance)) / 0.02,
         abs(after.weighed.signal.sum() / (before.weighed.signal.sum() + 1e-300) - 1) / 0.01,
         np.quantile(np.abs(new.own_variance - old.own_variance), 0.99) / 0.1,
+        np.abs(new.own_odds - old.own_odds).max() / 1.0,
         np.quantile(np.abs(np.log(after.prior.ridge / before.prior.ridge)), 0.5) / 0.1,
         abs(math.log(after.prior.trust / before.prior.trust)) / 0.2,
     )

@@ -61,7 +61,9 @@ def find_ties(
         if attempt and ties is before:
             return merger.nudge(ties) if may_move else ties
         crossing = np.bincount(ties.parts, problem.backend.counts(ties.parts), problem.size)
-        chance = max(2 * _SAMPLE_PAIRS / parts, quota) / np.maximum(crossing, 1)
+        chance = max(2 * _SAMPLE_PAIRS / np.count_nonzero(crossing), quota) / np.maximum(
+            crossing, 1
+        )
         sample = problem.backend.sample(chance[ties.parts], ties.parts)
         doubtful = np.zeros(problem.size, bool)
     return ties
@@ -76,9 +78,8 @@ def candidates_of(
     density = mixture.background.at(apart)
     if mixture.cross_talk is not None and mixture.spike is not None:
         density += mixture.cross_talk.of(sample, absent=0.0) * mixture.spike.at(apart) / odds
-    own = mixture.pair_variances(sample)
-    usual = mixture._replace(variance=np.minimum(mixture.variance, mixture.unit / 2))
-    return Candidates(residual, own, usual.pair_variances(sample), density, odds, mixture.shares)
+    own, usual = mixture.pair_variances(sample), mixture.narrowed().pair_variances(sample)
+    return Candidates(residual, own, usual, density, odds, mixture.shares)
 
 
 class _Borders(NamedTuple):
