@@ -1,6 +1,7 @@
 """Whole processes, Parquet in and CSV out: against a script, and peak memory as files add up."""
 
 import argparse
+import compileall
 import os
 import subprocess
 import sys
@@ -11,6 +12,7 @@ from multiprocessing import get_context
 from pathlib import Path
 
 import baselines
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 from common import COLUMNS, race, show, steps_needed, superfgd
@@ -19,15 +21,19 @@ import gpucal
 
 GPUCAL = [sys.executable, "-m", "gpucal"]
 PAIRS_A_FILE = 10_000_000
+SIZES = (10_000, 100_000, 1_000_000, PAIRS_A_FILE)
 
 
-def write(path, run):
+def write(path, pairs, run):
     """Returns the steps that the script needs, for the files that it is run on."""
-    if run is None:
-        table = gpucal.simulate("sfgd", pairs=10_000).table
-        table = {name: table[name] for name in COLUMNS}
+    if pairs >= 1_000_000:
+        table = superfgd(pairs, run=run)
     else:
-        table = superfgd(PAIRS_A_FILE, run=run)
+        table = gpucal.simulate("sfgd", pairs=pairs).table
+        table = {name: table[name] for name in COLUMNS}
+    # The script takes channels that count from 0 without a hole.
+    ends = np.unique([table["ch1"], table["ch2"]], return_inverse=True)[1]
+    table["ch1"], table["ch2"] = ends.reshape(2, -1)
     pq.write_table(pa.table(table), path)
     if run:
         return None
@@ -35,17 +41,21 @@ def write(path, run):
 
 
 def measure(*command):
-    """Seconds and peak resident GB of a process."""
-    start = time.perf_counter()
-    process = subprocess.Popen(list(map(str, command)), stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
+    """Seconds and peak resident GB of a process that finds no cache of an earlier one."""
+    with tempfile.TemporaryDirectory() as empty:
+        cold = os.environ | dict.fromkeys(("HOME", "TMPDIR", "XDG_CACHE_HOME"), empty)
+        start = time.perf_counter()
+        process = subprocess.Popen(
+            list(map(str, command)), stdout=subprocess.DEVNULL, env=cold, cwd=empty
+        )
+        _, status, usage = os.wait4(process.pid, 0)
     process.returncode = os.waitstatus_to_exitcode(status)
     if process.returncode:
         raise RuntimeError(f"failed: {command}")
     return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9
 
 
-def against_script(name, path, steps):
+def against_script(pairs, path, steps):
     out = path.with_suffix(".csv")
     times, _ = race(
         {
@@ -54,7 +64,7 @@ def against_script(name, path, steps):
         },
         rounds=5,
     )
-    return name, *(f"{t:.2f}" for t in (*times.values(), times["script"] / times["gpucal"]))
+    return f"{pairs:,}", *(f"{t:.2f}" for t in (*times.values(), times["script"] / times["gpucal"]))
 
 
 def scaling(files, folder):
@@ -75,19 +85,25 @@ def scaling(files, folder):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--files", type=int, default=10, help="of ten million pairs, 0.3 GB each")
+    parser.add_argument(
+        "--files", type=int, default=10, help="of ten million pairs, 0.3 GB each; 0 for no scaling"
+    )
     count = parser.parse_args().files
+    # As pip does for the script's libraries, and for gpucal unless it is installed as editable.
+    compileall.compile_dir(Path(gpucal.__file__).parent, quiet=1)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        small, files = folder / "small.parquet", [folder / f"{n}.parquet" for n in range(count)]
+        jobs = [(pairs, 0) for pairs in SIZES] + [(PAIRS_A_FILE, run) for run in range(1, count)]
+        paths = [folder / f"{pairs}-{run}.parquet" for pairs, run in jobs]
         # Written elsewhere, because a child's peak memory starts at its parent's.
         with ProcessPoolExecutor(2, get_context("spawn")) as pool:
-            steps = list(pool.map(write, [small, *files], [None, *range(count)]))
+            steps = list(pool.map(write, paths, *zip(*jobs, strict=True)))
         os.sync()
-        rows = map(against_script, ["10,000", f"{PAIRS_A_FILE:,}"], [small, files[0]], steps)
+        rows = map(against_script, SIZES, paths, steps)
         show("Whole process", ("pairs", "gpucal, s", "script, s", "ratio"), list(rows))
-        header = "command", "pairs", "s", "time / 10 million", "peak GB", "RMS from truth, ps"
-        show("Scaling", header, scaling(files, folder))
+        if count:
+            header = "command", "pairs", "s", "time / 10 million", "peak GB", "RMS from truth, ps"
+            show("Scaling", header, scaling(paths[len(SIZES) - 1 :], folder))
 
 
 if __name__ == "__main__":
