@@ -36,6 +36,22 @@ PORTABLE T greater(T a, T b) {
     return a < b ? b : a;
 }
 
+// Hints to a CPU. `fetch` asks for a cache line. `stream` asks for a coming batch of an array that
+// is read once, in a way that leaves the tables in the cache.
+#ifdef __CUDACC__
+PORTABLE void fetch(const double*) {}
+template <int MOST, class T>
+PORTABLE void stream(const T*, i64) {}
+#else
+PORTABLE void fetch(const double* cell) { __builtin_prefetch(cell); }
+template <int MOST, class T>
+PORTABLE void stream(const T* array, i64 start) {
+    if (!array) return;
+    for (u64 byte = 0; byte < MOST * sizeof(T); byte += 64)
+        __builtin_prefetch((const void*)((u64)array + (start + 3 * MOST) * sizeof(T) + byte), 0, 0);
+}
+#endif
+
 // As in gpucal/_base/hashing.py.
 PORTABLE u64 mixed(u64 key, u64 seed) {
     u64 bits = key * 0x9E3779B97F4A7C15ull + seed;
@@ -127,13 +143,39 @@ PORTABLE double weight_at(const float* weight, i64 n) { return weight ? weight[n
 // overlap and the arithmetic is vectorised. On a GPU a batch is one pair.
 template <int MOST>
 struct Batch {
+    // A CPU also looks this many pairs ahead.
+    static constexpr int AHEAD = MOST / 2;
     i64 start;
     int size;
-    u32 first[MOST], second[MOST];
+    u32 first[MOST + AHEAD], second[MOST + AHEAD];
 
     PORTABLE Batch(const Pairs& pairs, i64 start, int size) : start(start), size(size) {
-        for (int k = 0; k < size; ++k) first[k] = index_at(pairs.first, start + k);
-        for (int k = 0; k < size; ++k) second[k] = index_at(pairs.second, start + k);
+        read(pairs.first, pairs.rows, first);
+        read(pairs.second, pairs.rows, second);
+        stream<MOST>(pairs.weight, start);
+    }
+
+    PORTABLE void read(const Index& index, i64 rows, u32* out) {
+        if (index.wide)
+            read((const u32*)index.data, rows, out);
+        else
+            read((const u16*)index.data, rows, out);
+    }
+
+    template <class T>
+    PORTABLE void read(const T* index, i64 rows, u32* out) {
+        stream<MOST>(index, start);
+        if (!AHEAD || start + MOST + AHEAD <= rows)
+            for (int k = 0; k < MOST + AHEAD; ++k) out[k] = index[start + k];
+        else
+            for (int k = 0; k < MOST + AHEAD; ++k) out[k] = index[lesser(start + k, rows - 1)];
+    }
+
+    // While at pair k, asks for the table's rows of a later pair.
+    PORTABLE void look_ahead(int k, const double* table, i64 width) const {
+        if (!AHEAD) return;
+        fetch(table + width * first[k + AHEAD]);
+        fetch(table + width * second[k + AHEAD]);
     }
 };
 

@@ -97,7 +97,6 @@ struct CpuWorker {
             __atomic_fetch_add(shared, more, __ATOMIC_RELAXED);
     }
 
-    void prefetch(const double* cell) { __builtin_prefetch(cell, 1); }
     double infinity() { return HUGE_VAL; }
 
     // The C library's exp and log are calls, which would keep a loop from being vectorised.

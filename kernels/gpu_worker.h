@@ -64,7 +64,6 @@ struct GpuWorker {
     }
 
     __device__ void count(u64* shared, u64 more) { atomicAdd(shared, more); }
-    __device__ void prefetch(const double*) {}
     __device__ double exp(double x) { return ::exp(x); }
     __device__ double log(double x) { return ::log(x); }
     __device__ double infinity() { return __longlong_as_double(0x7ffll << 52); }

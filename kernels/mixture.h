@@ -53,8 +53,8 @@ LOOP void run(const Weigh& args, Worker& worker) {
         for (int k = 0; k < size; ++k) {
             const double* a = table + ROW * (i64)batch.first[k];
             const double* b = table + ROW * (i64)batch.second[k];
-            worker.prefetch(a);
-            worker.prefetch(b);
+            fetch(a);
+            fetch(b);
             v1[k] *= a[VARIANCE];
             v2[k] *= b[VARIANCE];
             blur[k] = a[BLUR] + b[BLUR];
@@ -101,6 +101,7 @@ LOOP void run(const Weigh& args, Worker& worker) {
                 worker.add_two(row + EXPECTED_STRAY, sums[EXPECTED_STRAY][k], f * sums[SCATTER][k]);
                 worker.add_two(row + FREEDOM, f * sums[FREEDOM][k], f * f * sums[FREEDOM][k]);
             };
+            batch.look_ahead(k, table + OFFSET, ROW);
             add(batch.first[k], 1, share[k]);
             add(batch.second[k], -1, 1 - share[k]);
         }

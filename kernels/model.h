@@ -28,23 +28,32 @@ struct Model {
     const double* unknowns;  // [size] or null; only terms read it
 };
 
-// One hit's entries of J: `lower` at `unknown`, and with a place `upper` at the next.
-struct Entry {
-    i64 unknown;
-    double lower, upper;
-};
+// The entries of J for one hit of each pair: `lower` at `unknown`, and `upper` at the next.
+template <int MOST>
+struct Entries {
+    int unknown[MOST];
+    double lower[MOST], upper[MOST];
 
-PORTABLE Entry entry_of(const Term& term, bool second, u32 channel, i64 n) {
-    const float* slopes = second ? term.slope2 : term.slope1;
-    double slope = slopes ? slopes[n] : 1.0;
-    if (second) slope = -slope;
-    i64 start = term.starts ? term.starts[channel] : 0;
-    if (!term.place1) return {start, slope, 0.0};
-    float place = (second ? term.place2 : term.place1)[n];
-    int below = place < (float)term.last_place ? (int)place : term.last_place;
-    double upper = slope * ((double)place - below);
-    return {start + below, slope - upper, upper};
-}
+    PORTABLE Entries(const Term& term, const Batch<MOST>& batch, bool second) {
+        const float* slopes = second ? term.slope2 : term.slope1;
+        const float* places = second ? term.place2 : term.place1;
+        const u32* channel = second ? batch.second : batch.first;
+        double sign = second ? -1 : 1;
+        for (int k = 0; k < batch.size; ++k) {
+            unknown[k] = term.starts ? term.starts[channel[k]] : 0;
+            lower[k] = slopes ? sign * slopes[batch.start + k] : sign;
+        }
+        if (!places) return;
+        float last = (float)term.last_place;
+        for (int k = 0; k < batch.size; ++k) {
+            float place = places[batch.start + k];
+            int below = (int)lesser(last, place);
+            unknown[k] += below;
+            upper[k] = lower[k] * (place - (float)below);
+            lower[k] -= upper[k];
+        }
+    }
+};
 
 // out = J x. Channel c's offset is offsets[c * width].
 template <int MOST>
@@ -52,15 +61,13 @@ PORTABLE void predict(const Model& model, const Batch<MOST>& batch, const double
                       i64 width, double* out) {
     for (int k = 0; k < batch.size; ++k)
         out[k] = offsets[batch.first[k] * width] - offsets[batch.second[k] * width];
-    for (int t = 0; t < model.term_count; ++t) {
-        const Term term = model.terms[t];
+    for (int hit = 0; hit < 2 * model.term_count; ++hit) {
+        const Term term = model.terms[hit / 2];
         const double* x = model.unknowns + term.lowest;
+        Entries<MOST> entries(term, batch, hit % 2);
         for (int k = 0; k < batch.size; ++k) {
-            Entry a = entry_of(term, false, batch.first[k], batch.start + k);
-            Entry b = entry_of(term, true, batch.second[k], batch.start + k);
-            double late = a.lower * x[a.unknown] + b.lower * x[b.unknown];
-            if (term.place1) late += a.upper * x[a.unknown + 1] + b.upper * x[b.unknown + 1];
-            out[k] += late;
+            const double* at = x + entries.unknown[k];
+            out[k] += entries.lower[k] * at[0] + (term.place1 ? entries.upper[k] * at[1] : 0.0);
         }
     }
 }
@@ -69,6 +76,7 @@ PORTABLE void predict(const Model& model, const Batch<MOST>& batch, const double
 template <int MOST>
 PORTABLE void residuals(const Model& model, const Batch<MOST>& batch, const double* offsets,
                         i64 width, double* out) {
+    stream<MOST>(model.delta, batch.start);
     predict(model, batch, offsets, width, out);
     for (int k = 0; k < batch.size; ++k) out[k] = model.delta[batch.start + k] - out[k];
     if (!model.s12.data) return;

@@ -16,6 +16,7 @@ LOOP void run(const Product& args, Worker& worker) {
         Batch<Worker::BATCH> batch(args.pairs, start, size);
         for (int k = 0; k < size; ++k) {
             double *a = table + 2 * (i64)batch.first[k], *b = table + 2 * (i64)batch.second[k];
+            batch.look_ahead(k, table, 2);
             double flow = weight_at(args.pairs.weight, start + k) * (a[1] - b[1]);
             worker.add(a, flow);
             worker.add(b, -flow);
@@ -34,7 +35,9 @@ LOOP void run(const Totals& args, Worker& worker) {
     double *table = worker.mine(args.table), misfit = 0;
     worker.batches(0, args.pairs.rows, [&](i64 start, int size) {
         Batch<Worker::BATCH> batch(args.pairs, start, size);
+        stream<Worker::BATCH>(args.delta, start);
         for (int k = 0; k < size; ++k) {
+            batch.look_ahead(k, table, 2);
             double w = weight_at(args.pairs.weight, start + k), r = args.delta[start + k];
             worker.add_two(table + 2 * (i64)batch.first[k], w, w * r);
             worker.add_two(table + 2 * (i64)batch.second[k], w, -w * r);
@@ -61,6 +64,7 @@ LOOP void run(const Sweep& args, Worker& worker) {
         residuals(args.model, batch, table + 3, 4, r);
         for (int k = 0; k < size; ++k) {
             double *a = table + 4 * (i64)batch.first[k], *b = table + 4 * (i64)batch.second[k];
+            batch.look_ahead(k, table, 4);
             double w = weight_at(pairs.weight, start + k), pull = w * r[k];
             worker.add_two(a, w, pull * r[k]);
             worker.add(a + 2, pull);
@@ -109,21 +113,27 @@ LOOP void run(const Project& args, Worker& worker) {
         double force[Worker::BATCH];
         forces(args, batch, worker, force);
         for (int k = 0; k < size; ++k) {
+            batch.look_ahead(k, table, 2);
             worker.add(table + 2 * (i64)batch.first[k], force[k]);
             worker.add(table + 2 * (i64)batch.second[k], squared ? force[k] : -force[k]);
         }
-        for (int t = 0; t < model.term_count; ++t) {
-            const Term term = model.terms[t];
+        for (int hit = 0; hit < 2 * model.term_count; ++hit) {
+            const Term term = model.terms[hit / 2];
+            Entries<Worker::BATCH> entries(term, batch, hit % 2);
             double* sums = worker.mine(term.sums);
-            auto add = [&](Entry entry, double by) {
-                double lower = by * (squared ? entry.lower * entry.lower : entry.lower);
-                double upper = by * (squared ? entry.upper * entry.upper : entry.upper);
-                worker.add(sums + entry.unknown, lower);
-                if (term.place1) worker.add(sums + entry.unknown + 1, upper);
+            auto load = [&](double slope, int k) {
+                return force[k] * (squared ? slope * slope : slope);
             };
+            if (!term.starts && !term.place1) {  // one unknown, which a batch need add to only once
+                double sum = 0;
+                for (int k = 0; k < size; ++k) sum += load(entries.lower[k], k);
+                worker.add(sums, sum);
+                continue;
+            }
             for (int k = 0; k < size; ++k) {
-                add(entry_of(term, false, batch.first[k], start + k), force[k]);
-                add(entry_of(term, true, batch.second[k], start + k), force[k]);
+                double* at = sums + entries.unknown[k];
+                worker.add(at, load(entries.lower[k], k));
+                if (term.place1) worker.add(at + 1, load(entries.upper[k], k));
             }
         }
     });

@@ -28,10 +28,16 @@ def thread_count() -> int:
     for name in _LIMIT_VARIABLES:
         with suppress(ValueError):
             limits.append(int(os.environ.get(name, "").split(",")[0]))
-    with suppress(OSError, ValueError):
+    return min(limit for limit in (*limits, _quota()) if limit > 0)
+
+
+@cache
+def _quota() -> int:
+    try:
         quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        limits.append(math.ceil(int(quota) / int(period)))
-    return min(limit for limit in limits if limit > 0)
+        return math.ceil(int(quota) / int(period))
+    except (OSError, ValueError):
+        return 0
 
 
 def threads_for(rows: int) -> int:

@@ -14,6 +14,7 @@ from gpucal._machines.machine import Machine, Record, Resident, host_column
 from gpucal._machines.sources import LIBRARY, checksum, kernels_folder
 
 _CACHE_LINE = 64
+_HUGE_PAGE = 1 << 21
 _REMEDY = (
     "install a C++ compiler (g++ or clang++), then install gpucal again with "
     "pip install --force-reinstall --no-deps --no-cache-dir"
@@ -55,10 +56,17 @@ class Cpu(Machine):
         return f"CPU, {threads} thread{'s' * (threads > 1)}"
 
     def empty(self, size: int, dtype: DTypeLike = np.float64) -> Array:
-        """It starts at a cache line, so that a table's rows straddle none."""
-        length = size * np.dtype(dtype).itemsize
-        memory = np.empty(length + _CACHE_LINE, np.uint8)
-        return memory[-memory.ctypes.data % _CACHE_LINE :][:length].view(dtype)
+        return np.empty(size, dtype)
+
+    def cells(self, size: int) -> Array:
+        """Rows must straddle no cache line. A large table lies in huge pages, which NumPy asks
+        for from 4 MB on: they fill the cache evenly, and their addresses are found at once.
+        """
+        boundary = _HUGE_PAGE if 8 * size > _HUGE_PAGE // 8 else _CACHE_LINE
+        memory = np.empty(size + boundary // 4)
+        cells = memory[-memory.ctypes.data % boundary // 8 :][:size]
+        cells.fill(0)
+        return cells
 
     def clear(self, array: Resident) -> None:
         array.fill(0)
@@ -79,6 +87,7 @@ class Cpu(Machine):
         return min(threads_for(rows), max(1, 4 * rows // max(size, 1)))
 
     def launcher(self, loop: str, work: int, arguments: Record) -> Callable[[], None]:
+        arguments.check_kind(loop)
         threads = min(threads_for(work), arguments.copies)
         pointer = ctypes.byref(arguments.struct)
         launch = partial(getattr(self._library, f"run_{loop}"), pointer, threads, self.vector_level)

@@ -217,6 +217,7 @@ class Cuda(Machine):
         return max(1, min(_MOST_COPIES, min(_ADDRESSES, rows) // max(size, 1)))
 
     def launcher(self, loop: str, work: int, arguments: Record) -> Callable[[], None]:
+        arguments.check_kind(loop)
         if loop not in self._kernels:
             with self.working():
                 if (file := kernel_files()[loop]) not in self._modules:

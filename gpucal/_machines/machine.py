@@ -28,6 +28,10 @@ class Record:
     # The fewest copies that any of its tables has. No more CPU threads than that may run it.
     copies: int = sys.maxsize
 
+    def check_kind(self, name: str) -> None:
+        if (kind := type(self.struct).__name__) != name:
+            raise TypeError(f"the loop {name} cannot take a {kind}")
+
 
 def is_readable(dtype: np.dtype[Any]) -> bool:
     """Whether a ``Column`` can be of this type."""
@@ -72,6 +76,10 @@ class Machine(ABC):
         array = self.empty(size, dtype)
         self.clear(array)
         return array
+
+    def cells(self, size: int) -> Resident:
+        """Zeros, placed well for a table of sums."""
+        return self.zeros(size)
 
     def vector(self, values: Array, dtype: DTypeLike = np.float64) -> Resident:
         """A contiguous copy here, which loops may change."""

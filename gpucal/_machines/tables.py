@@ -18,7 +18,7 @@ class SumTable:
     def __init__(self, machine: Machine, rows: int, width: int, copies: int) -> None:
         self._machine, self._shape = machine, {"rows": rows, "width": width}
         self._rows, self._copies = rows, copies
-        self._cells = machine.zeros(copies * rows * width)
+        self._cells = machine.cells(copies * rows * width)
         self.record = machine.record("Table", cells=self._cells, size=rows * width, copies=copies)
 
     def fill(self, *inputs: Floats) -> None:

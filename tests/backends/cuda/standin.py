@@ -167,7 +167,8 @@ class Cupy:
         library.atomic_additions.restype = ctypes.c_ulonglong
 
         def get_function(name):
-            assert f"KERNEL({(loop := name.removeprefix('run_'))})" in code
+            loop = name.removeprefix("run_")
+            assert f"KERNEL({loop})" in code
             return self._kernel(library, loop)
 
         return SimpleNamespace(get_function=get_function)

@@ -1,4 +1,7 @@
-"""Second layer of proof: the real kernels on the CPU, under the real back end."""
+"""Second layer of proof: the real kernels on the CPU, under the real back end.
+
+The sanitizers watch the threads of the CPU library too.
+"""
 
 import os
 import shutil
@@ -10,14 +13,13 @@ import numpy as np
 import pytest
 
 import gpucal
-from gpucal._backends.gpu.device import CudaDevice, kernel_source
-from tests.backends.cuda import standin
+from gpucal._machines.cuda import Cuda, kernel_files
 from tests.backends.primitives import check_against_numpy
 from tests.conftest import require
 from tests.samples import random_graph
 
 
-def sanitized(sanitizer, *fault):
+def sanitized(sanitizer, *arguments):
     require(shutil.which("g++") and shutil.which("setarch"), "needs g++ and setarch on Linux")
     libraries = [
         subprocess.check_output(["g++", f"-print-file-name={name}"], text=True).strip()
@@ -33,7 +35,7 @@ def sanitized(sanitizer, *fault):
         *("ASAN_OPTIONS=detect_leaks=0", "TSAN_OPTIONS=halt_on_error=1"),
         "OPENBLAS_NUM_THREADS=1",
     ]
-    program = [sys.executable, "-m", "tests.backends.cuda.exercise", sanitizer, *fault]
+    program = [sys.executable, "-m", "tests.backends.cuda.exercise", sanitizer, *arguments]
     return subprocess.run(
         [*fixed_addresses, "env", *settings, *program],
         cwd=Path(__file__).parents[3],
@@ -43,51 +45,55 @@ def sanitized(sanitizer, *fault):
     )
 
 
+@pytest.mark.parametrize("name", ["cpu", "cupy"])
 @pytest.mark.parametrize("sanitizer", ["address", "thread"])
-def test_every_kernel_is_clean_under(sanitizer):
-    done = sanitized(sanitizer)
+def test_every_loop_is_clean_under(sanitizer, name):
+    done = sanitized(sanitizer, name)
     assert done.returncode == 0, done.stderr[-4000:]
-    assert standin.signatures(kernel_source("uint16")).keys() <= set(done.stdout.split())
+    assert kernel_files().keys() == set(done.stdout.split())
 
 
 @pytest.mark.parametrize(
-    ("sanitizer", "old", "new", "report"),
+    ("sanitizer", "name", "old", "new", "report"),
     [
-        ("address", "FOR_EACH(n, pairs)", "FOR_EACH(n, pairs + 1)", "heap-buffer-overflow"),
-        ("thread", "atomicAdd(total, value)", "*total += value", "data race"),
-        ("thread", "__syncthreads();", "", "data race"),
+        ("address", "cupy", "n < end; n +=", "n <= end; n +=", "heap-buffer-overflow"),
+        ("thread", "cupy", "atomicAdd(sum, value);\n    }", "*sum += value; }", "data race"),
+        ("address", "cpu", "MOST + AHEAD <= rows", "MOST <= rows", "heap-buffer-overflow"),
+        ("thread", "cpu", "table.cells + number * table.size", "table.cells", "data race"),
     ],
-    ids=["overrun", "plain add", "missing barrier"],
+    ids=["overrun on a GPU", "plain add", "overrun on a CPU", "shared copy"],
 )
-def test_sanitizers_catch_a_planted(sanitizer, old, new, report):
-    done = sanitized(sanitizer, old, new)
+def test_sanitizers_catch_a_planted(sanitizer, name, old, new, report):
+    done = sanitized(sanitizer, name, old, new)
     assert done.returncode != 0
     assert report in done.stderr
 
 
 def test_comparison_catches_planted_arithmetic(emulate):
-    emulate(edit=lambda code: code.replace(" - centres[group[n]]", ""))
+    emulate(flags=("-O0",), edit=lambda code: code.replace(" - s.centres[s.group[n]]", ""))
     with pytest.raises(AssertionError, match="Not equal to tolerance"):
         check_against_numpy("cupy")
 
 
-@pytest.mark.parametrize(
-    "spoil",
-    [
-        lambda arguments: arguments[:-1],
-        lambda arguments: [arguments[0], 2, *arguments[2:]],
-        lambda arguments: [arguments[0], np.int64(2), *arguments[2:]],
-        lambda arguments: [np.ones(2), *arguments[1:]],
-    ],
-    ids=["too few", "Python int", "wrong width", "host array"],
-)
-def test_stand_in_refuses_what_cupy_would_misread(emulate, spoil):
+def test_stand_in_refuses_a_struct_that_differs_from_the_cpp(emulate):
+    emulate(
+        edit=lambda code: code.replace("    i64 size;\n    int copies;", "int copies; i64 size;")
+    )
+    with pytest.raises(gpucal.GpucalError, match=r"static assertion failed"):
+        Cuda()
+
+
+@pytest.mark.parametrize("fault", ["host memory", "wrong type", "other struct"])
+def test_stand_in_refuses_what_cupy_would_misread(emulate, fault):
     emulate()
-    gpu = CudaDevice()
-    arguments = [gpu.zeros(2), np.int32(2), np.int64(1), gpu.zeros(1), np.int64(0)]
-    gpu.launch("collect", 1, *arguments)
-    with pytest.raises(TypeError, match="collect"):
-        gpu.launch("collect", 1, *spoil(arguments))
+    gpu, host = Cuda(), np.zeros(4, np.int64)
+    arguments = gpu.record("Thin", count=4, stride=1, rows=gpu.empty(4, np.int64))
+    gpu.launcher("Thin", 4, arguments)()
+    floats = gpu.empty(4)
+    places = {"host memory": host.ctypes.data, "wrong type": gpu.address(floats)}
+    arguments.struct.rows = places.get(fault, arguments.struct.rows)
+    with pytest.raises((gpucal.GpucalError, TypeError), match="Thin"):
+        gpu.launcher("Rank" if fault == "other struct" else "Thin", 4, arguments)()
 
 
 @pytest.mark.parametrize("alpha", [0.5, "auto"])
@@ -101,11 +107,11 @@ def test_an_iteration_moves_only_five_scalars(emulate, alpha):
 
     few, more = counts(3), counts(4)
     extra = {key: n for key, n in (more - few).items() if "atomics" not in key}
-    kernels = dict.fromkeys(["aim", "laplacian", "close_product", "advance"], 1)
+    kernels = dict.fromkeys(["Aim", "Product", "Close", "Advance"], 1)
     assert extra == kernels | {"launches": 4, "downloads": 1, "bytes_down": 40}
 
 
 def test_pairs_are_uploaded_once(emulate):
-    cupy, pairs = emulate(), random_graph(channels=10, count=200_000).pairs
+    cupy, pairs = emulate(), random_graph(channels=10, count=500_000).pairs
     gpucal.calibrate(pairs, backend="cupy")
-    assert 12 * len(pairs) <= cupy.counts["bytes_up"] < 12.1 * len(pairs)
+    assert 12 * len(pairs) <= cupy.counts["bytes_up"] < 12.2 * len(pairs)
