@@ -11,10 +11,20 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.backends.cuda import standin
 from tests.backends.cuda.nvrtc import ARCHITECTURES, compile_kernels
 
-compiled = [compile_kernels(architecture, "uint16") for architecture in ARCHITECTURES]
+compiled = [compile_kernels(architecture) for architecture in ARCHITECTURES]
 rows = [
     (f"`{name}`", f"{min(used)} to {max(used)}", max(each[name]["spilled"] for each in compiled))
-    for name in sorted(compiled[0])
+    for name in (
+        "Product",
+        "Totals",
+        "Sweep",
+        "Project",
+        "Weigh",
+        "Pack",
+        "Aim",
+        "Close",
+        "Advance",
+    )
     for used in [[each[name]["registers"] for each in compiled]]
 ]
 show("Compiled for sm_70 to sm_120", ("kernel", "registers", "bytes spilled"), rows)
@@ -27,18 +37,36 @@ def counts(pairs, iterations):
     return cupy.counts
 
 
-PAIRS = 30_000
+PAIRS = 15_000
 base, longer, larger = counts(PAIRS, 3), counts(PAIRS, 4), counts(2 * PAIRS, 3)
 rows = [
     *(
         (f"{name.replace('_', ' ')} an iteration", longer[name] - base[name])
         for name in ("launches", "allocations", "uploads", "downloads", "bytes_down")
     ),
-    ("bytes uploaded a pair, once", (larger["bytes_up"] - base["bytes_up"]) / PAIRS),
+    ("bytes uploaded a pair, once", round((larger["bytes_up"] - base["bytes_up"]) / PAIRS, 1)),
     *(
-        (f"atomics a pair in `{name}`", round(more / PAIRS / base[name], 1))
-        for name in ("laplacian", "sweep")
+        (f"atomics a pair in `{name}`", round(more / PAIRS / passes, 1))
+        for name, passes in (("Product", base["Product"]), ("Sweep", 1))
         for more in [larger[f"{name} atomics"] - base[f"{name} atomics"]]
     ),
 ]
 show("Counted in the CPU emulation", ("what", "count"), rows)
+
+
+def bytes_down(pairs, fit):
+    sys.modules["cupy"] = cupy = standin.Cupy()
+    table = gpucal.simulate("sfgd", size=(4, 4, 4), pairs=pairs).table
+    gpucal.calibrate({name: cupy.asarray(column) for name, column in table.items()}, **fit)
+    return f"{cupy.counts['bytes_down'] / 1e6:.1f}"
+
+
+SIZES = 1 << 18, 1 << 20
+FITS = {
+    "plain": {},
+    "`--robust`": {"robust": True},
+    "`--walk shared`": {"walk": "shared"},
+    "`--errors`": {"errors": True},
+}
+rows = [(name, *(bytes_down(pairs, fit) for pairs in SIZES)) for name, fit in FITS.items()]
+show("MB that come back from arrays on the GPU", ("fit", *(f"{n:,} pairs" for n in SIZES)), rows)

@@ -8,12 +8,12 @@ import numpy as np
 from common import COLUMNS, distance, race, show, steps_needed, superfgd
 
 import gpucal
-from gpucal._backends.gpu.device import CudaDevice
 from gpucal._backends.select import create_backend
 from gpucal._base.threads import in_threads, split_rows, thread_count
+from gpucal._machines.cuda import Cuda
 
 
-def calibrate(table, backend="numba", **keywords):
+def calibrate(table, backend="cpu", **keywords):
     return gpucal.calibrate(gpucal.Pairs(**table), backend=backend, **keywords)
 
 
@@ -41,14 +41,16 @@ def against_baselines(table, gpu, rounds):
     paper_steps = steps_needed(baselines.paper_loop, table, exact)
     sparse_ids = table | {name: table[name] * 1_000_003 + 2**40 for name in ("ch1", "ch2")}
     contestants = {
-        "gpucal, numba": lambda: calibrate(table).offsets,
-        "gpucal, numba, sparse 64-bit IDs": lambda: calibrate(sparse_ids).offsets,
+        "gpucal, cpu": lambda: calibrate(table).offsets,
+        "gpucal, cpu, sparse 64-bit IDs": lambda: calibrate(sparse_ids).offsets,
         f"SciPy CG, {cg_steps} steps": lambda: baselines.scipy_cg(table, cg_steps),
     }
     if gpu:
         import cupy
 
         contestants[f"gpucal, cupy on {gpu}"] = lambda: calibrate(table, "cupy").offsets
+        resident = {name: cupy.asarray(column) for name, column in table.items()}
+        contestants["gpucal, cupy, arrays on the GPU"] = lambda: calibrate(resident, "cupy").offsets
         contestants[f"paper's loop, CuPy bincount on {gpu}"] = lambda: baselines.paper_loop(
             table, paper_steps, xp=cupy
         )
@@ -60,11 +62,11 @@ def against_baselines(table, gpu, rounds):
     }
     times, results = (a | b for a, b in zip(race(contestants, rounds), race(slow, 2), strict=True))
     rows = [
-        (name, f"{time:.3f}", f"{time / times['gpucal, numba']:.2f}", f"{error:.3f}")
+        (name, f"{time:.3f}", f"{time / times['gpucal, cpu']:.2f}", f"{error:.3f}")
         for name, time in times.items()
         for error in [1e3 * distance(results[name], exact)]
     ]
-    show("SuperFGD", ("solver", "s", "time / gpucal numba", "largest error, ps"), rows)
+    show("SuperFGD", ("solver", "s", "time / gpucal cpu", "largest error, ps"), rows)
 
 
 def geometry_row(name, table, backend, rounds):
@@ -109,7 +111,7 @@ def options(pairs, table, backend, rounds):
 
 def one_pass(table, rounds):
     pairs = gpucal.Pairs(**table)
-    backend, vector = create_backend("numba", pairs), np.ones(len(pairs.channels))
+    backend, vector = create_backend("cpu", pairs._packed), np.ones(len(pairs.channels))
     memory = np.ones(1 << 26, np.int64)
     work = {
         "pass": lambda: backend.product(vector),
@@ -119,7 +121,7 @@ def one_pass(table, rounds):
     streamed = (pairs.first.nbytes + pairs.second.nbytes) / times["pass"]
     row = times["pass"] / len(pairs) * 1e9, streamed / 1e9, memory.nbytes / times["read"] / 1e9
     header = "ns a pair", "indices streamed, GB/s", "memory read, GB/s"
-    show("One pass on numba", header, [[f"{value:.2f}" for value in row]])
+    show("One pass on cpu", header, [[f"{value:.2f}" for value in row]])
 
 
 def main():
@@ -129,7 +131,7 @@ def main():
     arguments = parser.parse_args()
     pairs, rounds = arguments.pairs, arguments.rounds
     try:
-        gpu = CudaDevice().name
+        gpu = Cuda().model
     except gpucal.GpucalError as error:
         gpu = None
         print(f"The GPU is not timed: {error}")
@@ -137,7 +139,7 @@ def main():
     table = superfgd(pairs)
     against_baselines(table, gpu, rounds)
     one_pass(table, rounds)
-    for backend in ["numba", "cupy"] if gpu else ["numba"]:
+    for backend in ["cpu", "cupy"] if gpu else ["cpu"]:
         rows = [geometry_row(*geometry, backend, rounds) for geometry in other_geometries(pairs)]
         header = "geometry", "gpucal, s", "SciPy's best, s", "ratio", "gpucal's error, ps"
         show(f"Other geometries on {backend}", header, rows)

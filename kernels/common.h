@@ -36,20 +36,11 @@ PORTABLE T greater(T a, T b) {
     return a < b ? b : a;
 }
 
-// Hints to a CPU. `fetch` asks for a cache line. `stream` asks for a coming batch of an array that
-// is read once, in a way that leaves the tables in the cache.
+// Asks a CPU to start loading a cache line.
 #ifdef __CUDACC__
 PORTABLE void fetch(const double*) {}
-template <int MOST, class T>
-PORTABLE void stream(const T*, i64) {}
 #else
 PORTABLE void fetch(const double* cell) { __builtin_prefetch(cell); }
-template <int MOST, class T>
-PORTABLE void stream(const T* array, i64 start) {
-    if (!array) return;
-    for (u64 byte = 0; byte < MOST * sizeof(T); byte += 64)
-        __builtin_prefetch((const void*)((u64)array + (start + 3 * MOST) * sizeof(T) + byte), 0, 0);
-}
 #endif
 
 // As in gpucal/_base/hashing.py.
@@ -144,7 +135,7 @@ PORTABLE double weight_at(const float* weight, i64 n) { return weight ? weight[n
 template <int MOST>
 struct Batch {
     // A CPU also looks this many pairs ahead.
-    static constexpr int AHEAD = MOST / 2;
+    static constexpr int AHEAD = MOST / 4;
     i64 start;
     int size;
     u32 first[MOST + AHEAD], second[MOST + AHEAD];
@@ -152,7 +143,6 @@ struct Batch {
     PORTABLE Batch(const Pairs& pairs, i64 start, int size) : start(start), size(size) {
         read(pairs.first, pairs.rows, first);
         read(pairs.second, pairs.rows, second);
-        stream<MOST>(pairs.weight, start);
     }
 
     PORTABLE void read(const Index& index, i64 rows, u32* out) {
@@ -164,7 +154,6 @@ struct Batch {
 
     template <class T>
     PORTABLE void read(const T* index, i64 rows, u32* out) {
-        stream<MOST>(index, start);
         if (!AHEAD || start + MOST + AHEAD <= rows)
             for (int k = 0; k < MOST + AHEAD; ++k) out[k] = index[start + k];
         else

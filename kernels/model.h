@@ -76,7 +76,6 @@ PORTABLE void predict(const Model& model, const Batch<MOST>& batch, const double
 template <int MOST>
 PORTABLE void residuals(const Model& model, const Batch<MOST>& batch, const double* offsets,
                         i64 width, double* out) {
-    stream<MOST>(model.delta, batch.start);
     predict(model, batch, offsets, width, out);
     for (int k = 0; k < batch.size; ++k) out[k] = model.delta[batch.start + k] - out[k];
     if (!model.s12.data) return;

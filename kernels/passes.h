@@ -35,7 +35,6 @@ LOOP void run(const Totals& args, Worker& worker) {
     double *table = worker.mine(args.table), misfit = 0;
     worker.batches(0, args.pairs.rows, [&](i64 start, int size) {
         Batch<Worker::BATCH> batch(args.pairs, start, size);
-        stream<Worker::BATCH>(args.delta, start);
         for (int k = 0; k < size; ++k) {
             batch.look_ahead(k, table, 2);
             double w = weight_at(args.pairs.weight, start + k), r = args.delta[start + k];

@@ -7,10 +7,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import gpucal
-from tests.conftest import require
+from tests.conftest import MEASURED, require
 
 ROOT = Path(__file__).parents[1]
 
@@ -29,27 +30,34 @@ def run(*command, **keywords):
     return done.stdout
 
 
-@pytest.mark.parametrize("route", ["wheel", "git"])
-def test_installed_copy_runs_outside_the_checkout(tmp_path, route):
-    source, target = tmp_path / "source", tmp_path / "installed"
+def install(folder, route, **environment):
+    """Install a copy of the sources, and return a function that runs it outside the checkout."""
+    source, target = folder / "source", folder / "installed"
     for name in "gpucal", "kernels":
-        shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
-    for name in "pyproject.toml", "README.md", "LICENSE":
+        ignore = shutil.ignore_patterns("__pycache__", "*.so")
+        shutil.copytree(ROOT / name, source / name, ignore=ignore)
+    for name in "pyproject.toml", "setup.py", "README.md", "LICENSE":
         shutil.copy(ROOT / name, source)
-    pip, offline = (
-        [sys.executable, "-m", "pip"],
-        ["--no-deps", "--no-index", "--no-build-isolation"],
-    )
+    pip, building = [sys.executable, "-m", "pip"], {"env": os.environ | environment}
+    offline = ["--no-deps", "--no-index", "--no-build-isolation", "--no-cache-dir"]
     if route == "wheel":
-        run(*pip, "wheel", *offline, "--wheel-dir", tmp_path, source)
-        (package,) = tmp_path.glob("*.whl")
+        run(*pip, "wheel", *offline, "--wheel-dir", folder, source, **building)
+        (package,) = folder.glob("gpucal-*-py3-none-*_*.whl")
     else:
         require(shutil.which("git"), "needs git")
         identity = ["-c", "user.name=test", "-c", "user.email=test@example.invalid"]
         for step in ["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "Test"]:
             run("git", *identity, *step, cwd=source)
         package = f"git+{source.as_uri()}"
-    run(*pip, "install", *offline, "--target", target, package)
+    run(*pip, "install", *offline, "--target", target, package, **building)
+    elsewhere = {"cwd": folder, "env": os.environ | {"PYTHONPATH": str(target)}}
+    return lambda *arguments: run(sys.executable, *arguments, **elsewhere)
+
+
+@pytest.mark.parametrize("route", ["wheel", "git"])
+def test_installed_copy_runs_outside_the_checkout(tmp_path, route):
+    require(shutil.which("g++") or shutil.which("clang++"), "needs a C++ compiler")
+    python, target = install(tmp_path, route), tmp_path / "installed"
 
     def files(folder, pattern):
         return {path.relative_to(folder) for path in folder.rglob(pattern)}
@@ -57,11 +65,38 @@ def test_installed_copy_runs_outside_the_checkout(tmp_path, route):
     assert files(target / "gpucal", "*.py") - {Path("kernels/__init__.py")} == files(
         ROOT / "gpucal", "*.py"
     )
-    elsewhere = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(target)}}
-    script = "import gpucal._backends.gpu.device as c; print(c.__file__, c.kernel_source('uint16'))"
-    printed = run(sys.executable, "-c", script, **elsewhere)
+    script = (
+        "import gpucal._machines.cuda as c; print(c.kernels_folder(), c.kernel_source('passes.cu'))"
+    )
+    printed = python("-c", script)
     assert printed.startswith(str(target))
-    assert (ROOT / "kernels/pairs.cu").read_text() in printed
-    demo = json.loads(run(sys.executable, target / "bin/gpucal", "demo", "--json", **elsewhere))
+    assert (ROOT / "kernels/common.h").read_text() in printed
+    demo = json.loads(python(target / "bin/gpucal", "demo", "--json"))
+    assert demo["backend"] == "cpu"
     assert demo["rms_from_truth"] < 0.06
     assert (tmp_path / "gpucal-demo.html").exists()
+
+    if (arca := MEASURED / "km3net-arca/pairs.parquet").exists():
+        python(target / "bin/gpucal", "calibrate", arca, "-o", "arca.csv", "--backend", "cpu")
+        found = gpucal.load(tmp_path / "arca.csv").offsets
+        assert abs(found - direct_solve(gpucal.read_pairs(arca))).max() < 1e-3
+
+
+def direct_solve(pairs):
+    """The least-squares offsets of least norm, which have mean zero in each group."""
+    size, ends = len(pairs.channels), (pairs.first, pairs.second)
+    links = np.zeros((size, size))
+    np.add.at(links, ends, 1)
+    links += links.T
+    pull = np.subtract(*(np.bincount(end, pairs.delta, size) for end in ends))
+    return np.linalg.lstsq(np.diag(links.sum(axis=1)) - links, pull, rcond=1e-12)[0]
+
+
+def test_install_without_a_compiler(tmp_path):
+    python = install(tmp_path, "wheel", CC="/no/such/cc", CXX="/no/such/c++")
+    program = tmp_path / "installed/bin/gpucal"
+    demo = json.loads(python(program, "demo", "--json"))
+    assert demo["backend"] == "numpy"
+    assert demo["rms_from_truth"] < 0.06
+    checks = json.loads(python(program, "doctor", "--json"))["backends"]
+    assert "install a C++ compiler" in checks["cpu"]["reason"]

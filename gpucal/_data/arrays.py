@@ -104,7 +104,8 @@ def _from_arrow(values: Any) -> Array:
         codes, empty = split_empty(_from_arrow(coded.indices))
         return with_empty(words.take(codes, mode="clip"), empty)
     else:
-        return np.array(values.to_pylist(), object)
+        plain_text = "string" in str(kind) and not values.null_count
+        return np.array(values.to_pylist(), str if plain_text else object)
     present, data = values.buffers()
     array = np.frombuffer(data, dtype, rows.stop)[rows]
     if not values.null_count:

@@ -30,23 +30,29 @@ class PairsBuilder:
     """Gathers chunks of rows into one ``PackedPairs``, keeping only the compact form."""
 
     def __init__(
-        self, kept: Collection[str] = (*OPTIONAL_COLUMNS, "s12"), gpu: Cuda | None = None
+        self,
+        kept: Collection[str] = (*OPTIONAL_COLUMNS, "s12"),
+        gpu: Cuda | None = None,
+        *,
+        expected_rows: int = 0,
     ) -> None:
         """Only the ``kept`` columns are held for every pair; the others are in the excerpt.
 
-        With a ``gpu`` it takes one chunk, whose columns are there.
+        With a ``gpu`` it takes one chunk, whose columns are there. Room for ``expected_rows``
+        is made at once, which is quicker than growing.
         """
         self._kept, self._gpu, self._excerpter, self._clock = kept, gpu, Excerpter(), Clock()
         self._machine: Machine | None = gpu or (None if why_no_library() else Cpu())
         self.dropped: Counter[str] = Counter()
         self.warnings: list[str] = []
         self._coder, self._tick = ChannelCoder(self._machine), 0.0
-        # The first and the second channel's codes, and Δ.
+        self._rows, self._expected_rows = 0, expected_rows
+        # The first and the second channel's codes, and Δ. They may be longer than the rows.
         self._arrays: list[Resident] = [np.empty(0, np.uint16), np.empty(0, np.uint16), np.empty(0)]
         self._columns: dict[str, list[Resident]] = {}
 
     def __len__(self) -> int:
-        return len(self._arrays[0])
+        return self._rows
 
     def add(self, table: Mapping[str, Resident], clock: Clock | None = None) -> None:
         """Append ``ch1, ch2, t1, t2, s12`` and any optional columns; ``s12`` is in clock counts."""
@@ -81,10 +87,12 @@ class PairsBuilder:
         rows, codes = start + len(keys.first), index_type(len(keys.book.ids))
         if start:
             self._widen(len(keys.book.ids))
-            self._resize(rows)
+            self._resize(max(rows, len(self._arrays[0])))
         else:
             empty = self._gpu.empty if self._gpu else np.empty
-            self._arrays = [empty(rows, dtype) for dtype in (codes, codes, np.float64)]
+            room = max(rows, self._expected_rows)
+            self._arrays = [empty(room, dtype) for dtype in (codes, codes, np.float64)]
+        self._rows = rows
         return write_chunk(self._machine, table, keys, self._clock, Target(start, *self._arrays))
 
     def _widen(self, channels: int) -> None:
@@ -94,7 +102,8 @@ class PairsBuilder:
     def _resize(self, rows: int) -> None:
         # In place: the allocator remaps large arrays, so growing never holds two copies.
         for array in self._arrays:
-            array.resize(rows, refcheck=False)
+            if len(array) != rows:
+                array.resize(rows, refcheck=False)
 
     def _gather(self, column: Resident, rows: Resident) -> Resident:
         return take(self._gpu, column, rows) if self._gpu else select_rows(column, rows)
@@ -104,11 +113,11 @@ class PairsBuilder:
         if self._gpu:
             usable = rows_within(self._arrays[2], FINITE)
             self._arrays = [self._gather(array, usable) for array in self._arrays]
-            return usable
-        usable = rows_within(self._arrays[2][start:], FINITE)
-        for array in self._arrays:
-            array[start : start + len(usable)] = array[start:][usable]
-        self._resize(start + len(usable))
+        else:
+            usable = rows_within(self._arrays[2][start : len(self)], FINITE)
+            for array in self._arrays:
+                array[start : start + len(usable)] = array[start:][usable]
+        self._rows = start + len(usable)
         return usable
 
     def _excerpt(self, table: Mapping[str, Resident], usable: Resident | None, start: int) -> None:
@@ -123,6 +132,7 @@ class PairsBuilder:
         if not len(self) and not allow_empty:
             raise no_pairs_error(inputs, self.dropped)
         channels, changes = self._coder.finish()
+        self._resize(len(self))
         self._widen(len(channels))
         first, second, delta = self._arrays
         for rows, codes in changes:

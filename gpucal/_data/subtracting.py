@@ -71,8 +71,9 @@ def _differences(table: Mapping[str, Array], clock: Clock) -> Array:
 
 def _write_in_numpy(table: Mapping[str, Array], keys: Keys, clock: Clock, to: Target) -> Written:
     assert keys.codes is not None
-    to.first[to.start :], to.second[to.start :] = keys.codes[keys.first], keys.codes[keys.second]
-    delta, alike = to.delta[to.start :], keys.first == keys.second
+    rows = slice(to.start, to.start + len(keys.first))
+    to.first[rows], to.second[rows] = keys.codes[keys.first], keys.codes[keys.second]
+    delta, alike = to.delta[rows], keys.first == keys.second
     with np.errstate(invalid="ignore", over="ignore"):
         delta[:] = (_differences(table, clock) - table["s12"]) * clock.unit
     delta[alike] = np.nan

@@ -63,9 +63,10 @@ def test_every_machine_packs_alike(emulate, monkeypatch, ids, types, base, clock
     assert_same_pairs(on_gpu, expected)
 
 
-def test_chunks_whose_ids_grow_in_size_and_number():
+@pytest.mark.parametrize("expected_rows", [0, 60_000, 200_000])
+def test_chunks_whose_ids_grow_in_size_and_number(expected_rows):
     chunks = [np.arange(50_000), np.arange(40_000) * 7, np.arange(9) - 4, np.arange(9) * 7]
-    builder = PairsBuilder()
+    builder = PairsBuilder(expected_rows=expected_rows)
     for ids in chunks:
         zeros = np.broadcast_to(0.0, len(ids))
         builder.add({"ch1": ids, "ch2": np.roll(ids, 1), "t1": ids, "t2": zeros, "s12": zeros + 0})

@@ -1,5 +1,6 @@
 // Enough of CUDA to run kernels/*.cu on a CPU. Blocks run one after another.
 // A block's threads are fibres, or with REAL_THREADS real ones, for the sanitizers to watch.
+#undef _FORTIFY_SOURCE  // which forbids jumps between stacks
 #include <atomic>
 #include <math.h>
 #include <cstddef>
@@ -9,7 +10,7 @@
 #include <functional>
 #include <thread>
 #include <utility>
-#include <vector>
+#include <setjmp.h>
 #include <ucontext.h>
 
 #define __global__
@@ -22,15 +23,12 @@ static thread_local Coordinate threadIdx;
 static Coordinate blockIdx, blockDim, gridDim;
 
 static const unsigned MOST_THREADS = 64, LANES = 32;
-static ucontext_t scheduler, fibres[MOST_THREADS];
+// Jumps, because swapcontext would make a system call each time.
+static jmp_buf scheduler, fibres[MOST_THREADS];
 static std::atomic<unsigned> events;  // to tell waiting from deadlock
 
-static void let_others_run() {
-#ifdef REAL_THREADS
-    std::this_thread::yield();
-#else
-    swapcontext(&fibres[threadIdx.x], &scheduler);
-#endif
+__attribute__((noinline)) static void jump(jmp_buf from, jmp_buf to) {
+    if (!_setjmp(from)) _longjmp(to, 1);
 }
 
 struct Barrier {
@@ -42,8 +40,13 @@ struct Barrier {
         if (arrived.fetch_add(1, std::memory_order_acq_rel) + 1 == size) {
             arrived.store(0, std::memory_order_relaxed);
             round.store(mine + 1, std::memory_order_release);
+            round.notify_all();
         }
-        while (round.load(std::memory_order_acquire) == mine) let_others_run();
+#ifdef REAL_THREADS
+        round.wait(mine, std::memory_order_acquire);
+#else
+        while (round == mine) jump(fibres[threadIdx.x], scheduler);
+#endif
     }
 };
 static Barrier warp_barriers[MOST_THREADS / LANES];
@@ -92,31 +95,49 @@ static std::function<void()> body;
 static bool finished[MOST_THREADS];
 
 static void run_fibre() {
-    body();
-    finished[threadIdx.x] = true;
-    ++events;
+    for (;;) {
+        jump(fibres[threadIdx.x], scheduler);
+        body();
+        finished[threadIdx.x] = true;
+        ++events;
+    }
+}
+
+static void start_fibre(unsigned n) {
+    static char stacks[MOST_THREADS][1 << 16];
+    ucontext_t context;
+    getcontext(&context);
+    context.uc_stack = {stacks[n], 0, sizeof stacks[n]};
+    makecontext(&context, run_fibre, 0);
+    threadIdx.x = n;
+    if (!_setjmp(scheduler)) setcontext(&context);
 }
 
 static void run_block() {
 #ifdef REAL_THREADS
-    std::vector<std::thread> threads;
-    for (unsigned n = 0; n < blockDim.x; ++n) threads.emplace_back([n] { threadIdx.x = n; body(); });
-    for (auto& thread : threads) thread.join();
+    // The threads are kept, and meet this one before and after each block.
+    static Barrier gate;
+    static unsigned started;
+    static const unsigned party = blockDim.x + 1;
+    for (; started < blockDim.x; ++started)
+        std::thread([n = started] {
+            for (threadIdx.x = n;; gate.wait(party)) {
+                gate.wait(party);
+                body();
+            }
+        }).detach();
+    gate.wait(party);
+    gate.wait(party);
 #else
-    static char stacks[MOST_THREADS][1 << 16];
-    for (unsigned n = 0; n < blockDim.x; ++n) {
-        getcontext(&fibres[n]);
-        fibres[n].uc_stack = {stacks[n], 0, sizeof stacks[n]};
-        fibres[n].uc_link = &scheduler;
-        makecontext(&fibres[n], run_fibre, 0);
-        finished[n] = false;
-    }
+    static unsigned started;
+    while (started < blockDim.x) start_fibre(started++);
+    for (unsigned n = 0; n < blockDim.x; ++n) finished[n] = false;
     for (bool waiting = true; waiting;) {
         unsigned before = events;
         waiting = false;
         for (unsigned n = 0; n < blockDim.x; ++n) {
             threadIdx.x = n;
-            if (!finished[n]) swapcontext(&scheduler, &fibres[n]);
+            if (!finished[n]) jump(scheduler, fibres[n]);
             waiting |= !finished[n];
         }
         if (waiting && events == before) {

@@ -55,7 +55,9 @@ def main(sanitizer, name, *fault):
     if name == "cpu":
         use_sanitized_cpu(flags, plant)
     else:
-        sys.modules["cupy"] = standin.Cupy(flags=("-DREAL_THREADS", "-O0", *flags), edit=plant)
+        sys.modules["cupy"] = standin.Cupy(
+            blocks=1, flags=("-DREAL_THREADS", "-O0", *flags), edit=plant
+        )
     machine = cpu.Cpu() if name == "cpu" else cuda.Cuda()
     launcher = type(machine).launcher
     type(machine).launcher = lambda self, loop, *rest: (

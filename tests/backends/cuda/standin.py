@@ -120,9 +120,10 @@ def build(code, flags=()):
 class Cupy:
     """Put one in ``sys.modules["cupy"]``. ``counts`` tallies what the back end does to it."""
 
-    def __init__(self, *, memory=1 << 34, flags=(), edit=lambda code: code):
+    def __init__(self, *, memory=1 << 34, blocks=3, flags=(), edit=lambda code: code):
         self.counts = Counter()
         self._memory, self._flags, self._edit = memory, flags, edit
+        self._blocks = blocks
         self._living = weakref.WeakValueDictionary()
         properties = {
             "name": DEVICE_NAME.encode(),
@@ -185,9 +186,9 @@ class Cupy:
             self._check_pointers(arguments := struct.from_buffer_copy(args[0].tobytes()))
             with _ONE_LAUNCH_AT_A_TIME:
                 before = library.atomic_additions()
-                # Kernels stride over their rows, so three blocks do the work of any larger grid.
+                # Kernels stride over their rows, so a few blocks do the work of any larger grid.
                 run = getattr(library, f"launch_{loop}")
-                run(min(grid[0], 3), block[0], ctypes.byref(arguments))
+                run(min(grid[0], self._blocks), block[0], ctypes.byref(arguments))
                 self.counts.update({"launches": 1, loop: 1})
                 self.counts[f"{loop} atomics"] += library.atomic_additions() - before
 
