@@ -54,8 +54,6 @@ class TableWriter:
         self._stack = ExitStack()
         self._append: _Append | None = None
         self._schema: Any = None
-        # The chunk as it came, because text is slow to take back out of Arrow.
-        self._given: list[Any] = []
 
     def __enter__(self) -> Self:
         return self
@@ -66,7 +64,6 @@ class TableWriter:
     def write(self, columns: Mapping[str, Any]) -> None:
         """Append rows. Masked values are empty cells."""
         arrays = [to_arrow(values, name) for name, values in columns.items()]
-        self._given = list(columns.values())
         if self._suffix != ".parquet":
             arrays = [a.dictionary_decode() if hasattr(a, "dictionary") else a for a in arrays]
         batch = pa.RecordBatch.from_arrays(arrays, list(columns))
@@ -114,7 +111,7 @@ class TableWriter:
             arrays, quoting = batch.columns, "none"
             for at, array in enumerate(arrays):
                 if _is_text(array):
-                    arrays[at], special = self._guarded(array, self._given[at])
+                    arrays[at], special = self._guarded(array)
                     quoting = "needed" if special else quoting
             options = pyarrow.csv.WriteOptions(
                 include_header=False, delimiter=delimiter, quoting_style=quoting, batch_size=1 << 14
@@ -123,10 +120,10 @@ class TableWriter:
 
         return append
 
-    def _guarded(self, array: Any, given: Any) -> tuple[Any, bool]:
+    def _guarded(self, array: Any) -> tuple[Any, bool]:
         """The text with its apostrophes, and whether any of it needs quotes."""
         values, empty = split_empty(
-            as_column(given if isinstance(given, np.ndarray) else array, "text")
+            as_column(array, "text")
         )
         unique, codes = factorize(values.astype(str, copy=False))
         words = [f"'{word}" if self._needs_guard(word) else word for word in unique.tolist()]

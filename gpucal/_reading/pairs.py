@@ -44,13 +44,15 @@ def load_pairs(
     """
     readers = _open(sources, options, need, want)
     kept = _kept(readers[0], (*need, *want))
+    expected = sum(reader.table.rows for reader in readers)
     check_memory(
-        sum(reader.table.rows for reader in readers),
+        expected,
         _BYTES_PER_PAIR + _BYTES_PER_COLUMN * len({*kept} - {"s12"}),
         "pairs",
         "use fewer files, or spread them over nodes with --scheduler",
     )
-    builder, spare, ends = PairsBuilder(kept), SpareColumns(), dict.fromkeys(readers, 0)
+    builder = PairsBuilder(kept, expected_rows=expected)
+    spare, ends = SpareColumns(), dict.fromkeys(readers, 0)
     for reader, rows in read_all(readers, progress):
         spare.mark(reader, rows)
         _add(builder, rows, options)
