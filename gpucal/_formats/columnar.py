@@ -6,7 +6,6 @@ from typing import Any
 
 import pyarrow as pa
 
-from gpucal._base.threads import thread_count
 from gpucal._formats.arrow import limit_threads
 from gpucal._formats.table import CHUNK_ROWS, NOTES_KEY, Chunk, Part, Table
 
@@ -45,11 +44,7 @@ class ParquetTable(Table):
                 page_checksum_verification=True,
             )
             size = _EVENT_ROWS if nested else min(rows, CHUNK_ROWS)
-            # With few cores, one thread decodes while another packs; Arrow's would add only waste.
-            threads = thread_count() > 2
-            for batch in parquet.iter_batches(
-                size, list(self._groups), list(names), use_threads=threads
-            ):
+            for batch in parquet.iter_batches(size, list(self._groups), list(names)):
                 yield {name: batch.column(name) for name in names}
 
     def place(self, row: int) -> str:
