@@ -71,13 +71,12 @@ class Prior:
     def tested(
         self,
         problem: Problem,
-        solver: LinearSolver,
         *,
         offsets: Floats,
         weight: Floats,
         variance: float,
     ) -> Prior:
-        """With ``independence`` and ``trust`` measured for the solver's weights and ridges.
+        """With ``independence`` and ``trust`` measured for the back end's present weights.
 
         Shrinking moves the offsets by H⁻¹Rx. Random probes show how large that move is when the
         offsets are independent draws from the prior (Hutchinson's method). It is far larger
@@ -87,10 +86,10 @@ class Prior:
         if problem.gap is not None:  # well linked: no weak modes, and partners are well known
             return self
         size, unshrunk = problem.size, LinearSolver(problem, weight)
+        solver = LinearSolver(problem, weight, ridge=self.ridge, gauge=self.ridge)
 
         def solved(solver: LinearSolver, load: Floats) -> Floats:
-            padded = np.pad(load, (0, len(solver.system.inverse) - size))
-            return solver.solve(padded, 1e-300, share=0.05).correction[:size]
+            return solver.solve(load, 1e-300, share=0.1).correction
 
         random, lost, expected = np.random.default_rng(0), 0.0, 0.0
         probes = _PROBES if size < 5000 else 1

@@ -143,9 +143,7 @@ class RobustSearch:
         cost = weighed.cost.sum() / (2 * problem.mean_weight) + sharing.factor * complexity / 2
         point = replace(point, unknowns=point.unknowns + stretch_of(weighed) * solution.correction)
         if number % 2:
-            prior = prior.tested(
-                problem,
-                solver,
+            prior = prior.tested(problem,
                 offsets=point.unknowns[channels],
                 weight=weighed.weight,
                 variance=variance,
