@@ -116,6 +116,10 @@ class Prior:
             trust=min(self.trust * factor, 1.0),
         )
 
+    def is_like(self, other: Prior) -> bool:
+        """Whether a test has left the prior much as it was."""
+        return self.trust >= other.trust and abs(self.independence - other.independence) < 0.1
+
     def blur(self, weight: Floats, variance: float) -> Floats:
         """The variance that each fitted offset takes out of its pairs' residuals."""
         return self.independence * variance * reciprocal(weight + self.ridge)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucal._backends.model import Design, Mixture, explain, residuals
-from gpucal._base.types import Floats
+from gpucal._base.types import Array, Floats
 from gpucal._data.channels import find_channels
 from gpucal._data.origin import RUN
 from gpucal._solver.problem import Problem
@@ -38,13 +38,12 @@ class SharedHits:
             table["event"] if has_events else table["row"] // RUN, return_inverse=True
         )
         times = np.concatenate([table["t1"], table["t2"]])
-        hit = np.array([np.tile(event[1], 2), np.concatenate([first, second])])
-        order = np.lexsort((times, *hit))
-        hit, times = hit[:, order], times[order]
-        is_new = np.diff(hit).any(axis=0) | (times[1:] != times[:-1])
-        # The number of each pair's first hit, then of each pair's second.
-        self._hit = np.empty(len(order), np.intp)
-        self._hit[order] = np.cumsum(np.r_[0, is_new])
+        channel, run = np.concatenate([first, second]), np.tile(event[1], 2)
+        self._hit = _numbered(run, channel, times)
+        # Coarse times that are counted from a trigger are equal by chance, also in far rows.
+        self._by_chance = _numbered(
+            np.tile(np.resize(np.unique(run), len(first)), 2), channel, times
+        )
 
     def measure(self, design: Design, unknowns: Floats, mixture: Mixture | None = None) -> Sharing:
         """Equal times count as one hit only if the residuals of their pairs move together."""
@@ -53,13 +52,26 @@ class SharedHits:
             found = explain(self._pairs, pull, mixture)
             pull = pull * found.parts.sum(axis=0) / found.variance
         pulls = np.concatenate([pull, -pull])
-        apart = np.bincount(self._hit, pulls**2)
-        extra = np.bincount(self._hit, pulls) ** 2 - apart
-        if extra.sum() <= 5 * math.sqrt((extra**2).sum()):
+        apart = float((pulls**2).sum())
+        extra, by_chance = (
+            np.bincount(hit, pulls) ** 2 - np.bincount(hit, pulls**2)
+            for hit in (self._hit, self._by_chance)
+        )
+        shared = float(extra.sum() - max(by_chance.sum(), 0))
+        if shared <= 5 * math.sqrt((extra**2).sum() + (by_chance**2).sum()):
             return Sharing()
         # A hit in m pairs adds m² times its variance to the pull, and its partners m times.
         pairs = np.bincount(self._hit)[self._hit]
-        factor = min(float(pairs.mean() + 1) / 2, 1 + 2 * float(extra.sum() / apart.sum()))
+        factor = min(float(pairs.mean() + 1) / 2, 1 + 2 * shared / apart)
         if factor < _LEAST_FACTOR:
             return Sharing()
         return Sharing(factor, max(2 * float(np.quantile(pairs, 0.995)), 2) + 0.5)
+
+
+def _numbered(event: Array, channel: Array, time: Array) -> Array:
+    """A number for each hit, which equal hits share."""
+    order = np.lexsort((time, channel, event))
+    is_new = np.any([key[order][1:] != key[order][:-1] for key in (event, channel, time)], axis=0)
+    numbers = np.empty(len(order), np.intp)
+    numbers[order] = np.cumsum(np.r_[0, is_new])
+    return numbers

@@ -25,6 +25,7 @@ from gpucal._base.types import Array, Floats
 from gpucal._data.pairs import PackedPairs
 from gpucal._solver.population import fit_population
 from gpucal._solver.robust.background import SIDEBAND, BackgroundShape, Hats
+from gpucal._solver.sharing import Sharing
 
 _FIRST_SHARES = np.array([0.97, 0.02, 0.01])
 _LEAST_SHARE = 1e-4
@@ -176,37 +177,56 @@ def _with_charge_curve(
     return replace(estimate, by_charge=Curve(curve.knots, values))
 
 
-def learn_odds(estimate: Estimate, sums: Weighed, counts: Array, sharing: float) -> Estimate:
+def learn_odds(estimate: Estimate, sums: Weighed, counts: Array, sharing: Sharing) -> Estimate:
     """One step of each channel's odds, shrunk towards the common ones."""
     found, expected = (
         np.log((strays + 0.5) / (np.maximum(counts - strays, 0) + 0.5))
         for strays in (sums.stray, sums.expected_stray)
     )
     strays = (sums.stray + sums.expected_stray) / 2
-    information = (strays + 0.01) * np.maximum(1 - strays / counts, 1e-3) / sharing
+    information = (strays + 0.01) * np.maximum(1 - strays / counts, 1e-3) / sharing.factor
     # What most channels call for is the common odds' business, and is theirs to correct.
     change = found - expected - np.median(found - expected)
-    own, common = _shrunk_step(estimate.own_odds, change, information, pace=0.75, most=3.0)
+    own, common = _shrunk_step(
+        estimate.own_odds,
+        change,
+        information,
+        pace=0.75,
+        most=3.0,
+        credible=_credible(counts, sharing),
+    )
     return replace(estimate, own_odds=own, odds=estimate.odds * math.exp(2 * common))
 
 
-def learn_variances(estimate: Estimate, sums: Weighed, sharing: float) -> Estimate:
+def learn_variances(estimate: Estimate, sums: Weighed, sharing: Sharing) -> Estimate:
     """One step of each channel's variance, likewise."""
     freedom = sums.freedom * sums.scatter.sum() / (sums.freedom.sum() + 1e-300)
     leverage = sums.leverage + 1e-9
     own, common = _shrunk_step(
         estimate.own_variance,
         (sums.scatter - freedom) / leverage,
-        leverage / (2 * sharing),
+        leverage / (2 * sharing.factor),
         pace=leverage / (np.maximum(freedom, sums.scatter) + 1e-9),
         most=1.0,
+        credible=_credible(sums.signal, sharing),
     )
     variance = max(estimate.variance * math.exp(common), estimate.least_variance)
     return replace(estimate, own_variance=own, variance=variance)
 
 
+def _credible(pairs: Array, sharing: Sharing) -> Array:
+    """Which channels have enough pairs to be believed if they are far from the others."""
+    return np.asarray(pairs > 4 * sharing.credible_pairs)
+
+
 def _shrunk_step(
-    values: Floats, change: Floats, information: Floats, *, pace: Floats | float, most: float
+    values: Floats,
+    change: Floats,
+    information: Floats,
+    *,
+    pace: Floats | float,
+    most: float,
+    credible: Array,
 ) -> tuple[Floats, float]:
     """A Newton step under a fitted prior: the new values less their median, and that median.
 
@@ -216,7 +236,7 @@ def _shrunk_step(
     population = fit_population(values + change, 1 / information)
     # The lower end of what the data allow: channels are alike unless they evidently differ.
     spread = min(max(population.variance - population.doubt, 0.0), 4.0)
-    firmness = (spread + np.minimum(population.excess, 25)) * information
+    firmness = (spread + np.minimum(population.excess, 25) * credible) * information
     step = (firmness * change - values) / (firmness / pace + 1)
     values = np.clip(values + np.clip(step, -most, most), -12, 12)
     median = float(np.median(values))

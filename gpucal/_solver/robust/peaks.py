@@ -110,7 +110,8 @@ def is_peak(peaks: Peaks, sharing: Sharing) -> Array:
     odd = surprise(np.maximum(near - 1, 0), pairs, np.minimum(peaks.by_chance, 0.95 * pairs))
     significant = odd / sharing.factor > _SIGNIFICANCE + np.log(pairs)
     return np.asarray(
-        (peaks.signal > sharing.credible_pairs) & (significant | (peaks.signal > 0.75 * pairs))
+        (peaks.signal > _LEAST_PAIRS * sharing.factor)
+        & (significant | (peaks.signal > 0.75 * pairs))
     )
 
 

@@ -25,6 +25,7 @@ _SAMPLE_PAIRS = 1 << 15
 _MOST_SETTLING_ROUNDS = 60
 _MOST_TRIES = 4
 _HELD_ROUNDS = 3
+_ROUNDS_A_TEST = 8
 # The logarithm of a channel's variance over the common one.
 _WIDENED = math.log(25)
 # Higher odds only show that the fit is lost, and would hide the peak from a search.
@@ -105,9 +106,23 @@ class RobustSearch:
             if not self._rounds.effort.left or state.estimate.variance > give_up:
                 break
             before, state = state, self._round(state, number, hold_width=held_rounds > 0)
-            if _has_settled(before, state, self._problem.size):
+            is_still = _has_settled(before, state, self._problem.size)
+            if not held_rounds and (is_still or number % _ROUNDS_A_TEST == _ROUNDS_A_TEST - 1):
+                before, state = state, self._with_prior_tested(state)
+                is_still &= state.prior.is_like(before.prior)
+            if is_still:
                 break
         return state
+
+    def _with_prior_tested(self, state: State) -> State:
+        assert state.weighed is not None
+        prior = state.prior.tested(
+            self._problem,
+            offsets=state.point.unknowns[: self._problem.size],
+            weight=state.weighed.weight,
+            variance=state.estimate.variance * self._problem.mean_weight * state.sharing.factor,
+        )
+        return replace(state, prior=prior)
 
     def _round(self, state: State, number: int, hold_width: bool) -> State:
         rounds, problem, point = self._rounds, self._problem, state.point
@@ -142,19 +157,13 @@ class RobustSearch:
         complexity += (point.ridge * point.unknowns**2).sum() / variance
         cost = weighed.cost.sum() / (2 * problem.mean_weight) + sharing.factor * complexity / 2
         point = replace(point, unknowns=point.unknowns + stretch_of(weighed) * solution.correction)
-        if number % 2:
-            prior = prior.tested(problem,
-                offsets=point.unknowns[channels],
-                weight=weighed.weight,
-                variance=variance,
-            )
         blur = prior.blur(weighed.weight, estimate.variance * problem.mean_weight)
         # While the peak still narrows, a channel's background could pass for its own wide peak.
         is_narrowing = hold_width or estimate.variance < 0.7 * state.estimate.variance
         if state.weighed is not None:
-            estimate = learn_odds(estimate, weighed, problem.counts, sharing.factor)
+            estimate = learn_odds(estimate, weighed, problem.counts, sharing)
             if not is_narrowing:
-                estimate = learn_variances(estimate, weighed, sharing.factor)
+                estimate = learn_variances(estimate, weighed, sharing)
         return State(point, replace(estimate, blur=blur), prior, sharing, weighed, float(cost))
 
     def _narrower(self, state: State) -> State | None:
@@ -284,8 +293,10 @@ def _has_settled(before: State, after: State, channels: int) -> bool:
         abs(math.log(new.variance / old.variance)) / 0.02,
         abs(after.weighed.signal.sum() / (before.weighed.signal.sum() + 1e-300) - 1) / 0.01,
         np.quantile(np.abs(new.own_variance - old.own_variance), 0.99) / 0.1,
-        np.abs(new.own_odds - old.own_odds).max() / 1.0,
+        np.average(
+            np.abs(new.own_odds - old.own_odds), weights=after.weighed.signal + after.weighed.stray
+        )
+        / 0.1,
         np.quantile(np.abs(np.log(after.prior.ridge / before.prior.ridge)), 0.5) / 0.1,
-        abs(math.log(after.prior.trust / before.prior.trust)) / 0.2,
     )
     return bool(max(changes) < 1) and after.point.scales_free == before.point.scales_free

@@ -17,7 +17,7 @@ from gpucal._backends.model import Design, Mixture, link_keys, raw_differences, 
 from gpucal._base.types import Array, Floats
 from gpucal._data.pairs import PackedPairs
 from gpucal._solver.problem import Problem
-from gpucal._solver.robust.peaks import Candidates, Leash, Peaks, find_peaks, is_peak
+from gpucal._solver.robust.peaks import Candidates, Leash, Peaks, find_peaks, is_peak, surprise
 from gpucal._solver.sharing import Sharing
 
 # A sample has about this many pairs for each part, and at least this many in all.
@@ -50,6 +50,7 @@ def find_ties(
     quota = max(_PAIRS_A_CHANNEL, _SAMPLE_PAIRS / problem.size)
     sample = problem.backend.sample(quota / problem.counts)
     for attempt in range(_MOST_SAMPLES):
+        sample = _without_cross_talk(sample, mixture)
         candidates = candidates_of(sample, residuals(sample, design, unknowns), mixture, odds)
         before = ties
         merger = _Merger(sample, candidates, unknowns[: problem.size], prior_variance, sharing)
@@ -59,7 +60,7 @@ def find_ties(
         if parts == problem.groups:
             break
         if attempt and ties is before:
-            return merger.nudge(ties) if may_move else ties
+            return merger.place_lone_channels(ties, may_move=may_move)
         crossing = np.bincount(ties.parts, problem.backend.counts(ties.parts), problem.size)
         chance = max(2 * _SAMPLE_PAIRS / np.count_nonzero(crossing), quota) / np.maximum(
             crossing, 1
@@ -67,6 +68,14 @@ def find_ties(
         sample = problem.backend.sample(chance[ties.parts], ties.parts)
         doubtful = np.zeros(problem.size, bool)
     return ties
+
+
+def _without_cross_talk(sample: PackedPairs, mixture: Mixture) -> PackedPairs:
+    if mixture.cross_talk is None or mixture.spike is None:
+        return sample
+    spike = mixture.spike.at(np.abs(raw_differences(sample)))
+    is_in_spike = spike > 0.01 * mixture.spike.values[0]
+    return sample.select(~(is_in_spike & (mixture.cross_talk.of(sample, absent=0.0) > 0)))
 
 
 def candidates_of(
@@ -122,7 +131,11 @@ class _Merger(NamedTuple):
         """One level of merging, or None if no part can join another."""
         smaller, larger, here, there, gain = self._borders(ties)
         size, ends = len(ties.parts), np.r_[smaller, larger]
-        rival = is_peak(there, self.sharing) & (gain > -_CLEAR_GAIN)
+        rival = (
+            is_peak(there, self.sharing)
+            & (there.signal > self.sharing.credible_pairs)
+            & (gain > -_CLEAR_GAIN)
+        )
         # One pair proves nothing, but it may join two parts that are each held by many.
         around = Peaks(*(np.bincount(ends, np.tile(values, 2), size) for values in here))
         held = is_peak(around, self.sharing)
@@ -144,15 +157,22 @@ class _Merger(NamedTuple):
         labels = link_labels(size, smaller[best], larger[best])
         return Ties(labels[ties.parts], ties.shifts + shifts[ties.parts])
 
-    def nudge(self, ties: Ties) -> Ties:
-        """Lone channels take a likelier place even where it is no proven peak. They stay apart."""
-        smaller, _, here, there, gain = self._borders(ties)
-        pairs = np.bincount(smaller, here.pairs, len(ties.parts))[smaller]
+    def place_lone_channels(self, ties: Ties, *, may_move: bool) -> Ties:
+        """The prior leaves a lone channel few places to be in, so a weaker peak will do for it.
+
+        It joins its neighbour if it has no rival place, and otherwise takes the likelier one.
+        """
+        smaller, larger, here, there, gain = self._borders(ties)
+        size = len(ties.parts)
         is_lone = np.bincount(ties.parts)[smaller] == 1
-        moves = is_lone & (here.pairs > 0.8 * pairs) & (gain > 1)
-        moves &= there.signal > self.sharing.credible_pairs
+        is_lone &= here.pairs > 0.8 * np.bincount(smaller, here.pairs, size)[smaller]
+        has_rival = (there.signal > self.sharing.credible_pairs) & (gain > -_CLEAR_GAIN)
+        stands_out = surprise(here.near, here.pairs, np.minimum(here.by_chance, 0.95 * here.pairs))
+        joins = is_lone & ~has_rival & (stands_out > _CLEAR_GAIN * self.sharing.factor)
+        moves = is_lone & has_rival & (gain > 1) & may_move
         return Ties(
-            ties.parts, ties.shifts + np.bincount(smaller, there.centre * moves, len(ties.parts))
+            link_labels(size, smaller[joins], larger[joins])[ties.parts],
+            ties.shifts + np.bincount(smaller, there.centre * moves, size),
         )
 
 
