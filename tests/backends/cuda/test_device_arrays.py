@@ -1,5 +1,6 @@
 """Arrays that are on the (emulated) GPU already."""
 
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -38,7 +39,14 @@ class Foreign:
     [{}, {"robust": True}, {"walk": "shared"}, {"errors": True}],
     ids=lambda fit: "+".join(fit) or "plain",
 )
-def test_what_comes_back_does_not_grow_with_the_pairs(emulate, fit):
+def test_what_comes_back_does_not_grow_with_the_pairs(emulate, monkeypatch, fit):
+    # Smaller bounds on the samples, so that few pairs are beyond them.
+    gpucal.calibrate(table_of(2000), **fit)
+    monkeypatch.setattr("gpucal._data.origin._MOST_ROWS", 1 << 10)
+    for name, module in list(sys.modules.items()):
+        if name.startswith("gpucal._") and hasattr(module, "_SAMPLE_PAIRS"):
+            monkeypatch.setattr(module, "_SAMPLE_PAIRS", 1 << 12)
+
     def bytes_down(rows):
         cupy, table = emulate(), table_of(rows)
         result = gpucal.calibrate(on_gpu(cupy, table), **fit)
@@ -46,8 +54,9 @@ def test_what_comes_back_does_not_grow_with_the_pairs(emulate, fit):
         assert_allclose(result.offsets, gpucal.calibrate(table, **fit).offsets, atol=2e-4)
         return cupy.counts["bytes_down"]
 
-    # Both are beyond the bounds of the samples. Even a mask would take a byte a pair.
-    assert bytes_down(1 << 19) - bytes_down(1 << 18) < 0.9 * (1 << 18)
+    # Even a mask would take a byte a pair.
+    few, many = 1 << 15, 1 << 17
+    assert bytes_down(many) - bytes_down(few) < 0.5 * (many - few)
 
 
 def test_pairs_from_dlpack_and_host_columns(emulate):
@@ -66,7 +75,7 @@ def test_pairs_from_dlpack_and_host_columns(emulate):
     for backend in "numpy", "cpu", "cupy":
         assert_allclose(gpucal.calibrate(pairs, backend=backend).offsets, offsets, atol=1e-4)
     assert_allclose(gpucal.gain(pairs).gains, gpucal.gain(expected).gains)
-    assert gpucal.inspect(pairs)["pairs"] == 499
+    assert gpucal.inspect(pairs).summary["pairs"] == 499
     pairs.delta = pairs.delta * 2
     assert_allclose(gpucal.calibrate(pairs).offsets, 2 * offsets, atol=2e-4)
 
