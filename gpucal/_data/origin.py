@@ -17,6 +17,7 @@ from gpucal._data.clock import Clock
 # Rows are drawn in runs, so that pairs which share a hit stay together.
 RUN = 32
 _MOST_ROWS = 1 << 16
+MOST_BY_VALUES = 8192
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,19 @@ class Origin:
     window: float | None = None
     # The first usable pair of each of the inputs.
     input_starts: tuple[int, ...] = (0,)
+    # The sorted distinct values of the column "by". Where there are too many, they are thinned
+    # to quantiles, from the least to the greatest.
+    by_values: Array | None = None
+    by_is_thinned: bool = False
+
+    def with_by(self, column: Array) -> Origin:
+        """With the values of the pairs' column "by"."""
+        # Runs of one value are the rule, and need no sorting.
+        values = np.unique(np.append(column[:1], column[1:][column[1:] != column[:-1]]))
+        thinned = len(values) > MOST_BY_VALUES
+        if thinned:
+            values = values[np.linspace(0, len(values) - 1, MOST_BY_VALUES).round().astype(int)]
+        return replace(self, by_values=values, by_is_thinned=thinned)
 
     def keep(self, usable: Array) -> Origin:
         """After the other pairs are dropped."""
@@ -78,12 +92,33 @@ def join_origins(
             parts.append(part)
     filled = [origin for origin, size in zip(origins, sizes, strict=True) if size]
     windows = [origin.window for origin in filled if origin.window is not None]
+    by_values, by_is_thinned = _joined_by(origins, sizes)
     return Origin(
         excerpt=_joined_tables(parts),
         clock=filled[0].clock,
         window=max(windows) if len(windows) == len(filled) else None,
         input_starts=tuple(accumulate([*per_input.values()][:-1], initial=0)),
+        by_values=by_values,
+        by_is_thinned=by_is_thinned,
     )
+
+
+def _joined_by(origins: Sequence[Origin], sizes: Sequence[int]) -> tuple[Array | None, bool]:
+    """Where they must be thinned, each value stands for an equal part of its share's pairs."""
+    shares = [
+        (origin.by_values, size)
+        for origin, size in zip(origins, sizes, strict=True)
+        if size and origin.by_values is not None
+    ]
+    if not shares:
+        return None, False
+    values, rows = np.unique(_joined("by", [part for part, _ in shares]), return_inverse=True)
+    if len(values) <= MOST_BY_VALUES:
+        return values, any(origin.by_is_thinned for origin in origins)
+    weights = np.concatenate([np.full(len(part), size / len(part)) for part, size in shares])
+    below = np.cumsum(np.bincount(rows, weights))
+    chosen = np.searchsorted(below, np.linspace(0, below[-1], MOST_BY_VALUES))
+    return values[np.unique(chosen)], True
 
 
 class Excerpter:
@@ -119,5 +154,5 @@ def _joined_tables(parts: list[dict[str, Array]]) -> dict[str, Array]:
 
 
 def _joined(name: str, parts: list[Array]) -> Array:
-    labels = name in ("ch1", "ch2", "event") and all(part.dtype.kind != "f" for part in parts)
+    labels = name in ("ch1", "ch2", "event", "by") and all(p.dtype.kind != "f" for p in parts)
     return np.concatenate(common_channels(parts) if labels else parts)

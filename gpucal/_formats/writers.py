@@ -122,9 +122,7 @@ class TableWriter:
 
     def _guarded(self, array: Any) -> tuple[Any, bool]:
         """The text with its apostrophes, and whether any of it needs quotes."""
-        values, empty = split_empty(
-            as_column(array, "text")
-        )
+        values, empty = split_empty(as_column(array, "text"))
         unique, codes = factorize(values.astype(str, copy=False))
         words = [f"'{word}" if self._needs_guard(word) else word for word in unique.tolist()]
         special = bool(re.search(r'[",;#\t\r\n]', "".join(words)))

@@ -8,6 +8,8 @@ from itertools import pairwise
 from os import PathLike
 from typing import Any
 
+import numpy as np
+
 from gpucal._base.errors import InputError
 from gpucal._base.threads import blocks
 from gpucal._base.types import Progress, no_progress
@@ -65,7 +67,10 @@ class Source:
         else:
             pairs = self._read(self.options, progress, on_device and has_gpu_columns(self.pairs))
         pairs = _usable(pairs, self.need)
-        return self.transform(pairs) if self.transform and len(pairs) else pairs
+        pairs = self.transform(pairs) if self.transform and len(pairs) else pairs
+        if "by" not in pairs.columns:
+            return pairs
+        return replace(pairs, origin=pairs.origin.with_by(np.asarray(pairs.columns["by"])))
 
     def _read(self, options: ReadOptions, progress: Progress, on_gpu: bool) -> PackedPairs:
         from gpucal._reading.pairs import load_pairs

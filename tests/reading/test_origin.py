@@ -6,6 +6,8 @@ import pytest
 
 import gpucal
 from gpucal._cli.main import app
+from gpucal._data.origin import MOST_BY_VALUES, join_origins
+from gpucal._jobs.source import Source
 from gpucal._reading import spare
 from gpucal._reading.options import ReadOptions
 from gpucal._reading.pairs import load_pairs
@@ -76,3 +78,25 @@ def test_a_flaw_in_a_column_that_is_not_needed_costs_no_row(tmp_path, want):
     np.testing.assert_array_equal(pairs.origin.excerpt["q2"], [np.nan, np.nan, 6])
     with pytest.raises(gpucal.GpucalError, match=r"line 3.*over"):
         load_pairs(path, ReadOptions(), need=("q1", "q2"))
+
+
+@pytest.mark.parametrize("shares", [1, 3])
+@pytest.mark.parametrize("packed", [False, True])
+@pytest.mark.parametrize("per_value", [1, 1000])
+def test_the_values_of_the_by_column_are_on_record(shares, packed, per_value):
+    table = numbered(0, 70_000)
+    table["run"] = 2**60 + np.random.default_rng(0).permutation(70_000) // per_value
+    source = Source.of(table, {"by": "run"})
+    if packed:
+        source = Source.of(gpucal.read_pairs(table, by="run"), {})
+    parts = [share.load() for share in source.split(shares)]
+    origin = join_origins([p.origin for p in parts], [*map(len, parts)], [()] * shares)
+    distinct = np.unique(table["run"][table["ch1"] != table["ch2"]])
+    assert origin.by_is_thinned == (per_value == 1)
+    if origin.by_is_thinned:
+        ranks = np.searchsorted(distinct, origin.by_values)
+        assert (distinct[ranks] == origin.by_values).all()
+        assert ranks[[0, -1]].tolist() == [0, len(distinct) - 1]
+        np.testing.assert_allclose(ranks, np.linspace(0, len(distinct), MOST_BY_VALUES), atol=30)
+    else:
+        np.testing.assert_array_equal(origin.by_values, distinct)
