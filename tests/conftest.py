@@ -35,7 +35,8 @@ def backend(request):
     if request.param == "emulated":
         request.getfixturevalue("emulate")()
     if request.param == "gpu":
-        from gpucal._machines.cuda import Cuda, NoGpuError
+        from gpucal._machines.cuda import Cuda
+        from gpucal._machines.devices import NoGpuError
 
         try:
             Cuda()

@@ -1,15 +1,16 @@
 """Which back end runs a calibration."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from gpucal._backends.base import Backend
 from gpucal._backends.compiled.backend import CompiledBackend
 from gpucal._backends.numpy_backend import NumpyBackend
-from gpucal._base.errors import BackendError, InputError
+from gpucal._base.errors import InputError
 from gpucal._data.pairs import PackedPairs
 from gpucal._machines.cpu import Cpu, why_no_library
-from gpucal._machines.cuda import Cuda, NoGpuError, may_have_gpu
+from gpucal._machines.cuda import Cuda
+from gpucal._machines.devices import GpuError, NoGpuError, may_have_gpu
 
 T = TypeVar("T")
 
@@ -20,6 +21,15 @@ ALIASES = {"numba": "cpu"}
 _WORTH_A_GPU = 20_000_000
 # From here on, NumPy keeps a user waiting for longer than a second.
 _SLOW_IN_NUMPY = 1_000_000
+
+
+class Choice(NamedTuple):
+    """The back end that was asked for, and what ``auto`` goes by."""
+
+    name: str
+    # The fit's work, in plain fits.
+    cost: int = 1
+    may_use_gpu: bool = True
 
 
 def check_backend(name: str, *, here: bool) -> None:
@@ -44,24 +54,24 @@ def create_backend(name: str, pairs: PackedPairs, first_row: int = 0) -> Backend
 
 
 def with_backend(
-    name: str,
-    pairs: PackedPairs,
-    work: Callable[[Backend], T],
-    *,
-    cost: int = 1,
-    first_row: int = 0,
+    choice: Choice, pairs: PackedPairs, work: Callable[[Backend], T], first_row: int = 0
 ) -> tuple[T, list[str]]:
     """The result of ``work``, and warnings. Only ``auto`` ever falls back."""
-    if name != "auto":
-        return work(create_backend(name, pairs, first_row)), []
-    warnings, missing, size = [], why_no_library(), len(pairs) * cost
+    if choice.name != "auto":
+        return work(create_backend(choice.name, pairs, first_row)), []
+    warnings, missing, size = [], why_no_library(), len(pairs) * choice.cost
+    is_large = size >= (_SLOW_IN_NUMPY if missing else _WORTH_A_GPU)
     try:
-        if pairs.gpu or (size >= (_SLOW_IN_NUMPY if missing else _WORTH_A_GPU) and may_have_gpu()):
+        if choice.may_use_gpu and (pairs.gpu or (is_large and may_have_gpu())):
             return work(create_backend("cupy", pairs, first_row)), []
     except NoGpuError:
         pass
-    except BackendError as error:
-        warnings.append(f"running on the CPU, because of this: {error}")
-    if missing and size >= _SLOW_IN_NUMPY:
+    except GpuError as error:
+        warnings.append(gpu_warning(error))
+    if missing and is_large:
         warnings.append(f"running on NumPy, which is many times slower, because {missing}")
     return work(create_backend("numpy" if missing else "cpu", pairs, first_row)), warnings
+
+
+def gpu_warning(error: GpuError) -> str:
+    return f"running on the CPU, because of this: {error}"

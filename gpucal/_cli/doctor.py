@@ -3,7 +3,7 @@
 from typing import Any
 
 import gpucal
-from gpucal._base.errors import NotDeterminableError
+from gpucal._base.errors import BackendError, NotDeterminableError
 from gpucal._cli.console import JsonFlag, progress_bar, show_summary
 
 _PACKAGES = (
@@ -36,6 +36,8 @@ def doctor(as_json: JsonFlag = False) -> None:
     show_summary(summary, rows, as_json=as_json)
     if wrong := [name for name in BACKENDS if not checks[name].get("agrees", True)]:
         raise NotDeterminableError(f"{', '.join(wrong)} disagrees with NumPy here: do not use it")
+    if checks["cupy"].get("broken"):
+        raise BackendError(f"there is a GPU, but it is not usable: {checks['cupy']['reason']}")
 
 
 def _describe(check: dict[str, Any]) -> str:

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from os import PathLike
 from typing import Any, Literal
 
-from gpucal._backends.select import check_backend, with_backend
+from gpucal._backends.select import Choice, check_backend, with_backend
 from gpucal._base.errors import InputError
 from gpucal._base.types import Progress, no_progress
 from gpucal._data.calibration import Calibration
@@ -87,22 +86,22 @@ def fit_source(
     progress: Progress,
 ) -> Calibration:
     """Fit where the pairs are held, and add what reading them had to report."""
-    check_backend(backend, here=scheduler is None)
+    is_here, choice = workers is None and scheduler is None, Choice(backend, settings.cost)
+    check_backend(backend, here=is_here)
     work = partial(fit_and_judge, settings=settings, start=start, progress=progress, kind=kind)
-    if workers is None and scheduler is None:
+    if is_here:
         pairs = source.load(progress, on_device=True)
         if not len(pairs):
             raise no_pairs_error(pairs.inputs, pairs.dropped)
-        result, fallback = with_backend(backend, pairs, work, cost=settings.cost)
+        result, fallback = with_backend(choice, pairs, work)
     else:
-        from gpucal._backends.cluster.backend import ClusterBackend, worker_addresses
-        from gpucal._backends.cluster.connect import dask_client
+        from gpucal._backends.cluster.connect import dask_client, with_cluster
 
         with dask_client(workers, scheduler) as client:
             progress("reading on the workers", 0, None)
-            loaders = [share.load for share in source.split(len(worker_addresses(client)))]
-            with closing(ClusterBackend(client, loaders, backend)) as cluster:
-                result, pairs, fallback = work(cluster), cluster.outline, []
+            result, pairs, fallback = with_cluster(
+                client, lambda shares: [share.load for share in source.split(shares)], choice, work
+            )
     warnings = [*result.warnings, *fallback, *pairs.warnings, *dropped_warnings(pairs.dropped)]
     summary = {**result.summary, "dropped": dict(pairs.dropped), "warnings": warnings}
     return replace(result, inputs=pairs.inputs, summary=summary)

@@ -9,6 +9,7 @@ from gpucal._base.errors import BackendError
 from gpucal._base.types import Progress
 from gpucal._jobs.calibrate import calibrate
 from gpucal._jobs.simulate import simulate
+from gpucal._machines.devices import GpuError
 
 # Between them, these fits launch every pass over the pairs.
 _FITS: tuple[dict[str, Any], ...] = (
@@ -39,7 +40,8 @@ def check_backends(progress: Progress) -> dict[str, dict[str, Any]]:
         try:
             found, where = (expected, device) if name == "numpy" else constants(name)
         except BackendError as error:
-            checks[name] = {"usable": False, "reason": str(error)}
+            is_broken = isinstance(error, GpuError)
+            checks[name] = {"usable": False, "reason": str(error), "broken": is_broken}
             continue
         difference = float(np.abs(found - expected).max())
         agrees = difference < _AGREEMENT

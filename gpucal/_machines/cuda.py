@@ -1,12 +1,8 @@
-"""A CUDA device through CuPy: finding it, its memory, and launching the kernels."""
+"""A CUDA device through CuPy: its memory, and launching the kernels."""
 
 from __future__ import annotations
 
-import ctypes
-import os
 import re
-import sys
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -15,9 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from gpucal._base.caches import cache_outside_home
 from gpucal._base.errors import BackendError, GpucalError, InputError
 from gpucal._base.types import Array
+from gpucal._machines.devices import GpuError, NoGpuError, explained, import_cupy
 from gpucal._machines.layouts import layout
 from gpucal._machines.machine import Machine, Record, Resident, host_column, is_constant
 from gpucal._machines.sources import kernels_folder
@@ -30,15 +26,6 @@ _ADDRESSES = 1 << 16
 _MOST_COPIES = 256
 # DLPack's numbers for CUDA memory: plain and managed.
 _DLPACK_CUDA = (2, 13)
-_INSTALL = 'in the gpucal checkout, run pip install ".[cuda12]" (or ".[cuda13]")'
-
-
-class NoGpuError(BackendError):
-    """There is no GPU to use, as opposed to one that fails."""
-
-
-class GpuMemoryError(BackendError):
-    """The pairs do not fit the device."""
 
 
 @cache
@@ -58,38 +45,6 @@ def kernel_source(name: str) -> str:
     return re.sub(r'#include "(.+)"', lambda match: kernel_source(match[1]), text)
 
 
-def _import_cupy() -> Any:
-    cache_outside_home("CUPY_CACHE_DIR", "cupy")
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            import cupy
-    except (ImportError, OSError, RuntimeError) as error:
-        if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
-            raise NoGpuError(f"CuPy is not installed: {_INSTALL}") from error
-        raise BackendError(f"CuPy cannot be loaded ({error}): {_INSTALL}") from error
-    return cupy
-
-
-def may_have_gpu() -> bool:
-    """False without a driver, which is found out far sooner than CuPy is imported."""
-    if sys.platform == "linux" and "cupy" not in sys.modules:
-        try:
-            ctypes.CDLL("libcuda.so.1")
-        except OSError:
-            return False
-    return True
-
-
-def visible_gpus() -> list[str]:
-    """Values for CUDA_VISIBLE_DEVICES that each select one of this process's GPUs."""
-    try:
-        count = _import_cupy().cuda.runtime.getDeviceCount() if may_have_gpu() else 0
-    except RuntimeError:
-        return []
-    listed = os.environ.get("CUDA_VISIBLE_DEVICES")
-    return listed.split(",")[:count] if listed else [str(number) for number in range(count)]
-
-
 def is_on_gpu(values: Any) -> bool:
     """Whether a caller's array is in a CUDA device's memory."""
     if hasattr(values, "__dlpack_device__") and hasattr(values, "shape"):
@@ -99,8 +54,11 @@ def is_on_gpu(values: Any) -> bool:
 
 def as_cupy(values: Any) -> Any:
     """A view of a caller's device array. CuPy waits for the stream that fills it."""
-    cupy = _import_cupy()
-    return cupy.from_dlpack(values) if hasattr(values, "__dlpack__") else cupy.asarray(values)
+    cupy = import_cupy()
+    try:
+        return cupy.from_dlpack(values) if hasattr(values, "__dlpack__") else cupy.asarray(values)
+    except RuntimeError as error:
+        raise explained(error) from error
 
 
 class DeviceArray:
@@ -131,7 +89,7 @@ class Cuda(Machine):
     name = "cupy"
 
     def __init__(self, number: int | None = None) -> None:
-        self._cupy = cupy = _import_cupy()
+        self._cupy = cupy = import_cupy()
         self._modules: dict[str, Any] = {}
         self._kernels: dict[str, Any] = {}
         try:
@@ -152,7 +110,7 @@ class Cuda(Machine):
         except BackendError:
             raise
         except Exception as error:
-            raise _explained(error) from error
+            raise explained(error) from error
 
     def _probe(self) -> None:
         out = self.zeros(1)
@@ -168,14 +126,14 @@ class Cuda(Machine):
             with self._cupy.cuda.Device(self._number), self._stream:
                 yield
         except self._cupy.cuda.memory.OutOfMemoryError as error:
-            raise GpuMemoryError(
+            raise GpuError(
                 f"too little GPU memory on {self.model} ({error}). Free the GPU, spread the "
                 "pairs over several with --workers, or use --backend cpu"
             ) from error
         except (GpucalError, MemoryError):
             raise
         except Exception as error:  # CuPy's errors share no narrower base
-            raise _explained(error) from error
+            raise explained(error) from error
 
     def describe(self, rows: int) -> str:
         return self.model
@@ -240,14 +198,3 @@ class Cuda(Machine):
 def _struct_type(loop: str) -> np.dtype[Any]:
     dtype: np.dtype[Any] = np.dtype(layout(loop).struct)
     return dtype
-
-
-def _explained(error: Exception) -> BackendError:
-    if "cudaErrorNoDevice" in str(error):
-        return NoGpuError(
-            "the driver shows no GPU: check CUDA_VISIBLE_DEVICES and the job's GPU request"
-        )
-    return BackendError(
-        f"the GPU cannot run a kernel ({str(error).strip()}): check nvidia-smi, and that "
-        f"the driver supports the CUDA version of the extra; {_INSTALL}"
-    )

@@ -6,12 +6,10 @@ import pytest
 
 import gpucal
 from gpucal._backends import select
-from gpucal._backends.cluster.connect import worker_environments
 from gpucal._backends.compiled.backend import CompiledBackend
 from gpucal._backends.select import create_backend
 from gpucal._base import threads as _threads
 from gpucal._machines.cpu import Cpu
-from gpucal._machines.cuda import visible_gpus
 from tests.backends.cuda.standin import DEVICE_NAME
 from tests.backends.primitives import assert_same, check_against_numpy, some_pairs
 from tests.samples import random_graph
@@ -101,7 +99,7 @@ def test_a_cuda_error_in_mid_fit(emulate):
 
 
 def fail(message):
-    def call(*arguments):
+    def call(*arguments, **keywords):
         raise RuntimeError(message)
 
     return call
@@ -149,10 +147,3 @@ def test_thread_limits_are_respected(monkeypatch, variable):
 def test_affinity_is_respected(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda process: {3}, raising=False)
     assert _threads.thread_count() == 1
-
-
-def test_workers_get_a_gpu_each(emulate, monkeypatch):
-    emulate().cuda.runtime.getDeviceCount = lambda: 2
-    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "4,6")
-    environments = worker_environments(3, visible_gpus())
-    assert [each["CUDA_VISIBLE_DEVICES"] for each in environments] == ["4", "6", "4"]

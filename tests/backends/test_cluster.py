@@ -3,12 +3,17 @@
 import json
 import os
 import signal
+import socket
+import ssl
+import time
+from contextlib import suppress
 
 import numpy as np
 import psutil
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from distributed import Client
 from numpy.testing import assert_allclose
 
 import gpucal
@@ -72,13 +77,80 @@ def test_pairs_in_memory_and_their_release(client):
     result = gpucal.calibrate(gpucal.Pairs(**table), scheduler=client)
     assert result.summary["dropped"] == {"self-pair": 1}
     assert_allclose(result.offsets, sample.exact(), atol=1e-4)
-    assert set(client.run(lambda: len(shard._RESIDENT)).values()) == {0}
+    assert not any(client.run(shards_held).values())
 
 
 def test_a_workers_reading_error_keeps_its_message(client, tmp_path):
     (tmp_path / "bad.csv").write_text("ch1,ch2,t1,t2,s12\n1,2,3,4,0\n1,2,oops,4,0\n")
     with pytest.raises(gpucal.GpucalError, match=r"bad\.csv.*oops"):
         gpucal.calibrate(tmp_path / "bad.csv", scheduler=client)
+
+
+def shards_held():
+    return sum(map(len, shard._RESIDENT.values()))
+
+
+def test_a_busy_worker_keeps_its_shard(client):
+    sample, held, busy = random_graph(), [], min(client.nthreads())
+
+    def occupy(stage, done, total):
+        if stage == "solving" and done == 1:
+            held.append(client.submit(time.sleep, 3, workers=[busy]))
+            time.sleep(0.3)
+        if stage == "solving" and done == 3:
+            held.append(client.run(shards_held))
+
+    result = gpucal.calibrate(sample.pairs, scheduler=client, progress=occupy)
+    assert list(held[1].values()) == [1, 1]
+    assert_allclose(result.offsets, sample.exact(), atol=1e-4)
+
+
+def test_the_pairs_of_a_client_that_leaves_are_freed(client):
+    other = Client(client.scheduler.address, security=client.security, set_as_default=False)
+
+    def leave(stage, done, total):
+        if stage == "solving":
+            assert sum(client.run(shards_held).values()) == 2
+            other.close()
+
+    with pytest.raises(gpucal.GpucalError, match="lost the Dask scheduler"):
+        gpucal.calibrate(random_graph().pairs, scheduler=other, progress=leave)
+    deadline = time.monotonic() + 30
+    while any(client.run(shards_held).values()):
+        assert time.monotonic() < deadline
+        time.sleep(0.1)
+
+
+def answer(port, context=None):
+    """What a port of this test's own cluster says to someone without its certificate."""
+    with (
+        socket.create_connection(("127.0.0.1", port), 30) as plain,
+        suppress(ConnectionError, ssl.SSLError),
+        context.wrap_socket(plain) if context else plain as connection,
+    ):
+        connection.sendall(b"GET /health HTTP/1.0\r\n\r\n")
+        return connection.recv(100)
+    return b""
+
+
+def test_every_port_wants_the_certificate(client):
+    processes = [os.getpid(), *client.run(os.getpid).values()]
+    listening = {
+        tuple(connection.laddr)
+        for process in map(psutil.Process, processes)
+        for connection in process.net_connections()
+        if connection.status == "LISTEN"
+    }
+    nannies = list(client.cluster.workers.values())
+    known = [client.scheduler.address, *client.nthreads(), *(each.address for each in nannies)]
+    assert {f"tls://{host}:{port}" for host, port in listening} == set(known)
+    stranger = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    stranger.check_hostname, stranger.verify_mode = False, ssl.CERT_NONE
+    for host, port in listening:
+        assert host == "127.0.0.1"
+        assert answer(port) == answer(port, stranger) == b""
+    for folder in client.run(lambda dask_worker: dask_worker.local_directory).values():
+        assert os.stat(f"{folder}/../..").st_mode & 0o077 == 0  # noqa: PTH116
 
 
 def test_a_worker_killed_mid_solve(client, tmp_path):
@@ -99,7 +171,21 @@ def test_a_worker_killed_mid_solve(client, tmp_path):
 def test_command_line(client, cli, tmp_path, flag):
     sample = random_graph()
     write(tmp_path / "pairs.parquet", sample.table, row_group_size=1000)
+    security, settings = client.security, {}
+    if flag == "--scheduler":
+        for name, text in [
+            ("CA_FILE", security.tls_ca_file),
+            ("CLIENT__CERT", security.tls_client_cert),
+            ("CLIENT__KEY", security.tls_client_key),
+        ]:
+            (tmp_path / name).write_text(text)
+            settings[f"DASK_DISTRIBUTED__COMM__TLS__{name}"] = str(tmp_path / name)
     value = 2 if flag == "--workers" else client.scheduler.address
-    done = cli("calibrate", "pairs.parquet", "-o", "out.csv", flag, value, "--json")
+    done = cli("calibrate", "pairs.parquet", "-o", "out.csv", flag, value, "--json", env=settings)
     assert (json.loads(done.stdout)["backend"], done.stderr) == ("dask", "")
     assert_allclose(gpucal.load(tmp_path / "out.csv").offsets, sample.exact(), atol=1e-4)
+
+
+def test_joining_without_credentials_says_where_they_go(client):
+    with pytest.raises(gpucal.GpucalError, match=r"cannot join.*TLS__CLIENT__KEY"):
+        gpucal.calibrate(random_graph().pairs, scheduler=client.scheduler.address)

@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import uuid
 from collections import Counter
 from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError
-from contextlib import suppress
 from copy import deepcopy
 from dataclasses import replace
 from functools import partial, reduce
-from itertools import accumulate
+from itertools import accumulate, cycle
 from operator import add
 from typing import Any, cast
 
@@ -18,8 +15,10 @@ import numpy as np
 
 from gpucal._backends.base import Backend, Census, Load, Sums, Totals, Weighed
 from gpucal._backends.cluster import shard
+from gpucal._backends.cluster.workers import Workers
 from gpucal._backends.graph import link_labels, merge_links
 from gpucal._backends.model import Design, Links, Mixture
+from gpucal._backends.select import Choice
 from gpucal._base.errors import BackendError, InputError
 from gpucal._base.types import Array, Floats
 from gpucal._data.channels import common_channels
@@ -27,22 +26,19 @@ from gpucal._data.origin import join_origins
 from gpucal._data.packing import joined_column
 from gpucal._data.pairs import PackedPairs, no_pairs_error
 
-_MOST_ATTEMPTS = 6
-_WORKER_WAIT_SECONDS = 300
+Loader = Callable[[], PackedPairs]
+
+_MOST_ATTEMPTS = 4
 
 
 class ClusterBackend(Backend):
-    """Each loader runs on a worker and returns a shard's pairs. ``local`` holds them there."""
+    """Each loader runs on a worker and returns a shard's pairs, for a back end of this choice."""
 
     name = "dask"
 
-    def __init__(
-        self, client: Any, loaders: Sequence[Callable[[], PackedPairs]], local: str, cost: int = 1
-    ) -> None:
-        self._client, self._run = client, uuid.uuid4().hex
-        self._loaders = dict(enumerate(loaders))
-        workers = worker_addresses(client)
-        self._homes = {number: workers[number % len(workers)] for number in self._loaders}
+    def __init__(self, workers: Workers, loaders: Sequence[Loader], choice: Choice) -> None:
+        self._workers, self._loaders = workers, dict(enumerate(loaders))
+        self._homes = dict(zip(self._loaders, cycle(workers.addresses())))
         # The calls that rebuild a shard, and those of them that set the present weights.
         self._changes: list[shard.Call] = []
         self._weighing: list[shard.Call] = []
@@ -50,13 +46,9 @@ class ClusterBackend(Backend):
         self._factors: Links | None = None
         self._edition = 0
         self._version = 0
-        try:
-            self._open(local, cost)
-        except BaseException:
-            self.close()
-            raise
+        self._open(choice)
 
-    def _open(self, local: str, cost: int) -> None:
+    def _open(self, choice: Choice) -> None:
         sizes, outlines = zip(*self._each("describe"), strict=True)
         self._loaders = {n: load for n, load in self._loaders.items() if sizes[n]}
         self.outline = _joined(outlines, sizes)
@@ -64,8 +56,7 @@ class ClusterBackend(Backend):
             channels=self.outline.channels,
             columns=tuple(self.outline.columns),
             first_rows=[0, *accumulate(sizes)],
-            backend=local,
-            cost=cost,
+            choice=choice,
         )
         devices, warnings = zip(*self._change("open", plan), strict=True)
         self.device = ", ".join(f"{n} × {device}" for device, n in Counter(devices).items())
@@ -76,49 +67,32 @@ class ClusterBackend(Backend):
         versions = self._version, self._version + changes
         values: dict[int, Any] = {}
         for attempt in range(_MOST_ATTEMPTS):
-            futures = {
-                number: self._submit(number, versions, (name, arguments), attempt)
+            tasks = {
+                number: self._task(number, versions, (name, arguments), attempt)
                 for number in self._loaders
                 if number not in values
             }
-            for number, reply in self._gather(futures).items():
-                if reply is not None:
-                    self._homes[number], values[number] = reply
+            replies = self._workers.perform(tasks)
+            values |= {number: reply.value for number, reply in replies.items() if reply}
             if len(values) == len(self._loaders):
                 self._version = versions[1]
                 return [values[number] for number in self._loaders]
-        raise BackendError("the Dask workers keep losing their pairs; see the workers' logs")
+        raise BackendError(
+            "Dask workers keep dying on these pairs, most likely for lack of memory: use more "
+            "workers, or give each more memory"
+        )
 
-    def _submit(
+    def _task(
         self, number: int, versions: tuple[int, int], call: shard.Call, attempt: int
-    ) -> Any:
+    ) -> tuple[str, Callable[[], shard.Reply | None]]:
         recipe = None
         if attempt or call[0] == "describe":
             recipe = shard.Recipe(self._loaders[number], self._changes)
-            workers = worker_addresses(self._client)
-            if self._homes[number] not in workers:
-                self._homes[number] = min(workers, key=list(self._homes.values()).count)
+        if attempt and self._homes[number] not in (addresses := self._workers.addresses()):
+            self._homes[number] = min(addresses, key=list(self._homes.values()).count)
         # A partial keeps Dask from searching the arguments for task keys.
-        task = partial(shard.perform, self._run, number, versions, call, recipe)
-        return self._client.submit(
-            task,
-            key=f"gpucal-{call[0]}-{uuid.uuid4().hex}",
-            workers=[self._homes[number]],
-            allow_other_workers=True,
-        )
-
-    def _gather(self, futures: dict[int, Any]) -> dict[int, shard.Reply | None]:
-        from distributed import KilledWorker
-
-        try:
-            return dict(self._client.gather(futures))
-        except KilledWorker as error:
-            raise BackendError(
-                "Dask workers die on these pairs, most likely for lack of memory: use more "
-                "workers, or give each more memory"
-            ) from error
-        except (CancelledError, OSError) as error:
-            raise BackendError(f"lost the Dask scheduler: {error}") from error
+        task = partial(shard.perform, self._workers.run, number, versions, call, recipe)
+        return self._homes[number], task
 
     def _change(self, name: str, *arguments: Any, after: Sequence[shard.Call] = ()) -> list[Any]:
         """A call that changes the shards. Since they were opened, only those ``after`` count."""
@@ -128,10 +102,6 @@ class ClusterBackend(Backend):
 
     def _sum(self, name: str, *arguments: Any) -> Any:
         return _added(self._each(name, *arguments))
-
-    def close(self) -> None:
-        with suppress(Exception):  # a cluster that is gone holds nothing
-            self._client.run(shard.release, self._run, on_error="ignore")
 
     def census(self) -> Census:
         pairs, lightest = zip(*self._each("census"), strict=True)
@@ -193,18 +163,6 @@ def _added(parts: list[Any]) -> Any:
     if isinstance(parts[0], tuple):
         return type(parts[0])(*(reduce(add, field) for field in zip(*parts, strict=True)))
     return reduce(add, parts)
-
-
-def worker_addresses(client: Any) -> list[str]:
-    """The workers now present, after waiting for a first one."""
-    if not client.nthreads():
-        try:
-            client.wait_for_workers(1, timeout=_WORKER_WAIT_SECONDS)
-        except TimeoutError as error:
-            raise BackendError(
-                f"no worker joined the Dask cluster in {_WORKER_WAIT_SECONDS} s"
-            ) from error
-    return sorted(client.nthreads())
 
 
 def _joined(outlines: Sequence[PackedPairs], sizes: Sequence[int]) -> PackedPairs:

@@ -1,17 +1,45 @@
-"""A Dask client: the caller's, one for a running scheduler, or one for a new local cluster."""
+"""A fit on a Dask cluster: the caller's, a running one, or a new local one."""
 
-import logging
-import os
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from typing import Any, TypeVar
 
+from gpucal._backends.base import Backend
+from gpucal._backends.cluster.backend import ClusterBackend, Loader
+from gpucal._backends.cluster.workers import Workers
+from gpucal._backends.select import Choice, gpu_warning
 from gpucal._base.errors import BackendError, InputError, import_extra
-from gpucal._base.threads import thread_count
-from gpucal._machines.cuda import visible_gpus
+from gpucal._data.pairs import PackedPairs
+from gpucal._machines.devices import GpuError
 
-_LOOPBACK = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
+T = TypeVar("T")
+
 _MOST_WORKERS = 256
+_TLS = (
+    "If it requires TLS, write its address as tls://HOST:PORT, and name your credentials in Dask's "
+    "configuration or in DASK_DISTRIBUTED__COMM__TLS__CA_FILE, "
+    "DASK_DISTRIBUTED__COMM__TLS__CLIENT__CERT and DASK_DISTRIBUTED__COMM__TLS__CLIENT__KEY"
+)
+
+
+def with_cluster(
+    client: Any, split: Callable[[int], list[Loader]], choice: Choice, work: Callable[[Backend], T]
+) -> tuple[T, PackedPairs, list[str]]:
+    """As ``with_backend``, and the pairs' outline. ``split`` cuts them into so many shares."""
+
+    def attempt(choice: Choice) -> tuple[T, PackedPairs]:
+        with closing(Workers(client)) as workers:
+            backend = ClusterBackend(workers, split(len(workers.addresses())), choice)
+            return work(backend), backend.outline
+
+    try:
+        return *attempt(choice), []
+    except GpuError as error:
+        if choice.name != "auto":
+            raise
+        warning = gpu_warning(error)
+    # Every step waits for the slowest worker, so the others would gain nothing from their GPUs.
+    return *attempt(choice._replace(may_use_gpu=False)), [warning]
 
 
 @contextmanager
@@ -27,47 +55,13 @@ def dask_client(workers: int | None, scheduler: Any) -> Iterator[Any]:
         return
     with ExitStack() as stack:
         if workers is not None:
-            scheduler = stack.enter_context(_local_cluster(workers))
+            from gpucal._backends.cluster.local import local_cluster
+
+            scheduler = stack.enter_context(local_cluster(workers))
         try:
             client = distributed.Client(scheduler, set_as_default=False)
-        except (OSError, TypeError, ValueError) as error:
-            raise BackendError(f"cannot join the Dask scheduler {scheduler}: {error}") from error
+        except (OSError, RuntimeError, TypeError, ValueError) as error:
+            raise BackendError(
+                f"cannot join the Dask scheduler {scheduler} ({error}). {_TLS}"
+            ) from error
         yield stack.enter_context(client)
-
-
-def worker_environments(workers: int, gpus: list[str]) -> list[dict[str, str]]:
-    """A share of the CPUs for each worker, and a GPU each in turn."""
-    threads = {"OMP_NUM_THREADS": str(max(1, thread_count() // workers))}
-    return [
-        threads | ({"CUDA_VISIBLE_DEVICES": gpus[number % len(gpus)]} if gpus else {})
-        for number in range(workers)
-    ]
-
-
-@contextmanager
-def _local_cluster(workers: int) -> Iterator[Any]:
-    import dask
-    from distributed import Nanny, Scheduler, SpecCluster
-
-    options = _LOOPBACK | {"nthreads": 1, "memory_limit": 0, "silence_logs": logging.CRITICAL}
-    specification = {
-        number: {"cls": Nanny, "options": options | {"env": environment}}
-        for number, environment in enumerate(worker_environments(workers, visible_gpus()))
-    }
-    settings = {
-        "distributed.worker.multiprocessing-method": "spawn",  # CUDA does not survive a fork
-        "distributed.admin.large-graph-warning-threshold": "1PB",  # arrays are sent on purpose
-        "distributed.diagnostics.nvml": False,
-    }
-    scheduler = {"cls": Scheduler, "options": _LOOPBACK | {"port": 0}}
-    environment = dict(os.environ)
-    try:
-        with (
-            dask.config.set(settings),
-            SpecCluster(specification, scheduler, silence_logs=logging.CRITICAL) as cluster,
-        ):
-            yield cluster
-    finally:
-        # Dask limits threads for its workers by changing this process's own environment.
-        os.environ.clear()
-        os.environ.update(environment)

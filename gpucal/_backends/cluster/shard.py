@@ -6,6 +6,7 @@ and is sent the recipe, so any worker can take over from one that died.
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -13,12 +14,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpucal._backends.model import Design, Links
-from gpucal._backends.select import with_backend
+from gpucal._backends.select import Choice, with_backend
 from gpucal._base.types import Array
 from gpucal._data.channels import find_channels
 from gpucal._data.pairs import PackedPairs, index_type
 
 Call = tuple[str, tuple[Any, ...]]
+
+_KEEP_SECONDS = 0.2
 
 
 class Recipe(NamedTuple):
@@ -32,12 +35,10 @@ class Plan(NamedTuple):
     channels: Array
     columns: tuple[str, ...]
     first_rows: list[int]
-    backend: str
-    cost: int
+    choice: Choice
 
 
 class Reply(NamedTuple):
-    worker: str
     value: Any
 
 
@@ -69,11 +70,7 @@ class Shard:
             origin=replace(pairs.origin, excerpt={}),  # it would travel with every sample
         )
         self._backend, warnings = with_backend(
-            plan.backend,
-            self._pairs,
-            lambda backend: backend,
-            cost=plan.cost,
-            first_row=plan.first_rows[self._number],
+            plan.choice, self._pairs, lambda backend: backend, plan.first_rows[self._number]
         )
         return f"{self._backend.name} ({self._backend.device})", warnings
 
@@ -83,26 +80,42 @@ class Shard:
         self._backend.configure(design._replace(factors=self._factors[edition]))
 
 
-_RESIDENT: dict[tuple[str, int], Shard] = {}
+# By run and number.
+_RESIDENT: dict[str, dict[int, Shard]] = {}
 
 
 def perform(
     run: str, number: int, versions: tuple[int, int], call: Call, recipe: Recipe | None
 ) -> Reply | None:
     """Call the shard, taking it from one version to the next; None if it is not here."""
-    from distributed import get_worker
-
+    shards = _RESIDENT.get(run, {})
     if recipe is not None:
-        _RESIDENT.pop((run, number), None)
-        _RESIDENT[run, number] = Shard(recipe, number, versions[0])
-    shard = _RESIDENT.get((run, number))
+        shards = _RESIDENT.setdefault(run, shards)
+        shards.pop(number, None)
+        shards[number] = Shard(recipe, number, versions[0])
+    shard = shards.get(number)
     if shard is None or shard.version != versions[0]:
         return None
     value = shard.perform(*call)
     shard.version = versions[1]
-    return Reply(get_worker().address, value)
+    return Reply(value)
+
+
+def keep(run: str) -> None:
+    """A task that lasts as long as its client wants it, and holds none of the worker's slots.
+
+    It keeps an adaptive cluster from retiring the worker between two steps, and it frees the
+    pairs of a client that was killed.
+    """
+    from distributed import get_worker, secede
+
+    worker = get_worker()
+    task = worker.state.tasks[worker.get_current_task()]
+    secede()
+    while task.state != "cancelled" and worker.status.name in ("running", "paused"):
+        time.sleep(_KEEP_SECONDS)
+    release(run)
 
 
 def release(run: str) -> None:
-    for key in [key for key in _RESIDENT if key[0] == run]:
-        del _RESIDENT[key]
+    _RESIDENT.pop(run, None)
