@@ -1,9 +1,9 @@
-"""Builds kernels/cpu.cpp as a library for ctypes. The rest is in pyproject.toml."""
+"""Finds the packages, and builds kernels/cpu.cpp for ctypes. The rest is in pyproject.toml."""
 
 import runpy
 from pathlib import Path
 
-from setuptools import Extension, setup
+from setuptools import Extension, find_packages, setup
 from setuptools.command.bdist_wheel import bdist_wheel
 from setuptools.command.build_ext import build_ext
 
@@ -36,6 +36,8 @@ library = Extension(
     optional=True,
 )
 setup(
+    packages=[*find_packages(include=["gpucal", "gpucal.*"]), "gpucal.kernels"],
+    package_dir={"gpucal": "gpucal", "gpucal.kernels": "kernels"},
     ext_modules=[library],
     cmdclass={"build_ext": BuildLibrary, "bdist_wheel": WheelForEveryPython},
 )

@@ -26,9 +26,9 @@ FROM build-cpu AS build-gpu
 RUN pip install --no-cache-dir ".[cuda12]"
 
 FROM ${BASE_IMAGE} AS runtime
-# Apptainer mounts the user's home, whose Python packages must not shadow the image's.
 # CuPy's compiled kernels go to a private folder under TMPDIR when the home is read-only.
-ENV PATH=/opt/gpucal/bin:$PATH PYTHONNOUSERSITE=1
+COPY docker/gpucal /opt/launcher/gpucal
+ENV PATH=/opt/launcher:/opt/gpucal/bin:$PATH PYTHONNOUSERSITE=1
 WORKDIR /data
 USER 65534:65534
 ENTRYPOINT ["gpucal"]

@@ -7,11 +7,12 @@ import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
+import pyarrow.parquet as pq
 import pytest
 
 import gpucal
 from tests.conftest import MEASURED, require
+from tests.samples import direct_solve
 
 ROOT = Path(__file__).parents[1]
 
@@ -49,7 +50,7 @@ def install(folder, route, **environment):
         for step in ["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "Test"]:
             run("git", *identity, *step, cwd=source)
         package = f"git+{source.as_uri()}"
-    run(*pip, "install", *offline, "--target", target, package, **building)
+    run(*pip, "install", *offline, "--no-compile", "--target", target, package, **building)
     elsewhere = {"cwd": folder, "env": os.environ | {"PYTHONPATH": str(target)}}
     return lambda *arguments: run(sys.executable, *arguments, **elsewhere)
 
@@ -79,17 +80,9 @@ def test_installed_copy_runs_outside_the_checkout(tmp_path, route):
     if (arca := MEASURED / "km3net-arca/pairs.parquet").exists():
         python(target / "bin/gpucal", "calibrate", arca, "-o", "arca.csv", "--backend", "cpu")
         found = gpucal.load(tmp_path / "arca.csv").offsets
-        assert abs(found - direct_solve(gpucal.read_pairs(arca))).max() < 1e-3
-
-
-def direct_solve(pairs):
-    """The least-squares offsets of least norm, which have mean zero in each group."""
-    size, ends = len(pairs.channels), (pairs.first, pairs.second)
-    links = np.zeros((size, size))
-    np.add.at(links, ends, 1)
-    links += links.T
-    pull = np.subtract(*(np.bincount(end, pairs.delta, size) for end in ends))
-    return np.linalg.lstsq(np.diag(links.sum(axis=1)) - links, pull, rcond=1e-12)[0]
+        table = pq.read_table(arca)
+        exact = direct_solve({name: table[name].to_numpy() for name in table.column_names})
+        assert abs(found - exact).max() < 1e-3
 
 
 def test_install_without_a_compiler(tmp_path):
@@ -100,3 +93,10 @@ def test_install_without_a_compiler(tmp_path):
     assert demo["rms_from_truth"] < 0.06
     checks = json.loads(python(program, "doctor", "--json"))["backends"]
     assert "install a C++ compiler" in checks["cpu"]["reason"]
+
+
+def test_the_images_launcher_ignores_the_hosts_packages(tmp_path, write):
+    write('raise ImportError("a package of the host")', "typer.py")
+    script = (ROOT / "docker/gpucal").read_text().replace("/opt/gpucal/bin/python", sys.executable)
+    host = os.environ | {"PYTHONPATH": str(tmp_path)}
+    assert gpucal.__version__ in run("sh", write(script, "launcher"), "--version", env=host)
