@@ -1,9 +1,12 @@
 """One small table of pairs, what reading it must give, and small calibrations."""
 
+from types import SimpleNamespace
+
 import numpy as np
 
 from gpucal import Calibration
 from gpucal._data.channels import as_channels
+from gpucal._reading.hits import HitSource
 
 PAIRS = {
     "ch1": np.array([1, 2, 30, 4]),
@@ -20,6 +23,18 @@ def rows_of(pairs):
     ids = pairs.channels
     columns = ids[pairs.first], ids[pairs.second], pairs.delta
     return list(zip(*(column.tolist() for column in columns), strict=True))
+
+
+def read_hits(sources, options, need=(), want=()):
+    """All columns, and each hit's input."""
+    hits = HitSource(sources, options, need, want)
+    places, batches = zip(*hits.held(), strict=True)
+    return SimpleNamespace(
+        columns={name: np.concatenate([each[name] for each in batches]) for name in batches[0]},
+        source=np.repeat(places, [len(each["time"]) for each in batches]),
+        dropped=hits.dropped,
+        warnings=tuple(hits.warnings),
+    )
 
 
 def as_text(delimiter=",", columns=PAIRS):

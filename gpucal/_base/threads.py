@@ -2,8 +2,9 @@
 
 import math
 import os
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from contextvars import ContextVar
 from functools import cache
@@ -60,6 +61,22 @@ def in_threads(work: Callable[[S], T], shares: list[S]) -> list[T]:
     """Run ``work`` on every share at once; the caller's thread takes the first."""
     others = [_pool(os.getpid()).submit(work, share) for share in shares[1:]]
     return [work(shares[0]), *(future.result() for future in others)]
+
+
+def map_ahead(work: Callable[[S], T], items: Iterable[S]) -> Iterator[T]:
+    """As ``map``, with every thread working on the items that come next."""
+    threads = thread_count()
+    if threads == 1:
+        yield from map(work, items)
+        return
+    coming: deque[Future[T]] = deque()
+    with ThreadPoolExecutor(threads, thread_name_prefix="gpucal") as pool:
+        for item in items:
+            coming.append(pool.submit(work, item))
+            if len(coming) > 2 * threads:
+                yield coming.popleft().result()
+        while coming:
+            yield coming.popleft().result()
 
 
 def alongside(main: Callable[[], T], side: Callable[[], S]) -> tuple[T, S]:

@@ -10,7 +10,7 @@ from gpucal._cli.reading import AtOption, with_reading
 from gpucal._reading.options import ReadOptions
 
 
-@with_reading(pairs=False)
+@with_reading(pairs=False, matching=False)
 def apply(
     hits: Annotated[Path, typer.Argument(metavar="HITS", help="A table with channel and time.")],
     calibrations: Annotated[
@@ -36,7 +36,7 @@ def apply(
     from gpucal._formats.writers import TABLE_SUFFIXES
     from gpucal._jobs.apply import Corrector
 
-    check_outputs([output], inputs=[hits, *calibrations], suffixes=TABLE_SUFFIXES)
+    check_outputs([output], inputs=calibrations, suffixes=TABLE_SUFFIXES)
     corrector = Corrector(hits, calibrations, reading, at)
     with progress_bar() as progress:
         corrector.write(output, progress)

@@ -13,7 +13,12 @@ def option(flag: str, metavar: str | None, text: str, panel: str | None = None) 
 
 
 PairFiles = Annotated[
-    list[Path], typer.Argument(metavar="PAIRS...", help="Tables of pairs: CSV, Parquet, ROOT, ….")
+    list[Path],
+    typer.Argument(
+        metavar="FILES...",
+        help="Tables of pairs, or of hits with --window or --detector: CSV, Parquet, ROOT, …. "
+        "Folders, quoted patterns and @list.txt stand for their files.",
+    ),
 ]
 Outputs = Annotated[
     list[Path],

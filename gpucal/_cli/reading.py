@@ -4,6 +4,7 @@ import functools
 import inspect
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -33,9 +34,11 @@ AtOption = Annotated[
 ]
 
 
-def _flag(name: str, kind: Any, metavar: str, text: str) -> inspect.Parameter:
+def _flag(
+    name: str, kind: Any, metavar: str | None, text: str, panel: str = "Reading"
+) -> inspect.Parameter:
     flag = "--" + name.replace("_", "-")
-    option = typer.Option(flag, metavar=metavar, help=text, rich_help_panel="Reading")
+    option = typer.Option(flag, metavar=metavar, help=text, rich_help_panel=panel)
     return inspect.Parameter(
         name,
         inspect.Parameter.KEYWORD_ONLY,
@@ -45,7 +48,13 @@ def _flag(name: str, kind: Any, metavar: str, text: str) -> inspect.Parameter:
 
 
 _TABLE_FLAGS = (
-    _flag("column", list[str], "NAME=THEIRS", "Your name, or position from 0, of a column."),
+    _flag(
+        "column",
+        list[str],
+        "NAME=THEIRS",
+        "Your name, or position from 0, of a column. Several name a channel together: "
+        "channel=BOARD,CHANNEL.",
+    ),
     _flag("tree", str, "NAME", "The ROOT tree, or HDF5 data set or group, if there are several."),
     _flag(
         "time_unit",
@@ -57,6 +66,15 @@ _TABLE_FLAGS = (
     _flag("period", float, "T", "The clock wraps after T, in the time unit."),
     _flag("missing", list[str], "VALUE", "A value that means no hit, such as -999. Repeatable."),
     _flag("min_charge", float, "Q", "Leave out hits with less charge than this."),
+    _flag("where", str, "CONDITION", 'Use only these rows, as in "charge > 20 and board != 3".'),
+    _flag("exclude", list[str], "CHANNELS|FILE", "Leave out channels, as in 3,17,20-24."),
+)
+_MATCHING_FLAGS = (
+    _flag("detector", Path, "FILE.toml", "Match each event's hits by this geometry.", "Hits"),
+    _flag("window", float, "NS", "Pair hits that are at most this far apart.", "Hits"),
+    _flag("within", str, "COLUMN", "Pair only hits that agree in this column.", "Hits"),
+    _flag("max_hits", int, "N", "More hits in one window are a noise burst. Default: 100.", "Hits"),
+    _flag("merge_files", bool, None, "The files are one run: their hits pair together.", "Hits"),
 )
 _PAIR_FLAGS = (
     _flag("speed", float, "V", "Take s12 = (d1 − d2)/V. V is distance per ns, in any time unit."),
@@ -64,9 +82,12 @@ _PAIR_FLAGS = (
 )
 
 
-def with_reading(pairs: bool) -> Callable[[Command], Command]:
-    """Replace a command's ``reading: ReadOptions`` parameter with the reading flags."""
-    flags = _TABLE_FLAGS + _PAIR_FLAGS if pairs else _TABLE_FLAGS
+def with_reading(pairs: bool, matching: bool = True) -> Callable[[Command], Command]:
+    """Replace a command's ``reading: ReadOptions`` parameter with the reading flags.
+
+    Its ``files`` reach it with folders, patterns and lists expanded.
+    """
+    flags = _MATCHING_FLAGS * matching + _TABLE_FLAGS + _PAIR_FLAGS * pairs
 
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
@@ -77,6 +98,7 @@ def with_reading(pairs: bool) -> Callable[[Command], Command]:
                 missing=[_marker(text) for text in given.pop("missing") or []],
                 **{name: value for name, value in given.items() if value is not None},
             )
+            _settle_files(arguments, reading)
             command(**arguments, reading=reading)
 
         own = inspect.signature(command, eval_str=True).parameters
@@ -86,6 +108,27 @@ def with_reading(pairs: bool) -> Callable[[Command], Command]:
         return run
 
     return decorate
+
+
+def _settle_files(arguments: dict[str, Any], reading: ReadOptions) -> None:
+    """Expand the inputs, and keep outputs off the files that only the reading flags lead to."""
+    from gpucal._formats.inputs import expand_input
+    from gpucal._formats.outputs import check_distinct
+
+    sides: list[Any] = [*reading.exclude.files]
+    for name in arguments.keys() & {"files", "hits"}:
+        several = isinstance(arguments[name], list)
+        given = arguments[name] if several else [arguments[name]]
+        sides += [str(each)[1:] for each in given if str(each).startswith("@")]
+        files = [Path(file) for each in given for file in expand_input(each)]
+        arguments[name] = files if several or len(files) > 1 else files[0]
+        sides += files
+    if reading.detector is not None:
+        from gpucal._detectors.description import read_description
+
+        sides += filter(None, [reading.detector, read_description(reading.detector).path("map")])
+    outputs = [*(arguments.get("outputs") or ()), arguments.get("output"), arguments.get("report")]
+    check_distinct(filter(None, outputs), sides)
 
 
 def _columns(settings: list[str]) -> dict[str, str]:

@@ -10,6 +10,10 @@ from gpucal._base.types import Array
 from gpucal._data.arrays import CellError, as_column, split_empty, with_empty
 
 _INT64_MAX = np.iinfo(np.int64).max
+# Between the parts of an ID that several columns make, as in 3/17.
+SEPARATOR = "/"
+# The widest range of integer IDs that are looked up in a table, and not searched for.
+_TABLE_SPAN = 1 << 22
 
 
 def as_channels(values: Any, name: str = "channel") -> Array:
@@ -75,6 +79,41 @@ def factorize(ids: Array) -> tuple[Array, Array]:
         if (names[rows := ranks[codes]] == ids).all():
             return names, rows
     return np.unique(ids, return_inverse=True)
+
+
+def join_labels(parts: Sequence[Array]) -> Array:
+    """Names such as 3/17, from a column for each part. A row with an empty part is empty."""
+    plain, blanks = zip(*map(split_empty, parts), strict=True)
+    # Only the distinct names are spelt out.
+    names, rows = factorize(plain[0])
+    for part in plain[1:]:
+        values, codes = factorize(part)
+        keys, rows = np.unique(rows * len(values) + codes, return_inverse=True)
+        left, right = names.astype(str)[keys // len(values)], values.astype(str)[keys % len(values)]
+        names = np.char.add(np.char.add(left, SEPARATOR), right)
+    names = names.astype(f"U{np.char.str_len(names).max(initial=1)}")
+    empty = [blank for blank in blanks if blank is not None]
+    return with_empty(names[rows], np.logical_or.reduce(empty) if empty else None)
+
+
+class ChannelIndex:
+    """``find_channels``, for many searches among the same IDs."""
+
+    def __init__(self, known: Array) -> None:
+        self._order = np.append(np.argsort(known, kind="stable"), -1)
+        self._sorted = known[self._order[:-1]]
+        self._table: Array | None = None
+        if known.dtype.kind in "iu":
+            # With a cell at each end for the IDs beyond.
+            self._low, high = int(self._sorted[0]) - 1, int(self._sorted[-1]) + 1
+            if high - self._low < _TABLE_SPAN and max(high, -self._low) < 2**62:
+                self._table = np.full(high - self._low + 1, -1)
+                self._table[known.astype(np.int64) - self._low] = np.arange(len(known))
+
+    def find(self, ids: Array) -> Array:
+        if self._table is not None and np.can_cast(ids.dtype, np.int64):
+            return self._table.take(np.subtract(ids, self._low, dtype=np.int64), mode="clip")
+        return np.asarray(self._order[find_channels(self._sorted, ids)])
 
 
 def find_channels(known: Array, wanted: Any) -> Array:

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 
@@ -39,6 +40,15 @@ class Origin:
     # to quantiles, from the least to the greatest.
     by_values: Array | None = None
     by_is_thinned: bool = False
+    # The hits that were read, if the pairs were matched here.
+    hits: int = 0
+    # The cuts and the matching, to be stored with the settings.
+    choices: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def summary(self) -> dict[str, int]:
+        """What a summary says of it."""
+        return {"hits": self.hits} if self.hits else {}
 
     def with_by(self, column: Array) -> Origin:
         """With the values of the pairs' column "by"."""
@@ -100,6 +110,8 @@ def join_origins(
         input_starts=tuple(accumulate([*per_input.values()][:-1], initial=0)),
         by_values=by_values,
         by_is_thinned=by_is_thinned,
+        hits=sum(origin.hits for origin in origins),
+        choices=filled[0].choices,
     )
 
 

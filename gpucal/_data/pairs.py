@@ -18,6 +18,8 @@ from gpucal._machines.rows import pick
 
 OPTIONAL_COLUMNS = ("d1", "d2", "q1", "q2", "weight", "event")
 NARROW_CHANNELS = 1 << 16
+NO_PARTNER = "no partner"
+FILES_APART = "Hits of different files pair only with --merge-files"
 
 
 def index_type(channels: int) -> type[np.unsignedinteger[Any]]:
@@ -133,4 +135,5 @@ def dropped_warnings(dropped: Mapping[str, int]) -> list[str]:
 def no_pairs_error(inputs: tuple[str, ...], dropped: Mapping[str, int]) -> InputError:
     where = f"{', '.join(inputs)}: " if inputs else ""
     why = f" (dropped: {describe_dropped(dropped)})" if dropped else ""
-    return InputError(f"{where}no usable pairs{why}")
+    apart = f". {FILES_APART}" * (len(inputs) > 1 and NO_PARTNER in dropped)
+    return InputError(f"{where}no usable pairs{why}{apart}")

@@ -1,16 +1,24 @@
 """Planes of bars in changing directions, as in MINERvA or the T2K FGDs."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import ClassVar
 
 import numpy as np
 
 from gpucal._base.types import Array, Floats
-from gpucal._data.channels import find_channels
+from gpucal._data.channels import ChannelIndex
 from gpucal._detectors.channel_map import check_size, numbered, read_map
 from gpucal._detectors.keys import Keys
 from gpucal._detectors.light import Light, read_at_high_end
-from gpucal._detectors.matching import EventHits, Matches, extent, join, marked, run_starts
+from gpucal._detectors.matching import (
+    AMBIGUOUS,
+    EventHits,
+    Matches,
+    extent,
+    join,
+    marked,
+    run_starts,
+)
 
 
 class CrossedBars:
@@ -39,6 +47,7 @@ class CrossedBars:
         else:
             high = read_at_high_end(keys, "readout", bar)
         self.channels = table.columns["channel"][order]
+        self._index = ChannelIndex(self.channels)
         self._plane, self._bar, self._high = plane[order], bar[order], high[order]
 
     def distance(self, sensors: Array, along: Floats) -> Floats:
@@ -55,9 +64,9 @@ class CrossedBars:
         return np.asarray((own * np.cos(turn) - other) / np.where(abs(sine) > 1e-6, sine, np.nan))
 
     def sensors(self, hits: Mapping[str, Array]) -> Array:
-        return find_channels(self.channels, hits["channel"])
+        return self._index.find(hits["channel"])
 
-    def match(self, hits: EventHits) -> Matches:
+    def match(self, hits: EventHits) -> Iterator[Matches]:
         # One spare plane, so that an event's last is not next to the following event's first.
         layer = hits.event * (self.planes + 1) + self._plane[hits.sensor]
         cluster = np.cumsum(run_starts(layer)) - 1
@@ -73,9 +82,9 @@ class CrossedBars:
         meet = np.maximum(abs(along1), abs(along2)) <= (self.length + self.pitch) / 2
         d1, d2 = self.distance(one, along1)[meet], self.distance(two, along2)[meet]
         s12 = self.light.travel_time(d1) - self.light.travel_time(d2)
-        reasons = {"ambiguous": ambiguous, "bars do not cross": marked(len(layer), first, second)}
+        reasons = {AMBIGUOUS: ambiguous, "bars do not cross": marked(len(layer), first, second)}
         first, second, columns = first[meet], second[meet], {"s12": s12, "d1": d1, "d2": d2}
         if self._flight_time:
             # Not in s12, which a speed that is given or fitted later replaces.
             columns |= {"t1": hits.time[first], "t2": hits.time[second] - self._flight_time}
-        return Matches(first, second, columns, reasons)
+        yield Matches(first, second, columns, reasons)

@@ -1,72 +1,107 @@
-"""From hits, wherever they are, to pairs."""
+"""From hits, wherever they are, to pairs, on all threads."""
 
-import math
 from collections import Counter
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Collection, Iterator
+from contextlib import suppress
+from itertools import chain, islice
+from typing import Any, NamedTuple, TypeVar
 
 from gpucal._base.errors import InputError
+from gpucal._base.threads import map_ahead
 from gpucal._base.types import Progress, no_progress
-from gpucal._data.pairs import describe_dropped
+from gpucal._base.words import some_of
+from gpucal._data.pairs import FILES_APART, describe_dropped
 from gpucal._detectors.description import make_detector, read_description
-from gpucal._detectors.geometric import match_events
-from gpucal._detectors.table import Harvest, HitTable, Sink
-from gpucal._detectors.window import match_window
-from gpucal._formats.table import PathName
-from gpucal._reading.hits import Hits, read_hits
-from gpucal._reading.options import ReadOptions
+from gpucal._detectors.geometric import ByGeometry
+from gpucal._detectors.table import EventNumbers, HitTable, Job, Matcher, PairTable, Tally
+from gpucal._detectors.window import ByWindow
+from gpucal._reading.hits import Batch, CannotStreamError, HitSource
+from gpucal._reading.options import HOW_TO_MATCH, ReadOptions
 
-_MAX_HITS = 100
+T = TypeVar("T")
 
-
-def stream_pairs(
-    sources: Any,
-    options: ReadOptions,
-    sink: Sink,
-    *,
-    detector: PathName | Mapping[str, Any] | None = None,
-    window: float | None = None,
-    within: str | None = None,
-    max_hits: int | None = None,
-    progress: Progress = no_progress,
-) -> dict[str, Any]:
-    """Give ``sink`` the pairs table in blocks, and return what became of the hits."""
-    found = Harvest(sink)
-    if detector is not None and (window, within, max_hits) == (None, None, None):
-        keys = read_description(detector)
-        geometry = make_detector(keys)
-        threshold = keys.number("min_charge") if "min_charge" in keys.values else None
-        need = ["event", *geometry.needs, *([] if threshold is None else ["charge"])]
-        hits = read_hits(sources, options, need=need, want=["charge"], progress=progress)
-        match_events(_table_of(hits), geometry, threshold, found, progress)
-    elif detector is None and window is not None:
-        max_hits = _MAX_HITS if max_hits is None else max_hits
-        if not 0 <= window < math.inf or max_hits < 2:
-            raise InputError("--window must be a time of 0 ns or more, and --max-hits at least 2")
-        need = [within] if within else []
-        hits = read_hits(sources, options, need=need, want=["event", "charge"], progress=progress)
-        match_window(_table_of(hits), window, within, max_hits, found, progress)
-    else:
-        raise InputError(
-            "give either --detector FILE.toml or --window NS; --within and --max-hits go with "
-            "--window"
-        )
-    return _summary(hits, found)
+# The tables of one job that a thread makes ahead. Any more are made as they are taken.
+_TABLES_AHEAD = 4
+# Shares of the inputs number their events from this far apart.
+_EVENTS_A_FILE = 1 << 36
 
 
-def _table_of(hits: Hits) -> HitTable:
-    return HitTable(hits.columns, hits.source, hits.clock)
+class Block(NamedTuple):
+    """Pairs of one input, and about what share of all hits has been matched with them."""
+
+    table: PairTable
+    place: int
+    share: float
 
 
-def _summary(hits: Hits, found: Harvest) -> dict[str, Any]:
-    dropped = dict(Counter(hits.dropped) + found.rejected)
-    if not found.pairs:
-        raise InputError(f"{', '.join(hits.inputs)}: no pairs (hits: {describe_dropped(dropped)})")
-    return {
-        "hits": len(hits) + sum(hits.dropped.values()),
-        "hits_paired": len(hits) - found.rejected.total(),
-        "pairs": found.pairs,
-        "dropped": dropped,
-        "inputs": list(hits.inputs),
-        "warnings": [*hits.warnings, *found.warnings],
-    }
+class Matching:
+    """One run over the hits. ``need`` names columns of theirs that the caller needs."""
+
+    def __init__(self, sources: Any, options: ReadOptions, need: Collection[str] = ()) -> None:
+        self._matcher: Matcher
+        if options.detector is not None:
+            keys = read_description(options.detector, options.channel_parts)
+            self._matcher = ByGeometry(make_detector(keys), keys)
+        elif options.window is not None:
+            self._matcher = ByWindow(options.window, options.within, options.max_hits)
+        else:
+            raise InputError(HOW_TO_MATCH)
+        self.hits = HitSource(sources, options, [*self._matcher.needs, *need], ["event", "charge"])
+        self._merged, self._tally = options.merge_files, Tally()
+
+    def run(self, take: Callable[[Iterator[Block]], T], progress: Progress = no_progress) -> T:
+        """Hand ``take`` all the pairs. If the hits prove to be out of order, it is called anew."""
+        if not self._merged:
+            with suppress(CannotStreamError):
+                return take(self._blocks(self.hits.streamed(progress), progress))
+        return take(self._blocks(self.hits.held(progress), progress))
+
+    def _blocks(self, batches: Iterator[Batch], progress: Progress) -> Iterator[Block]:
+        self._tally, hits = Tally(), self.hits
+        for place, tables, tally in map_ahead(_started, self._jobs(batches)):
+            share = (self._tally.hits + tally.hits) / hits.usable * hits.share_read
+            for table in tables:
+                if rows := len(table["s12"]):
+                    tally.pairs += rows
+                    yield Block(table, place, share)
+            self._tally.add(tally)
+            progress("matching", share, 1)
+        if not self._tally.pairs and not hits.readers[0].is_share:
+            raise self._no_pairs()
+
+    def _jobs(self, batches: Iterator[Batch]) -> Iterator[tuple[int, Job]]:
+        first, *others = self.hits.readers
+        several = first.is_share or (bool(others) and not self._merged)
+        numbers = EventNumbers(first.place * _EVENTS_A_FILE, afresh=several)
+        for place, columns in batches:
+            for job in self._matcher.jobs(HitTable(columns, self.hits.clock), numbers):
+                yield place, job
+
+    def _no_pairs(self) -> InputError:
+        summary, inputs = self.summary(), self.hits.inputs
+        dropped, hints = describe_dropped(summary["dropped"]), summary["warnings"]
+        if not self.hits.usable:
+            return InputError(
+                f"{some_of(inputs)}: no usable hits{f' (dropped: {dropped})' * bool(dropped)}"
+            )
+        if len(inputs) > 1 and not self._merged and not any(FILES_APART in h for h in hints):
+            hints.append(FILES_APART)
+        return InputError("; ".join([f"{some_of(inputs)}: no pairs (hits: {dropped})", *hints]))
+
+    def summary(self) -> dict[str, Any]:
+        """What became of the hits, after the run."""
+        hits, tally = self.hits, self._tally
+        return {
+            "hits": hits.usable + hits.dropped.total(),
+            "hits_paired": hits.usable - tally.rejected.total(),
+            "pairs": tally.pairs,
+            "dropped": dict(Counter(hits.dropped) + tally.rejected),
+            "inputs": list(hits.inputs),
+            "warnings": [*hits.warnings, *self._matcher.warnings(tally)],
+        }
+
+
+def _started(placed: tuple[int, Job]) -> tuple[int, Iterator[PairTable], Tally]:
+    place, job = placed
+    tables = job(tally := Tally())
+    return place, chain(list(islice(tables, _TABLES_AHEAD)), tables), tally

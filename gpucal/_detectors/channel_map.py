@@ -7,14 +7,18 @@ from typing import NoReturn
 import numpy as np
 
 from gpucal._base.errors import InputError
+from gpucal._base.memory import check_memory
 from gpucal._base.types import Array
 from gpucal._data.coding import MAX_CHANNELS
 from gpucal._detectors.keys import Keys
 
+# While a geometry is being set up.
+_BYTES_PER_CHANNEL = 200
+
 
 @dataclass(frozen=True)
 class ChannelMap:
-    """``channel`` and some columns of whole numbers."""
+    """``channel`` and some columns of numbers."""
 
     source: str
     columns: dict[str, Array]
@@ -47,6 +51,7 @@ class ChannelMap:
 def check_size(keys: Keys, channels: int) -> None:
     if channels > MAX_CHANNELS:
         raise InputError(f"{keys.source}: {channels:,} channels, but the limit is {MAX_CHANNELS:,}")
+    check_memory(channels, _BYTES_PER_CHANNEL, f"channels of {keys.source}", "check its size")
 
 
 def numbered(keys: Keys, **places: Array) -> ChannelMap:
@@ -55,18 +60,20 @@ def numbered(keys: Keys, **places: Array) -> ChannelMap:
     return ChannelMap(keys.source, {"channel": np.arange(count), **places})
 
 
-def read_map(keys: Keys, need: Sequence[str], want: Sequence[str] = ()) -> ChannelMap | None:
-    """The table that the key ``map`` names, if any."""
+def read_map(
+    keys: Keys, need: Sequence[str], want: Sequence[str] = (), *, whole: bool = True
+) -> ChannelMap | None:
+    """The table that the key ``map`` names, if any. Its numbers may have to be ``whole``."""
     if (path := keys.path("map")) is None:
         return None
     from gpucal._reading.tables import read_table
 
-    columns = read_table(path, ["channel", *need], want, numbers=[*need, *want])
+    columns = read_table(path, ["channel", *need], want, numbers=[*need, *want], parts=keys.parts)
     table = ChannelMap(str(path), columns)
-    for name in columns.keys() - {"channel"}:
+    for name in [name for name in columns if name != "channel"]:
         values = columns[name].astype(np.float64)
-        whole = (values == np.rint(values)) & (abs(values) < 2**40)
-        table.require(whole, f"has no whole number as its {name}")
-        columns[name] = values.astype(np.int64)
+        valid = (abs(values) < 2**40) & (not whole or values == np.rint(values))
+        table.require(valid, f"has no {'whole ' * whole}number as its {name}")
+        columns[name] = values.astype(np.int64) if whole else values
     table.order(columns["channel"], "is listed twice")
     return table

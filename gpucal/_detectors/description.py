@@ -2,7 +2,8 @@
 
 import json
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -10,31 +11,37 @@ from gpucal._base.errors import InputError
 from gpucal._detectors.bars import CrossedBars
 from gpucal._detectors.keys import Keys
 from gpucal._detectors.matching import Detector
+from gpucal._detectors.positions import Positions
 from gpucal._detectors.sfgd import SuperFgd
 from gpucal._detectors.tof import TimeOfFlight
 from gpucal._formats.lines import Lines
 from gpucal._formats.opening import first_bytes
 from gpucal._formats.table import PathName, decoding
 
-KINDS: dict[str, type[Detector]] = {"sfgd": SuperFgd, "tof": TimeOfFlight, "bars": CrossedBars}
-_COMMON_KEYS = ("kind", "map", "min_charge")
+KINDS: dict[str, type[Detector]] = {
+    "sfgd": SuperFgd,
+    "tof": TimeOfFlight,
+    "bars": CrossedBars,
+    "positions": Positions,
+}
+_COMMON_KEYS = ("kind", "map", "min_charge", "window")
 _MAX_BYTES = 1 << 20
 
 
-def read_description(source: PathName | Mapping[str, Any]) -> Keys:
+def read_description(source: PathName | Mapping[str, Any], parts: Sequence[str] = ()) -> Keys:
     """The keys of a detector file, or of a mapping that holds the same."""
     if isinstance(source, Mapping):
-        return Keys(source, "the detector", Path())
+        return Keys(source, "the detector", Path(), parts)
     path = Path(source)
     first_bytes(path)  # explains a missing or empty file
-    if path.stat().st_size > _MAX_BYTES:
+    with decoding(str(path)), closing(Lines(path).blocks(_MAX_BYTES)) as blocks:
+        text = next(blocks, b"").decode()
+    if len(text) >= _MAX_BYTES:
         raise InputError(f"{path} is no detector file, which is a short text in TOML")
-    with decoding(str(path)):
-        text = b"".join(Lines(path).blocks(_MAX_BYTES)).decode()
     text = text.replace("\N{NO-BREAK SPACE}", " ")  # as pasted from a web page
     try:
-        return Keys(tomllib.loads(text), str(path), path.parent)
-    except tomllib.TOMLDecodeError as error:
+        return Keys(tomllib.loads(text), str(path), path.parent, parts)
+    except (ValueError, RecursionError) as error:
         raise InputError(
             f"{path} is not valid TOML: {error}. Text goes in straight quotes, a path with "
             "backslashes in single ones, and decimals take a point"

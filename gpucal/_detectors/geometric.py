@@ -1,57 +1,100 @@
 """Pairs from the events of a detector whose geometry is described."""
 
-from collections import Counter
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
-from gpucal._base.types import Array, Floats, Progress
-from gpucal._detectors.matching import Detector, EventHits, marked, run_starts
-from gpucal._detectors.table import Harvest, HitTable, sorting
+from gpucal._base.types import Array, Floats
+from gpucal._data.pairs import NO_PARTNER
+from gpucal._detectors.keys import Keys
+from gpucal._detectors.matching import AMBIGUOUS, Detector, EventHits, marked, run_starts
+from gpucal._detectors.table import EventNumbers, HitTable, Job, PairTable, Tally, sorting
+from gpucal._detectors.window import clusters
+
+_UNMAPPED = "unmapped channel"
+_LATER = "later hit of a channel"
+# Fewer hits than this say nothing of how events are numbered.
+_ENOUGH_HITS = 30
 
 
-def match_events(
-    hits: HitTable, detector: Detector, min_charge: float | None, found: Harvest, progress: Progress
-) -> None:
-    """Hand the detector its usable hits, block by block of whole events."""
-    doubts = Counter[str]()
-    done = events = 0
-    for block, event in hits.blocks(["event"]):
-        sensor, time = detector.sensors(block.columns), block.in_group(event)
-        unusable = {"unmapped channel": sensor < 0}
+class ByGeometry:
+    """Hands the detector its usable hits, block by block of whole events."""
+
+    def __init__(self, detector: Detector, keys: Keys) -> None:
+        self._detector = detector
+        self._min_charge = keys.number("min_charge") if "min_charge" in keys.values else None
+        self._window = keys.positive("window") if "window" in keys.values else None
+        self.needs = (
+            *["event"] * (self._window is None),
+            *detector.needs,
+            *["charge"] * (self._min_charge is not None),
+        )
+
+    def jobs(self, hits: HitTable, numbers: EventNumbers) -> Iterator[Job]:
+        for block, event in hits.blocks():
+            if self._window is None:
+                yield partial(self._match, numbers.label(block, event), event)
+                continue
+            for part, cluster in clusters(block, event, self._window):
+                yield partial(self._match, numbers.number(part, cluster), cluster)
+
+    def _match(self, block: HitTable, event: Array, tally: Tally) -> Iterator[PairTable]:
+        tally.hits += len(block)
+        sensor, time = self._detector.sensors(block.columns), block.in_group(event)
+        unusable = {_UNMAPPED: sensor < 0}
         if sensor.min() < 0:
-            stranger = block.columns["channel"][sensor.argmin()]
-        if min_charge is not None:
-            unusable["below the charge threshold"] = ~(block.columns["charge"] >= min_charge)
-        rows = np.flatnonzero(found.reject(np.ones(len(block), bool), unusable))
+            tally.stranger = block.columns["channel"][sensor.argmin()]
+        if self._min_charge is not None:
+            unusable["below the charge threshold"] = ~(block.columns["charge"] >= self._min_charge)
+        rows = np.flatnonzero(tally.reject(np.ones(len(block), bool), unusable))
         place = event * (int(sensor.max()) + 1) + sensor
         if (order := sorting([place[rows]])) is not None:
             rows = rows[order]
-        fired, rows = len(rows), rows[_earliest(place[rows], time[rows])]
-        found.rejected["later hit of a channel"] += fired - len(rows)
-        label = events + event if hits.several_files else block.columns["event"]
-        done, events = done + len(block), events + int(event[-1]) + 1
+        fired, rows = len(rows), _earliest(rows, place[rows], time)
+        tally.rejected[_LATER] += fired - len(rows)
         if not len(rows):
-            continue
+            return
 
         usable = block.take(rows)
-        matches = detector.match(EventHits(event[rows], sensor[rows], time[rows], usable.columns))
-        table = usable.pair_columns(matches.first, matches.second) | matches.columns
-        found.add(table | {"event": label[rows[matches.first]]})
-        unused = ~marked(len(rows), matches.first, matches.second, matches.merged)
-        found.reject(unused, matches.reasons | {"no partner": unused})
-        doubts.update({text: len(matches.first) for text, holds in matches.doubts.items() if holds})
-        progress("matching", done, len(hits))
-    if unmapped := found.rejected["unmapped channel"]:
-        found.warnings.append(
-            f"{unmapped:,} hits are on channels that are not in the detector, such as {stranger}: "
-            "check its size or its map"
-        )
-    found.warnings += [text for text, count in doubts.items() if count > found.pairs / 2]
+        used, reasons = np.zeros(len(rows), bool), dict[str, Array]()
+        hits = EventHits(event[rows], sensor[rows], time[rows], usable.columns)
+        for matches in self._detector.match(hits):
+            used |= marked(len(rows), matches.first, matches.second, matches.merged)
+            reasons = matches.reasons
+            doubts = (text for text, holds in matches.doubts.items() if holds)
+            tally.doubts.update(dict.fromkeys(doubts, len(matches.first)))
+            yield usable.pair_columns(matches.first, matches.second, matches.columns)
+        tally.reject(~used, reasons | {NO_PARTNER: ~used})
+
+    def warnings(self, tally: Tally) -> list[str]:
+        warnings = [text for text, count in tally.doubts.items() if count > tally.pairs / 2]
+        if unmapped := tally.rejected[_UNMAPPED]:
+            warnings.append(
+                f"{unmapped:,} hits are on channels that are not in the detector, such as "
+                f"{tally.stranger}: check its size or its map"
+            )
+        crowded = tally.rejected[_LATER] + tally.rejected[AMBIGUOUS]
+        matched = tally.hits - unmapped - tally.rejected["below the charge threshold"]
+        if matched >= _ENOUGH_HITS and crowded >= matched / 2:
+            remedy = (
+                "the key window is too wide"
+                if self._window
+                else "event numbers repeat within a file, say in each run. If they do, name an "
+                "event by several columns, as in --column event=run,event"
+            )
+            warnings.append(
+                f"{crowded / matched:.0%} of the hits were left out because their events are too "
+                f"crowded, as happens when {remedy}"
+            )
+        return warnings
 
 
-def _earliest(place: Array, time: Floats) -> Array:
-    """The row with the least time in each run of one place."""
+def _earliest(rows: Array, place: Array, time: Floats) -> Array:
+    """Of rows that are sorted by their place, the one with the least time in each."""
     starts = run_starts(place)
-    least = np.minimum.reduceat(time, np.flatnonzero(starts))
-    rows = np.flatnonzero(time == least[np.cumsum(starts) - 1])
-    return rows[run_starts(place[rows])]
+    if starts.all():
+        return rows
+    least = np.minimum.reduceat(time[rows], np.flatnonzero(starts))
+    first = np.flatnonzero(time[rows] == least[np.cumsum(starts) - 1])
+    return np.asarray(rows[first[run_starts(place[first])]])

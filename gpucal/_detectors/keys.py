@@ -1,5 +1,6 @@
 """The keys of a detector description, checked as they are taken."""
 
+import re
 from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
 from pathlib import Path
@@ -28,8 +29,11 @@ def is_numbers(value: Any, length: int | None = None) -> bool:
 class Keys:
     """One table of a description. A key with no default is required."""
 
-    def __init__(self, values: Mapping[str, Any], source: str, folder: Path) -> None:
-        self.values, self.source, self.folder = values, source, folder
+    def __init__(
+        self, values: Mapping[str, Any], source: str, folder: Path, parts: Sequence[str] = ()
+    ) -> None:
+        """``parts`` are the columns that name a channel together in the hits, if several do."""
+        self.values, self.source, self.folder, self.parts = values, source, folder, parts
 
     def allow(self, known: Sequence[str]) -> None:
         """Refuse any other key, since a misspelt one would silently leave its default."""
@@ -63,9 +67,9 @@ class Keys:
 
     def choice(self, key: str, choices: Sequence[str], default: str | None = None) -> str:
         value = self.values.get(key, default)
-        if not isinstance(value, str) or value not in choices:
+        if not isinstance(value, str) or value.strip().lower() not in choices:
             self.refuse(key, " or ".join(f'"{choice}"' for choice in choices))
-        return value
+        return value.strip().lower()
 
     def numbers(self, key: str, length: int | None = None) -> Floats:
         if not is_numbers(self.values.get(key), length):
@@ -75,8 +79,10 @@ class Keys:
     def direction(self, key: str) -> Floats:
         """A unit vector, from an axis such as "-y" or from three numbers."""
         value: Any = self.values.get(key)
-        if isinstance(value, str) and (axis := _AXES.get(value.lstrip("+-"))):
-            value = [-part if value.startswith("-") else part for part in axis]
+        if isinstance(value, str) and (
+            axis := re.fullmatch(r"([-−+]?)([xyz])", value.strip().lower())
+        ):
+            value = [part if axis[1] in "+" else -part for part in _AXES[axis[2]]]
         if not is_numbers(value, 3) or not any(value):
             self.refuse(key, 'an axis such as "x" or "-y", or a direction of three numbers')
         return np.array(value, np.float64) / float(np.linalg.norm(value))

@@ -1,13 +1,25 @@
 """What a kind of detector is given and returns, and the array steps that the kinds share."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import ClassVar, Protocol
 
 import numpy as np
 
+from gpucal._base.memory import check_memory
 from gpucal._base.types import Array, Floats
 from gpucal._detectors.keys import Keys
+
+AMBIGUOUS = "ambiguous"
+BACKWARDS = (
+    "most pairs' times run against the detector's direction: unless the offsets exceed the time "
+    "of flight, the direction or the channels' places are wrong, and the constants will be too"
+)
+# Pairs are made about this many at a time where one hit may have many.
+MOST_PAIRS = 1 << 18
+_BYTES_PER_CANDIDATE = 160
+_CROWDED = "some events are far too crowded. Check the column event, or cut noise with min_charge"
 
 
 @dataclass(frozen=True)
@@ -51,7 +63,8 @@ class Detector(Protocol):
     def sensors(self, hits: Mapping[str, Array]) -> Array:
         """The detector's own number for each hit's sensor, or −1 where it has none."""
 
-    def match(self, hits: EventHits) -> Matches: ...
+    def match(self, hits: EventHits) -> Iterator[Matches]:
+        """The pairs in the order of their events, in one portion or more."""
 
 
 def run_starts(*keys: Array) -> Array:
@@ -77,8 +90,16 @@ def later_in_run(key: Array) -> tuple[Array, Array]:
 def expand(starts: Array, stops: Array) -> tuple[Array, Array]:
     """Every (i, j) with starts[i] <= j < stops[i]."""
     counts = stops - starts
+    check_memory(int(counts.sum()), _BYTES_PER_CANDIDATE, "combinations of hits", _CROWDED)
     rows = np.repeat(np.arange(len(counts)), counts)
     return rows, np.arange(len(rows)) + (stops - np.cumsum(counts))[rows]
+
+
+def in_portions(partners: Array) -> list[slice]:
+    """Runs of rows that each have about ``MOST_PAIRS`` partners in all; at least one run."""
+    total = np.cumsum(partners)
+    cuts = np.searchsorted(total, np.arange(MOST_PAIRS, partners.sum(), MOST_PAIRS)).tolist()
+    return [slice(*ends) for ends in pairwise([0, *cuts, len(partners)])]
 
 
 def join(left: Array, right: Array) -> tuple[Array, Array]:

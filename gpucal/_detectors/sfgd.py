@@ -1,16 +1,16 @@
 """The SuperFGD: cubes, each crossed by three fibres that are read at one end."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import ClassVar
 
 import numpy as np
 
 from gpucal._base.types import Array, Floats
-from gpucal._data.channels import find_channels
+from gpucal._data.channels import ChannelIndex
 from gpucal._detectors.channel_map import ChannelMap, check_size, numbered, read_map
 from gpucal._detectors.keys import Keys
 from gpucal._detectors.light import Light, read_at_high_end
-from gpucal._detectors.matching import EventHits, Matches, extent, join, marked
+from gpucal._detectors.matching import AMBIGUOUS, EventHits, Matches, extent, join, marked
 
 # The two coordinates that locate a fibre along x, y and z.
 _ACROSS = ((1, 2), (0, 2), (0, 1))
@@ -60,6 +60,7 @@ class SuperFgd:
             index = np.where(outside, 0, at).sum(axis=0)
             high = np.choose(axis, [read_at_high_end(keys, f"readout_{a}", index) for a in "xyz"])
         self.channels = table.columns["channel"][order]
+        self._index = ChannelIndex(self.channels)
         self._at, self._axis = at.take(order, axis=1), axis[order]
         self._place, self._high = place[order], high[order]
 
@@ -86,9 +87,9 @@ class SuperFgd:
         return (np.where(self._high[sensors], last - cube, cube) + 0.5) * self.pitch
 
     def sensors(self, hits: Mapping[str, Array]) -> Array:
-        return find_channels(self.channels, hits["channel"])
+        return self._index.find(hits["channel"])
 
-    def match(self, hits: EventHits) -> Matches:
+    def match(self, hits: EventHits) -> Iterator[Matches]:
         rows, cube = self._crossings(hits)
         count = len(hits.event)
         low, high = extent(rows.ravel(), cube.ravel(), count)
@@ -99,11 +100,11 @@ class SuperFgd:
         distance = self.distances(hits.sensor[clear], nearest[clear])
         travel, following = self.light.travel_time(distance), [1, 2, 0]
         columns = {"s12": travel - travel[following], "d1": distance, "d2": distance[following]}
-        return Matches(
+        yield Matches(
             clear.T.ravel(),
             clear[following].T.ravel(),
             {name: values.T.ravel() for name, values in columns.items()},
-            {"ambiguous": marked(count, rows)},
+            {AMBIGUOUS: marked(count, rows)},
         )
 
     def _crossings(self, hits: EventHits) -> tuple[Array, Array]:

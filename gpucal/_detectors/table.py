@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
@@ -11,8 +11,7 @@ from gpucal._base.types import Array, Floats
 from gpucal._data.clock import Clock
 from gpucal._detectors.matching import run_starts
 
-# Takes one block of a pairs table.
-Sink: TypeAlias = Callable[[dict[str, Array]], None]
+PairTable: TypeAlias = dict[str, Array]
 
 _COLUMNS = ("ch1", "ch2", "t1", "t2", "s12", "d1", "d2", "q1", "q2", "event", "by")
 # Hits whose temporaries stay in the cache.
@@ -21,22 +20,16 @@ BLOCK = 1 << 16
 
 @dataclass(frozen=True)
 class HitTable:
-    """Columns with the times as stored, and the file of each row, in rising order."""
+    """Columns with the times as stored, of hits that may pair with each other."""
 
     columns: Mapping[str, Array]
-    file: Array
     clock: Clock
 
     def __len__(self) -> int:
-        return len(self.file)
-
-    @property
-    def several_files(self) -> bool:
-        return bool(self.file[0] != self.file[-1])
+        return len(self.columns["time"])
 
     def take(self, rows: Array | slice) -> "HitTable":
-        columns = {name: column[rows] for name, column in self.columns.items()}
-        return HitTable(columns, self.file[rows], self.clock)
+        return HitTable({name: column[rows] for name, column in self.columns.items()}, self.clock)
 
     def elapsed(self, later: Array | slice, earlier: Array | slice) -> Floats:
         """The time in ns between two sets of rows, subtracted before any rounding."""
@@ -50,14 +43,14 @@ class HitTable:
         """The time in ns from the first row of each hit's group, as ``blocks`` numbers them."""
         return self.elapsed(slice(None), np.flatnonzero(run_starts(group))[group])
 
-    def blocks(self, by: Sequence[str]) -> Iterator[tuple["HitTable", Array]]:
-        """Whole groups of equal file and columns, each block with its groups counted from 0."""
-        keys = [self.columns[name] for name in by]
-        if self.several_files or not keys:
-            keys.insert(0, self.file)
-        if (order := sorting(keys)) is not None:
-            keys = [key[order] for key in keys]
-        edges = np.append(np.flatnonzero(run_starts(*keys)), len(self))
+    def blocks(self) -> Iterator[tuple["HitTable", Array]]:
+        """Whole events, each block with its own counted from 0. Without events, all is one."""
+        if (events := self.columns.get("event")) is None:
+            yield self, np.broadcast_to(0, len(self))
+            return
+        order = sorting([events])
+        starts = run_starts(events if order is None else events[order])
+        edges = np.append(np.flatnonzero(starts), len(self))
         at = 0
         while at < len(edges) - 1:
             end = max(at + 1, int(np.searchsorted(edges, edges[at] + BLOCK, "right")) - 1)
@@ -66,21 +59,39 @@ class HitTable:
             yield self.take(rows if order is None else order[rows]), group
             at = end
 
-    def pair_columns(self, first: Array, second: Array) -> dict[str, Array]:
-        """Channels, times in ns and charges of these pairs of rows."""
+    def pair_columns(self, first: Array, second: Array, given: PairTable) -> PairTable:
+        """The ``given`` columns of these pairs of rows, and the rest from the hits, in ns."""
         channel, time = self.columns["channel"], self.columns["time"]
         table = {"ch1": channel[first], "ch2": channel[second]}
         if self.clock != Clock() or "time_fraction" in self.columns:
             table |= {"t1": np.zeros(len(first)), "t2": self.elapsed(second, first)}
         else:
             # Text formats print float32 to fewer digits than a difference needs.
-            dtype = np.float64 if time.dtype.kind == "f" else time.dtype
-            table |= {"t1": time[first].astype(dtype), "t2": time[second].astype(dtype)}
+            time = time.astype(np.float64, copy=False) if time.dtype.kind == "f" else time
+            table |= {"t1": time[first], "t2": time[second]}
         if (charge := self.columns.get("charge")) is not None:
             table |= {"q1": charge[first], "q2": charge[second]}
         if (by := self.columns.get("by")) is not None:
             table["by"] = np.minimum(by[first], by[second])
-        return table
+        table |= {"event": self.columns["event"][first], **given}
+        return {name: table[name] for name in _COLUMNS if name in table}
+
+
+class EventNumbers:
+    """Numbers events one after the other, where they have no labels or those may repeat."""
+
+    def __init__(self, first: int, *, afresh: bool) -> None:
+        self._next, self._afresh = first, afresh
+
+    def number(self, hits: HitTable, group: Array) -> HitTable:
+        """With a new event for each group."""
+        events = self._next + group
+        self._next = int(events[-1]) + 1
+        return HitTable({**hits.columns, "event": events}, hits.clock)
+
+    def label(self, hits: HitTable, group: Array) -> HitTable:
+        """Of hits whose groups are their own events."""
+        return self.number(hits, group) if self._afresh else hits
 
 
 def sorting(keys: Sequence[Array]) -> Array | None:
@@ -108,18 +119,23 @@ def _stable_argsort(values: Array) -> Array:
 
 
 @dataclass
-class Harvest:
-    """Passes pairs on block by block, and counts them and the hits that are in none."""
+class Tally:
+    """Counts the hits, the pairs, and the hits that are in none."""
 
-    sink: Sink
+    hits: int = 0
     pairs: int = 0
     rejected: Counter[str] = field(default_factory=Counter)
-    warnings: list[str] = field(default_factory=list)
+    # Warnings, and the pairs that bear each out.
+    doubts: Counter[str] = field(default_factory=Counter)
+    # A channel that the detector lacks.
+    stranger: Any = None
 
-    def add(self, table: Mapping[str, Array]) -> None:
-        if rows := len(table["s12"]):
-            self.sink({name: table[name] for name in _COLUMNS if name in table})
-            self.pairs += rows
+    def add(self, other: "Tally") -> None:
+        self.hits += other.hits
+        self.pairs += other.pairs
+        self.rejected.update(other.rejected)
+        self.doubts.update(other.doubts)
+        self.stranger = other.stranger if self.stranger is None else self.stranger
 
     def reject(self, left: Array, reasons: Mapping[str, Array]) -> Array:
         """Count each hit that is left under its first reason, and return those with none."""
@@ -127,3 +143,18 @@ class Harvest:
             self.rejected[reason] += int(np.count_nonzero(left & mask))
             left = left & ~mask
         return left
+
+
+# Matches one block of hits, on any thread.
+Job: TypeAlias = Callable[[Tally], Iterator[PairTable]]
+
+
+class Matcher(Protocol):
+    """A way to pair hits: by a window of time, or by a geometry."""
+
+    # The hits' columns that it needs besides channel and time.
+    needs: tuple[str, ...]
+
+    def jobs(self, hits: HitTable, numbers: EventNumbers) -> Iterator[Job]: ...
+
+    def warnings(self, tally: Tally) -> list[str]: ...

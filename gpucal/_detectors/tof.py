@@ -1,21 +1,24 @@
 """A time-of-flight detector: panels of bars that are read at both ends."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import ClassVar
 
 import numpy as np
 
 from gpucal._base.errors import InputError
 from gpucal._base.types import Array, Floats
-from gpucal._data.channels import find_channels
+from gpucal._data.channels import ChannelIndex, find_channels
 from gpucal._detectors.channel_map import check_size, numbered, read_map
 from gpucal._detectors.keys import Keys
 from gpucal._detectors.light import VACUUM_SPEED
-from gpucal._detectors.matching import EventHits, Matches, later_in_run, marked, run_lengths
-
-_BACKWARDS = (
-    "most pairs' times run against the detector's direction: unless the offsets exceed the time "
-    "of flight, the direction or the panels' places are wrong, and the constants will be too"
+from gpucal._detectors.matching import (
+    AMBIGUOUS,
+    BACKWARDS,
+    EventHits,
+    Matches,
+    later_in_run,
+    marked,
+    run_lengths,
 )
 
 
@@ -55,6 +58,7 @@ class TimeOfFlight:
         bar = table.index("bar", counts[panel])
         order = table.order(panel * counts.max() + bar)
         self.channels, self.panel = table.columns["channel"][order], panel[order]
+        self._index = ChannelIndex(self.channels)
         self.along, self.across = along[self.panel], across[self.panel]
         steps = bar[order] - (counts[self.panel] - 1) / 2
         self.centre = centres[self.panel] + self.pitch * steps[:, None] * self.across
@@ -64,7 +68,7 @@ class TimeOfFlight:
         self.end_names = np.array([f"{channel}/{end}" for channel in self.channels for end in ends])
 
     def sensors(self, hits: Mapping[str, Array]) -> Array:
-        bar = find_channels(self.channels, hits["channel"])
+        bar = self._index.find(hits["channel"])
         end = find_channels(self._ends, hits["end"])
         if (end < 0).any():
             raise InputError(
@@ -77,7 +81,7 @@ class TimeOfFlight:
         """The points on the bars' centre lines, counted from their middles towards end 1."""
         return np.asarray(self.centre.take(bar, 0) + position[..., None] * self.along.take(bar, 0))
 
-    def match(self, hits: EventHits) -> Matches:
+    def match(self, hits: EventHits) -> Iterator[Matches]:
         count, bar = len(hits.event), hits.sensor // 2
         # A bar is known by the row of its end 0, which that of its end 1 follows.
         both = np.flatnonzero((hits.event[1:] == hits.event[:-1]) & (bar[1:] == bar[:-1]))
@@ -107,20 +111,21 @@ class TimeOfFlight:
         reasons = {
             "single end": ~bars(both),
             "outside the bar": ~bars(inside),
-            "ambiguous": ~bars(inside[clear]),
+            AMBIGUOUS: ~bars(inside[clear]),
             "order unknown": bars(one) | bars(two),
         }
         t1, t2 = (_mean(hits.time, rows) - self.length / (2 * self.speed) for rows in (late, early))
-        doubts = {_BACKWARDS: bool(np.count_nonzero(t1 < t2) > len(t1) / 2)}
+        doubts = {BACKWARDS: bool(np.count_nonzero(t1 < t2) > len(t1) / 2)}
         if self._by_end:
             first, second, s12 = self._end_pairs(inside[clear], late, early, flight, position)
             names = {"ch1": first, "ch2": second}
             columns = {name: self.end_names[hits.sensor[rows]] for name, rows in names.items()}
-            return Matches(first, second, columns | {"s12": s12}, reasons, doubts)
+            yield Matches(first, second, columns | {"s12": s12}, reasons, doubts)
+            return
         columns = {"t1": t1, "t2": t2, "s12": flight}
         if (charge := hits.columns.get("charge")) is not None:
             columns |= {"q1": _mean(charge, late), "q2": _mean(charge, early)}
-        return Matches(late, early, columns, reasons, doubts, np.append(late, early) + 1)
+        yield Matches(late, early, columns, reasons, doubts, np.append(late, early) + 1)
 
     def _end_pairs(
         self, bars: Array, late: Array, early: Array, flight: Floats, position: Floats

@@ -1,92 +1,94 @@
 """Pairs of any detector: different channels that fire within a window of time."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from gpucal._base.errors import InputError
-from gpucal._base.memory import check_memory
-from gpucal._base.threads import blocks
-from gpucal._base.types import Array, Progress
-from gpucal._detectors.matching import expand, marked, run_starts
-from gpucal._detectors.table import BLOCK, Harvest, HitTable, sorting
+from gpucal._base.types import Array
+from gpucal._data.pairs import NO_PARTNER
+from gpucal._detectors.matching import expand, in_portions, marked, run_starts
+from gpucal._detectors.table import BLOCK, EventNumbers, HitTable, Job, PairTable, Tally, sorting
 
-_BYTES_PER_PAIR = 80
+_MAX_HITS = 100
+_BURST = "noise burst"
+# Ticks times their unit may round to just above a window of exactly so many ticks.
+_ROUNDING = 1 + 1e-12
 
 
-def match_window(
-    hits: HitTable,
-    window: float,
-    within: str | None,
-    max_hits: int,
-    found: Harvest,
-    progress: Progress,
-) -> None:
-    """Pair hits of one file, event and ``within`` value, except in bursts of over ``max_hits``."""
-    has_events = "event" in hits.columns
-    if hits.clock.period is not None and not has_events:
-        raise InputError(
-            "with --period, hits of different turns of the clock look simultaneous: "
-            "name the frame or trigger with --column event=NAME"
-        )
-    # Ticks times their unit may round to just above a window of exactly so many ticks.
-    window *= 1 + 1e-12
-    done = clusters = 0
-    for block, starts, event in _in_time_order(hits, window, within):
-        cluster = np.cumsum(starts) - 1
-        if not has_events:
-            event, clusters = clusters + cluster, clusters + int(cluster[-1]) + 1
-        elif not hits.several_files:
-            event = block.columns["event"]
-        partners, burst = _partners(block, cluster, window, max_hits)
-        used, channel = np.zeros(len(block), bool), block.columns["channel"]
-        for rows in blocks(slice(0, len(block)), BLOCK):
-            check_memory(int(partners[rows].sum()), _BYTES_PER_PAIR, "pairs", "lower --max-hits")
+class ByWindow:
+    """Pairs hits of one event and ``within`` value, except in bursts of over ``max_hits``."""
+
+    def __init__(self, window: float, within: str | None, max_hits: int | None) -> None:
+        self._window, self._within, self._max_hits = window, within, max_hits or _MAX_HITS
+        self.needs: tuple[str, ...] = (within,) if within else ()
+
+    def jobs(self, hits: HitTable, numbers: EventNumbers) -> Iterator[Job]:
+        for block, event in hits.blocks():
+            if "event" in hits.columns:
+                yield partial(self._match_events, numbers.label(block, event), event)
+                continue
+            for part, cluster in clusters(block, event, self._window, self._within):
+                yield partial(self._match, numbers.number(part, cluster), cluster)
+
+    def _match_events(self, block: HitTable, event: Array, tally: Tally) -> Iterator[PairTable]:
+        for part, cluster in clusters(block, event, self._window, self._within):
+            yield from self._match(part, cluster, tally)
+
+    def _match(self, hits: HitTable, cluster: Array, tally: Tally) -> Iterator[PairTable]:
+        tally.hits += len(hits)
+        partners, burst = _partners(hits, cluster, self._window * _ROUNDING, self._max_hits)
+        used, channel = np.zeros(len(hits), bool), hits.columns["channel"]
+        for rows in in_portions(partners):
             following = np.arange(rows.start, rows.stop) + 1
             first, second = expand(following, following + partners[rows])
             first += rows.start
             differ = channel[first] != channel[second]
             first, second = first[differ], second[differ]
             used[first] = used[second] = True
-            extras = {"s12": np.zeros(len(first)), "event": event[first]}
-            found.add(block.pair_columns(first, second) | extras)
-        found.reject(~used, {"noise burst": burst, "no partner": ~used})
-        progress("matching", done := done + len(block), len(hits))
-    if bursts := found.rejected["noise burst"]:
-        found.warnings.append(
-            f"{bursts:,} hits lie in bursts of more than {max_hits:,} within the window and were "
-            "left out; raise --max-hits if they are signal"
-        )
+            yield hits.pair_columns(first, second, {"s12": np.zeros(len(first))})
+        tally.reject(~used, {_BURST: burst, NO_PARTNER: ~used})
+
+    def warnings(self, tally: Tally) -> list[str]:
+        if not (bursts := tally.rejected[_BURST]):
+            return []
+        return [
+            f"{bursts:,} hits lie in bursts of more than {self._max_hits:,} within the window and "
+            "were left out; raise --max-hits if they are signal"
+        ]
 
 
-def _in_time_order(
-    hits: HitTable, window: float, within: str | None
-) -> Iterator[tuple[HitTable, Array, Array]]:
-    """Blocks of whole clusters of hits that the window links.
+def clusters(
+    block: HitTable, event: Array, window: float, within: str | None = None
+) -> Iterator[tuple[HitTable, Array]]:
+    """The hits in order of time, in parts of whole clusters, which each part counts from 0.
 
-    With each come a mask of the rows that start a cluster, and each row's group, counted from 0.
+    A cluster is hits of one event and ``within`` value with no gap longer than the window.
     """
-    by = [name for name in ("event", within) if name and name in hits.columns]
-    groups = 0
-    for block, group in hits.blocks(by[:1]):
-        keys = [group, *(block.columns[name] for name in by[1:])]
-        if hits.clock.period is not None:
-            keys.append(block.in_group(group))
-        else:
-            keys += [block.columns[n] for n in ("time", "time_fraction") if n in block.columns]
-        order = sorting(keys)
-        at, size = 0, 2 * BLOCK
-        while at < len(block):
-            rows = slice(at, at + size)
-            part = block.take(rows if order is None else order[rows])
-            starts = run_starts(group[rows], *(part.columns[name] for name in by[1:]))
-            starts[1:] |= abs(part.elapsed(slice(1, None), slice(-1))) > window
-            # The last cluster may go on, so it is left for the next block.
-            whole = len(part) if rows.stop >= len(block) else int(np.flatnonzero(starts)[-1])
-            if whole:
-                yield part.take(slice(whole)), starts[:whole], groups + group[rows][:whole]
-            at, size = at + whole, 2 * (BLOCK if whole else size)
-        groups += int(group[-1]) + 1
+    shared = [within] if within else []
+    keys = [event, *(block.columns[name] for name in shared)]
+    if block.clock.period is None:
+        keys += [block.columns[n] for n in ("time", "time_fraction") if n in block.columns]
+    elif "event" in block.columns:
+        keys.append(block.in_group(event))
+    else:
+        raise InputError(
+            "with --period, hits of different turns of the clock look simultaneous: "
+            "name the frame or trigger with --column event=NAME"
+        )
+    order = sorting(keys if "event" in block.columns else keys[1:])
+    at, size = 0, 2 * BLOCK
+    while at < len(block):
+        rows = slice(at, at + size)
+        part = block.take(rows if order is None else order[rows])
+        starts = run_starts(event[rows], *(part.columns[name] for name in shared))
+        starts[1:] |= abs(part.elapsed(slice(1, None), slice(-1))) > window * _ROUNDING
+        # The last cluster may go on, so it is left for the next part.
+        whole = len(part) if rows.stop >= len(block) else int(np.flatnonzero(starts)[-1])
+        if whole:
+            yield part.take(slice(whole)), np.cumsum(starts[:whole]) - 1
+        at, size = at + whole, 2 * (BLOCK if whole else size)
 
 
 def _partners(hits: HitTable, cluster: Array, window: float, max_hits: int) -> tuple[Array, Array]:

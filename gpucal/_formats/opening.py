@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from gpucal._base.errors import InputError
+from gpucal._formats.inputs import expand_input
 from gpucal._formats.table import Part, Table, decoding, file_identity
 
 _MAGIC = {
@@ -20,6 +21,7 @@ _MAGIC = {
 _SUFFIXES = {
     **{".parquet": "Parquet", ".pq": "Parquet", ".root": "ROOT", ".npz": "NumPy", ".npy": "NumPy"},
     **{".feather": "Feather", ".arrow": "Feather", ".h5": "HDF5", ".hdf5": "HDF5"},
+    ".lh5": "HDF5",
 }
 
 
@@ -27,7 +29,7 @@ def list_sources(sources: Any) -> list[Any]:
     """One source or several, as a list of ``Part`` and tables in memory."""
     several = isinstance(sources, list | tuple) or hasattr(sources, "__next__")
     items = list(sources) if several and not isinstance(sources, Part) else [sources]
-    items = [Part(os.fspath(s)) if isinstance(s, str | os.PathLike) else s for s in items]
+    items = [part for item in items for part in _expanded(item)]
     if not items:
         raise InputError("no input was given")
     seen = set()
@@ -39,13 +41,19 @@ def list_sources(sources: Any) -> list[Any]:
     return items
 
 
+def _expanded(source: Any) -> list[Any]:
+    return [*map(Part, expand_input(source))] if isinstance(source, str | os.PathLike) else [source]
+
+
+def is_binary(path: Path) -> bool:
+    return first_bytes(path).startswith(tuple(_MAGIC))
+
+
 def first_bytes(path: Path) -> bytes:
     """The start of a file, or why there is none."""
     with decoding(str(path)):
         if path.is_dir():
-            raise InputError(
-                f"{path} is a folder: name the files in it, as in {path / '*.parquet'}"
-            )
+            raise InputError(f"{path} is a folder: name one file")
         if path.exists() and not path.is_file():
             raise InputError(f"{path} is not a regular file: save the stream to a file first")
         with path.open("rb") as file:

@@ -20,18 +20,24 @@ def check_outputs(
     paths: Iterable[PathName], *, inputs: Iterable[PathName] = (), suffixes: Collection[str]
 ) -> None:
     """Refuse a destination that cannot or must not be written."""
-    taken = {file_identity(path): "is also an input: choose another name" for path in inputs}
+    paths = list(paths)
+    check_distinct(paths, inputs)
     for path in map(Path, paths):
         with _writing([path]):
             if path.is_dir():
                 raise InputError(f"{path} is a folder: name a file to write")
             if suffix_of(path) not in suffixes:
                 raise InputError(f"{path}: the extension must be one of {', '.join(suffixes)}")
-            if cause := taken.get(file_identity(path)):
-                raise InputError(f"the output {path} {cause}")
-            taken[file_identity(path)] = "is named twice"
             with _scratch_beside(path) as probe:
                 probe.write_bytes(b"\0")  # finds a disk that is already full
+
+
+def check_distinct(outputs: Iterable[PathName], inputs: Iterable[PathName]) -> None:
+    taken = {file_identity(path): "is also an input: choose another name" for path in inputs}
+    for path in outputs:
+        if cause := taken.get(file_identity(path)):
+            raise InputError(f"the output {path} {cause}")
+        taken[file_identity(path)] = "is named twice"
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """What every format offers the reader: named columns, in chunks."""
 
 import os
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -19,6 +20,10 @@ Chunk: TypeAlias = dict[str, Any]
 CHUNK_ROWS = 1 << 20
 # The key under which a file holds our notes, as JSON.
 NOTES_KEY = "gpucal_notes"
+# A name and its unit: "t1 [ps]", "t1 (ps)" or "t1/ps". A bare number in brackets is an index.
+_WITH_UNIT = re.compile(
+    r"(.+?)\s*(?:[\[(](?!\d+[\])])\s*([^][()]+?)\s*[\])]|/\s*([fpnuµμm]?s|[uµμmc]?m))"
+)
 
 
 class Part(NamedTuple):
@@ -61,6 +66,11 @@ class Table(ABC):
         """A chunk's column that must hold numbers; a format of text says here why it does not."""
         return column
 
+    def unit_of(self, name: str) -> str | None:
+        """The unit that the table states for a column."""
+        match = _with_unit(name.strip())
+        return match and (match[2] or match[3])
+
     def place(self, row: int) -> str:
         """Where a user finds this row."""
         return f"{self.label}, row {row:,} (from 0)"
@@ -72,8 +82,18 @@ class Table(ABC):
 
 
 def fold(name: str) -> str:
-    """A column's name without its letter case and padding."""
-    return name.strip().strip("\ufeff\u200b\"'").strip().casefold()
+    """A column's name without its letter case and padding, and with plain single spaces."""
+    return " ".join(name.strip().strip("\ufeff\u200b\"'").split()).casefold()
+
+
+def bare_name(name: str) -> str:
+    """Folded, and without its unit."""
+    match = _with_unit(folded := fold(name))
+    return match[1] if match else folded
+
+
+def _with_unit(name: str) -> re.Match[str] | None:
+    return _WITH_UNIT.fullmatch(name) if len(name) < 200 else None
 
 
 def file_identity(path: PathName) -> object:

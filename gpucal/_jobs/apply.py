@@ -2,16 +2,17 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from gpucal._base.errors import InputError
+from gpucal._base.memory import check_memory
 from gpucal._base.types import Array, Floats, Progress, no_progress
 from gpucal._data.calibration import Calibration, every_stretch
-from gpucal._data.channels import find_channels
+from gpucal._data.channels import SEPARATOR, find_channels, join_labels
 from gpucal._data.intervals import FILE
 from gpucal._data.pairs import describe_dropped
 from gpucal._formats.arrow import as_lists, concatenate
@@ -21,8 +22,9 @@ from gpucal._formats.text import TextTable
 from gpucal._formats.writers import TableWriter
 from gpucal._reading.columns import BY
 from gpucal._reading.hits import open_hits, reject_timeless
-from gpucal._reading.options import ReadOptions
-from gpucal._reading.reader import Rows
+from gpucal._reading.options import DEFAULT_UNIT, ReadOptions
+from gpucal._reading.reader import closing_warnings
+from gpucal._reading.rows import Rows
 from gpucal._store.files import as_calibration, doubts
 
 _PRECISION_NS = 1e-3
@@ -43,12 +45,14 @@ def apply(
     hits: Any,
     calibration: Calibration | PathName | Iterable[Calibration | PathName],
     *,
-    columns: Mapping[str, str | int] | None = None,
+    columns: Mapping[str, str | int | Sequence[str | int]] | None = None,
     tree: str | None = None,
-    time_unit: str | float = "ns",
+    time_unit: str | float = DEFAULT_UNIT,
     missing: Iterable[float] | float = (),
     min_charge: float | None = None,
     at: Any = None,
+    where: str | None = None,
+    exclude: Any = None,
 ) -> Corrected:
     """The hits' columns, with ``correction`` and ``time_corrected`` in the hits' own unit.
 
@@ -56,10 +60,15 @@ def apply(
     ``time_corrected`` is an integer and ``time_fraction`` has the rest. A gain calibration, alone
     or in a list with one of time, adds ``gain`` and ``charge_corrected``. A hit without a
     constant has NaN, or a masked integer. Constants with intervals are picked by each hit's own
-    run or time, or by ``at`` for all hits.
+    run or time, or by ``at`` for all hits. Hits that ``where`` or ``exclude`` leaves out keep
+    their rows, uncorrected.
     """
-    options = ReadOptions(columns or {}, tree, time_unit, missing=missing, min_charge=min_charge)
+    options = ReadOptions(
+        columns or {}, tree, time_unit, missing=missing, min_charge=min_charge, where=where,
+        exclude=exclude,
+    )  # fmt: skip
     corrector = Corrector(hits, calibration, options, at)
+    corrector.check_room()
     chunks = list(corrector.chunks())
     result = Corrected({name: concatenate([c[name] for c in chunks], name) for name in chunks[0]})
     result.summary = corrector.summary()
@@ -79,17 +88,23 @@ class Corrector:
             raise InputError("give one time calibration, one gain calibration, or one of each")
         need = ["channel", *["time"] * ("time" in self._calibrations)]
         need += ["charge"] * any(each.kind == "gain" or each.walk for each in given)
-        self._by_end = {each.kind for each in given if _names_ends(each.channels)}
-        readers = open_hits(hits, options, need, ["end"] if self._by_end else [])
+        self._parts = {each.kind: _parts_in(each.channels) for each in given}
+        readers = open_hits(hits, options, need, ["end"] * (max(self._parts.values()) > 1))
         if len(readers) > 1:
             raise InputError("apply corrects one table of hits at a time")
-        self._reader, self._clock = readers[0], options.clock
+        self._reader, self._clock = readers[0], readers[0].clock
         added = {name for kind in self._calibrations for name in _ADDED[kind]}
         self._replaced = [name for name in self._reader.table.names if fold(name) in added]
         self._warnings = [warning for each in given for warning in doubts(each)]
         self._hits = 0
         self._uncorrected: Counter[str] = Counter()
         self._unknown: set[int | str] = set()
+
+    def check_room(self) -> None:
+        """For the whole corrected table, which joining its chunks holds twice."""
+        table = self._reader.table
+        remedy = "write them to a file with gpucal apply"
+        check_memory(table.rows, 16 * (len(table.names) + 2), "corrected hits", remedy)
 
     def write(self, path: PathName, progress: Progress = no_progress) -> None:
         """Write the corrected table, whole or not at all."""
@@ -144,7 +159,7 @@ class Corrector:
         columns, added = rows.columns, dict[str, Array]()
         unusable = False if rows.unusable is None else rows.unusable
         for kind, calibration in self._calibrations.items():
-            ids = self._ids(kind, columns)
+            ids = self._ids(kind, rows)
             found, interval = find_channels(calibration.channels, ids), None
             if calibration.intervals is not None:
                 interval = calibration.intervals.find(columns[BY])
@@ -164,16 +179,18 @@ class Corrector:
         self._uncorrected += rows.dropped
         return added
 
-    def _ids(self, kind: str, columns: dict[str, Array]) -> Array:
-        channel = columns["channel"]
-        if kind not in self._by_end or _names_ends(channel[channel != ""]):
+    def _ids(self, kind: str, rows: Rows) -> Array:
+        columns, channel = rows.columns, rows.columns["channel"]
+        usable = channel if rows.unusable is None else channel[~rows.unusable]
+        if not len(usable) or self._parts[kind] <= _parts_in(usable):
             return channel
         if "end" not in columns:
             raise InputError(
-                f"the calibration is by BAR/END, but {self._reader.table.label} has no column end: "
-                "name yours with --column end=NAME"
+                f"the calibration's channels are such as {self._calibrations[kind].channels[0]}, "
+                f"but those of {self._reader.table.label} have fewer parts. Name them all, as in "
+                "--column channel=BOARD,CHANNEL, or for BAR/END give --column end=NAME"
             )
-        return np.char.add(np.char.add(channel.astype(str), "/"), columns["end"].astype(str))
+        return join_labels([channel, columns["end"]])
 
     def _count(self, rows: Rows, kind: str, ids: Array, unknown: Array) -> None:
         usable = unknown if rows.unusable is None else unknown & ~rows.unusable
@@ -183,7 +200,7 @@ class Corrector:
     def summary(self) -> dict[str, Any]:
         """Counts and warnings, once every chunk has been taken."""
         left, unknown = self._uncorrected.total(), sorted(self._unknown, key=_numbers_first)
-        warnings = self._warnings + self._reader.warnings
+        warnings = self._warnings + closing_warnings([self._reader])
         if left:
             warnings.append(
                 f"{left:,} of {self._hits:,} hits are left uncorrected: "
@@ -224,9 +241,11 @@ def _numbers_first(channel: int | str) -> tuple[bool, int | str]:
     return isinstance(channel, str), channel
 
 
-def _names_ends(channels: Array) -> bool:
-    """Whether all are of the form BAR/END."""
-    return channels.dtype.kind == "U" and bool((np.char.find(channels, "/") > 0).all())
+def _parts_in(channels: Array) -> int:
+    """The parts that all have at least: two in BAR/END or BOARD/CHANNEL."""
+    if channels.dtype.kind != "U":
+        return 1
+    return 1 + int(np.char.count(channels, SEPARATOR).min(initial=np.iinfo(np.int8).max))
 
 
 def _largest_correction(calibration: Calibration) -> float:

@@ -75,9 +75,10 @@ def gain(
     source = Source.of(pairs, reading, need, (*settings.helpful_columns, "t1", "t2", "s12"))
     with ExitStack() as stack:
         check_backend(backend, here=scheduler is None)
-        if workers is None and scheduler is None:
+        here = workers is None and scheduler is None
+        if here or source.matches_hits:  # or every step would read or match them anew
             source = replace(source, pairs=source.load(progress), options=None)
-        else:
+        if not here:
             from gpucal._backends.cluster.connect import dask_client
 
             scheduler = stack.enter_context(dask_client(workers, scheduler))

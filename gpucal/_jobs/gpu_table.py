@@ -35,7 +35,10 @@ def pack_on_gpu(
         return None
     source = {str(name): as_cupy(v) if is_on_gpu(v) else v for name, v in source.items()}
     names = ("ch1", "ch2", "t1", "t2", "s12", *OPTIONAL_COLUMNS)
-    found = Reader(source, options, names[:2], names[2:]).found
+    reader = Reader(source, options, names[:2], names[2:])
+    found = reader.found
+    if reader.factors or reader.clock != options.clock:  # the names state units
+        return None
     if not {"t1", "t2", *["by"] * bool(options.by)} <= found.keys():
         return None
     if not (adopted := adopt_columns({ours: source[theirs] for ours, theirs in found.items()})):

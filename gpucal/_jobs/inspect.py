@@ -101,6 +101,7 @@ def inspect(pairs: Any, *, progress: Progress = no_progress, **reading: Any) -> 
         "expected_iterations": iterations(best),
         "expected_iterations_at_half": iterations(0.5),
         "resolution": delta.resolution,
+        **pairs.origin.summary,
         "dropped": dict(pairs.dropped),
         "warnings": [*warnings, *pairs.warnings, *dropped_warnings(pairs.dropped)],
     }

@@ -32,7 +32,7 @@ _COPIED = (
 
 @dataclass(frozen=True)
 class Source:
-    """A ``Pairs`` (without options), or files or a table; and the columns to keep of it."""
+    """A ``Pairs`` (without options), or files or a table of pairs or hits; and what to keep."""
 
     pairs: Any
     options: ReadOptions | None
@@ -48,14 +48,27 @@ class Source:
         need: tuple[str, ...] = (),
         want: tuple[str, ...] = (),
     ) -> Source:
-        """``reading`` holds the keywords of ``read_pairs``."""
+        """``reading`` holds the keywords of ``read_pairs``, or of ``build_pairs``."""
         options = ReadOptions(**{key: v for key, v in reading.items() if v is not None})
         pairs = unwrap(pairs)
         if not isinstance(pairs, PackedPairs):
             return cls(pairs, options, need, want)
-        if options != ReadOptions():
-            raise InputError(f"{', '.join(reading)}: a Pairs has been read already")
+        if given := [k for k, v in vars(ReadOptions()).items() if vars(options)[k] != v]:
+            if given != ["exclude"]:
+                raise InputError(f"{', '.join(given)}: a Pairs has been read already")
+            pairs = _without_channels(pairs.on_host().checked(), options)
         return cls(pairs, None, need, want)
+
+    @property
+    def matches_hits(self) -> bool:
+        return self.options is not None and self.options.matches_hits
+
+    @property
+    def channel_parts(self) -> tuple[str, ...]:
+        """The columns that name a channel together, if several do. A map may have them too."""
+        if self.options is None:
+            return tuple(self.pairs.origin.choices.get("channel_columns", ()))
+        return self.options.channel_parts
 
     def load(self, progress: Progress = no_progress, *, on_device: bool = False) -> PackedPairs:
         """With ``on_device``, arrays that are on a GPU stay there."""
@@ -73,6 +86,10 @@ class Source:
         return replace(pairs, origin=pairs.origin.with_by(np.asarray(pairs.columns["by"])))
 
     def _read(self, options: ReadOptions, progress: Progress, on_gpu: bool) -> PackedPairs:
+        if options.matches_hits:
+            from gpucal._jobs.from_hits import pack_hits
+
+            return pack_hits(self.pairs, options, self.need, self.want, progress)
         from gpucal._reading.pairs import load_pairs
 
         if on_gpu and (pairs := pack_on_gpu(self.pairs, options, self.need, self.want)) is not None:
@@ -82,8 +99,9 @@ class Source:
         return replace(pairs, warnings=(*pairs.warnings, _COPIED)) if on_gpu else pairs
 
     def stream(self, progress: Progress = no_progress) -> Iterator[PackedPairs]:
-        if self.options is None:
-            pairs = self.load()
+        """Only tables of pairs are streamed: matching may have to start again."""
+        if self.options is None or self.matches_hits:
+            pairs = self.load(progress)
             yield from _parts(pairs, blocks(slice(0, max(len(pairs), 1)), _CHUNK))
             return
         from gpucal._reading.pairs import stream_pairs
@@ -97,23 +115,42 @@ class Source:
         """Contiguous shares. Files stay unread, so that each worker reads its own."""
         paths = self.pairs if isinstance(self.pairs, list | tuple) else [self.pairs]
         if self.options is not None and all(isinstance(path, str | PathLike) for path in paths):
+            from gpucal._formats.opening import list_sources
+            from gpucal._jobs.from_hits import split_hits
             from gpucal._reading.pairs import split_sources
 
-            parts = split_sources(paths, self.options, shares, self.need, self.want)
-            return [replace(self, pairs=part) for part in parts]
+            if not self.matches_hits:
+                parts = split_sources(paths, self.options, shares, self.need, self.want)
+                return [replace(self, pairs=part) for part in parts]
+            # Hits that may pair with each other are matched in one place.
+            if len(list_sources(paths)) >= max(shares, 2) and not self.options.merge_files:
+                parts, options = split_hits(paths, self.options, shares, self.need)
+                return [replace(self, pairs=part, options=options) for part in parts]
         pairs = replace(self, transform=None).load()
         ends = pairwise(len(pairs) * share // shares for share in range(shares + 1))
         rows = [slice(*span) for span in ends]
         return [
-            replace(self, pairs=replace(part, origin=pairs.origin.part(span)), options=None)
+            replace(self, pairs=replace(part, origin=part.origin.part(span)), options=None)
             for part, span in zip(_parts(pairs, rows), rows, strict=True)
         ]
 
 
 def _parts(pairs: PackedPairs, rows: list[slice]) -> Iterator[PackedPairs]:
-    """The first part alone reports the dropped rows."""
+    """The first part alone counts the hits and the dropped rows."""
     for number, part in enumerate(map(pairs.select, rows)):
-        yield replace(part, dropped={}) if number else part
+        yield replace(part, dropped={}, origin=replace(part.origin, hits=0)) if number else part
+
+
+def _without_channels(pairs: PackedPairs, options: ReadOptions) -> PackedPairs:
+    from gpucal._reading.exclusions import EXCLUDED, Exclusions, absent_warnings
+
+    exclusions = Exclusions(options.exclude)
+    out = exclusions.among(pairs.channels)
+    pairs = pairs.keep(~(out[pairs.first] | out[pairs.second]), EXCLUDED)
+    choices = pairs.origin.choices
+    choices = {**choices, "exclude": [*choices.get("exclude", ()), *options.exclude]}
+    warnings = (*pairs.warnings, *absent_warnings(options.exclude, exclusions.met))
+    return replace(pairs, warnings=warnings, origin=replace(pairs.origin, choices=choices))
 
 
 def _usable(pairs: PackedPairs, need: tuple[str, ...]) -> PackedPairs:

@@ -6,7 +6,9 @@ import math
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from os import PathLike, fspath
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from gpucal._base.errors import InputError
 
@@ -14,17 +16,35 @@ if TYPE_CHECKING:
     from gpucal._data.clock import Clock
 
 _NS_IN = {"fs": 1e-6, "ps": 1e-3, "ns": 1.0, "us": 1e3, "μs": 1e3, "ms": 1e6, "s": 1e9}
+HOW_TO_MATCH = (
+    "to match hits, give either --detector FILE.toml or --window NS; --within and --max-hits go "
+    "with --window"
+)
+
+
+class _DefaultUnit(str):
+    """Unlike a unit that was asked for, it gives way to one that the table states."""
+
+
+DEFAULT_UNIT: str = _DefaultUnit("ns")
+
+
+class Excluded(tuple[int | str, ...]):
+    """Channels, once they have been taken from their lists and ``files``."""
+
+    files: tuple[Path, ...] = ()
 
 
 @dataclass(frozen=True)
 class ReadOptions:
     """Times, ``s12`` and ``period`` are in ``time_unit``; ``speed`` is always distance per ns."""
 
-    # Our name for a column -> the table's name for it, or its position from 0.
-    columns: Mapping[str, str | int] = field(default_factory=dict)
+    # Our name for a column -> the table's name for it, or its position from 0. Several, as a
+    # list or joined by commas, name a channel or an event together.
+    columns: Mapping[str, Any] = field(default_factory=dict)
     tree: str | None = None
     # "ps", a tick such as "2.5ns", or a number of ns.
-    time_unit: str | float = "ns"
+    time_unit: str | float = DEFAULT_UNIT
     period: float | None = None
     missing: Iterable[float] | float = ()
     min_charge: float | None = None
@@ -32,12 +52,22 @@ class ReadOptions:
     s12: float | None = None
     # The ordered column that constants change with, which is read under the name "by".
     by: str | None = None
+    where: str | None = None
+    # IDs, a text such as "3,10-12", or a file of them. It becomes ``Excluded``.
+    exclude: Any = ()
+    # With one of these two the table holds hits, which are matched into pairs.
+    detector: str | PathLike[str] | Mapping[str, Any] | None = None
+    window: float | None = None
+    within: str | None = None
+    max_hits: int | None = None
+    merge_files: bool = False
 
     def __post_init__(self) -> None:
         missing = self.missing if isinstance(self.missing, Iterable) else [self.missing]
         object.__setattr__(self, "missing", tuple(missing))
-        object.__setattr__(self, "columns", {k: str(v) for k, v in dict(self.columns).items()})
-        _ns_per_count(self.time_unit)
+        object.__setattr__(self, "columns", {k: _joined(v) for k, v in dict(self.columns).items()})
+        object.__setattr__(self, "exclude", self._excluded())
+        ns_per_count(self.time_unit)
         for flag, value in {"--period": self.period, "--speed": self.speed}.items():
             if value is not None and not 0 < value < math.inf:
                 raise InputError(f"{flag} must be a positive number, not {value}")
@@ -46,6 +76,72 @@ class ReadOptions:
                 raise InputError(f"{flag} must be a finite number, not {value}")
         if self.speed is not None and self.s12 is not None:
             raise InputError("--speed and --s12 both define s12: give one of them")
+        self._check_matching()
+        if self.where is not None:
+            from gpucal._reading.where import Condition
+
+            if not isinstance(self.where, str):
+                raise InputError('where must be a text such as "charge > 20"')
+            Condition(self.where)
+
+    def _excluded(self) -> Excluded:
+        if isinstance(self.exclude, Excluded):
+            return self.exclude
+        if self.exclude is None or (isinstance(self.exclude, tuple | list) and not self.exclude):
+            return Excluded()
+        from gpucal._reading.exclusions import listed_channels
+
+        channels, files = listed_channels(self.exclude, self.channel_parts)
+        excluded = Excluded(channels)
+        excluded.files = tuple(files)
+        return excluded
+
+    def _check_matching(self) -> None:
+        if self.window is None:
+            clash = (self.within, self.max_hits) != (None, None)
+        else:
+            clash = self.detector is not None
+        if clash or (self.merge_files and not self.matches_hits):
+            raise InputError(HOW_TO_MATCH)
+        few = self.max_hits is not None and self.max_hits < 2
+        if few or not 0 <= (self.window or 0) < math.inf:
+            raise InputError("--window must be a time of 0 ns or more, and --max-hits at least 2")
+        if self.merge_files and self.by == "file":
+            raise InputError(
+                "--merge-files makes one run of the files, so --by file has no meaning"
+            )
+
+    @property
+    def matches_hits(self) -> bool:
+        return self.window is not None or self.detector is not None
+
+    @property
+    def states_unit(self) -> bool:
+        return not isinstance(self.time_unit, _DefaultUnit)
+
+    @property
+    def channel_parts(self) -> tuple[str, ...]:
+        """The columns that name a channel together, as a map would call them; else none."""
+        parts = self.columns.get("channel") or re.sub(
+            r"_?1\s*(?=,|$)", "", self.columns.get("ch1", "")
+        )
+        return tuple(map(str.strip, parts.split(","))) if "," in parts else ()
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        """How the data were chosen and matched, to be stored with the constants."""
+        detector = fspath(self.detector) if isinstance(self.detector, PathLike) else self.detector
+        given = {
+            "where": self.where,
+            "exclude": list(self.exclude) or None,
+            "detector": detector,
+            "window": self.window,
+            "within": self.within,
+            "max_hits": self.max_hits,
+            "merge_files": self.merge_files or None,
+            "channel_columns": list(self.channel_parts) or None,
+        }
+        return {name: value for name, value in given.items() if value is not None}
 
     @property
     def markers(self) -> tuple[float, ...]:
@@ -58,17 +154,27 @@ class ReadOptions:
         """How the table counts time."""
         from gpucal._data.clock import Clock
 
-        return Clock(_ns_per_count(self.time_unit), self.period)
+        return Clock(ns_per_count(self.time_unit), self.period)
 
 
-def _ns_per_count(unit: str | float) -> float:
+def _joined(columns: Any) -> str:
+    return ",".join(map(str, columns)) if isinstance(columns, list | tuple) else str(columns)
+
+
+def ns_per_count(unit: str | float) -> float:
     size = math.nan
     if not isinstance(unit, str):
         size = float(unit)
-    elif match := re.fullmatch(r"(\d*\.?\d+(?:e[-+]?\d+)?)?\s*(\D?s)", unit.strip().casefold()):
+    elif match := re.fullmatch(r"(\d*\.?\d+(?:e[-+]?\d+)?)?\s*(\D?s)", _short(unit)):
         size = float(match[1] or 1) * _NS_IN.get(match[2], math.nan)
     if not 0 < size < math.inf:
         raise InputError(
             f"--time-unit {unit} is no unit: give ps, ns, us, ms, s, or a tick such as 2.5ns"
         )
     return size
+
+
+def _short(unit: str) -> str:
+    """With "nsec" and "nanoseconds" as "ns"."""
+    unit = re.sub(r"sec(ond)?s?$", "s", unit.strip().casefold())
+    return re.sub(r"(f)emto|(p)ico|(n)ano|(m)illi", r"\1\2\3\4", unit.replace("micro", "u"))

@@ -12,13 +12,15 @@ import numpy as np
 
 from gpucal._base.memory import check_memory
 from gpucal._base.types import Array, Progress, no_progress
+from gpucal._data.clock import Clock
 from gpucal._data.packing import PairsBuilder
 from gpucal._data.pairs import OPTIONAL_COLUMNS, PackedPairs
-from gpucal._formats.opening import list_sources
-from gpucal._formats.table import Part, fold
+from gpucal._formats.table import Part, bare_name
 from gpucal._reading.columns import BY
+from gpucal._reading.completion import incomplete_ids
 from gpucal._reading.options import ReadOptions
-from gpucal._reading.reader import Reader, Rows, open_readers, read_all
+from gpucal._reading.reader import Reader, closing_warnings, open_readers, read_all
+from gpucal._reading.rows import Rows
 from gpucal._reading.spare import SpareColumns
 
 # Two 16-bit channels and Δ.
@@ -43,20 +45,18 @@ def load_pairs(
     that column is kept as ``by``.
     """
     readers = _open(sources, options, need, want)
-    kept = _kept(readers[0], (*need, *want))
+    kept = kept_columns(readers[0].found, (*need, *want), options)
     expected = sum(reader.table.rows for reader in readers)
-    check_memory(
-        expected,
-        _BYTES_PER_PAIR + _BYTES_PER_COLUMN * len({*kept} - {"s12"}),
-        "pairs",
-        "use fewer files, or spread them over nodes with --scheduler",
-    )
+    check_room(expected, kept)
     builder = PairsBuilder(kept, expected_rows=expected)
     spare, ends = SpareColumns(), dict.fromkeys(readers, 0)
     for reader, rows in read_all(readers, progress):
         spare.mark(reader, rows)
-        _add(builder, rows, options)
+        if len(builder) > expected:  # the estimate for a compressed file may be far too low
+            check_room(len(builder) // 4, kept)
+        _add(builder, rows, reader)
         ends[reader] = len(builder)
+    builder.warnings += closing_warnings(readers)
     pairs = _finish(builder, readers, allow_empty)
     starts = tuple(accumulate([*ends.values()][:-1], max, initial=0))
     origin = replace(pairs.origin, excerpt=spare.fill(pairs.origin.excerpt), input_starts=starts)
@@ -72,18 +72,22 @@ def stream_pairs(
     progress: Progress = no_progress,
     allow_empty: bool = False,
 ) -> Iterator[PackedPairs]:
-    """As ``load_pairs``, a chunk at a time. Each has its own channels, and may have no rows."""
+    """As ``load_pairs``, a chunk at a time. Each has its own channels, and may have no rows.
+
+    The readers' warnings come last, in a chunk without rows.
+    """
     readers = _open(sources, options, need, want)
     nothing, total = PairsBuilder(), 0
     for reader, rows in read_all(readers, progress):
-        builder = PairsBuilder(_kept(reader, (*need, *want)))
-        _add(builder, rows, options)
-        builder.warnings += readers[0].warnings
+        builder = PairsBuilder(kept_columns(reader.found, (*need, *want), options))
+        _add(builder, rows, reader)
         nothing.dropped += builder.dropped
         total += len(builder)
         yield _finish(builder, [reader], allow_empty=True)
     if not total:
         _finish(nothing, readers, allow_empty)
+    if warnings := closing_warnings(readers):
+        yield replace(PairsBuilder().finish(allow_empty=True), warnings=tuple(warnings))
 
 
 def split_sources(
@@ -94,18 +98,18 @@ def split_sources(
     want: Collection[str] = (),
 ) -> list[list[Part]]:
     """At most ``shares`` runs of files and Parquet row groups, none empty, of similar size."""
-    files = list_sources(paths)
-    tables = [reader.table for reader in _open(files, options, need, {*want, "weight"})]
-    pieces = [
+    return share_out(_open(paths, options, need, {*want, "weight"}), shares)
+
+
+def share_out(readers: list[Reader], shares: int, *, whole_files: bool = False) -> list[list[Part]]:
+    pieces: list[tuple[Part, int | None, int]] = []
+    for reader in readers:
         # Workers have working folders of their own.
-        (
-            Part(str(Path(file.path).absolute()), place=place),
-            group if table.group_rows else None,
-            rows,
-        )
-        for place, (file, table) in enumerate(zip(files, tables, strict=True))
-        for group, rows in enumerate(table.group_rows or [table.rows])
-    ]
+        file = Part(str(Path(reader.source.path).absolute()), place=reader.place)
+        groups = () if whole_files else reader.table.group_rows
+        pieces += [(file, *group) for group in enumerate(groups)] or [
+            (file, None, reader.table.rows)
+        ]
     total, done = max(sum(rows for *_, rows in pieces), 1), 0
     result: dict[int, list[Part]] = {}
     for file, group, rows in pieces:
@@ -135,37 +139,55 @@ def _open(
     wanted = [name for name in want if name not in (*needed, "raw", BY)]
     readers = open_readers(sources, options, dict.fromkeys(needed), wanted)
     for table in (reader.table for reader in readers):
-        if options.s12 is not None and "s12" in map(fold, table.names):
+        if options.s12 is not None and "s12" in map(bare_name, table.names):
             table.warnings.append(f"{table.label}: --s12 is used in place of its column s12")
+    readers[0].table.warnings += incomplete_ids(readers)
     return readers
 
 
-def _kept(reader: Reader, asked: Collection[str]) -> list[str]:
-    kept = [name for name in OPTIONAL_COLUMNS if name in reader.found and name in asked]
-    kept += [BY] * (reader.options.by is not None and BY not in kept)
+def kept_columns(
+    present: Collection[str], asked: Collection[str], options: ReadOptions
+) -> list[str]:
+    """Those that are held for every pair."""
+    kept = [name for name in OPTIONAL_COLUMNS if name in present and name in asked]
+    kept += [BY] * (options.by is not None)
     return kept + ["s12"] * ("raw" in asked or "d1" in kept)
 
 
-def _add(builder: PairsBuilder, rows: Rows, options: ReadOptions) -> None:
-    table, clock = rows.usable(), options.clock
+def check_room(pairs: int, kept: Collection[str]) -> None:
+    check_memory(
+        pairs,
+        _BYTES_PER_PAIR + _BYTES_PER_COLUMN * len({*kept} - {"s12"}),
+        "pairs",
+        "use fewer files, or spread them over nodes with --scheduler",
+    )
+
+
+def replace_s12(table: dict[str, Array], options: ReadOptions, clock: Clock, unit: float) -> None:
+    """By ``--speed``, or ``--s12`` in counts of ``clock``. The table counts in ``unit`` ns."""
     if options.speed is not None:
         with np.errstate(invalid="ignore", over="ignore"):
             distance = np.subtract(table["d1"], table["d2"], dtype=np.float64)
-            table["s12"] = distance / (options.speed * clock.unit)
+            table["s12"] = distance / (options.speed * unit)
     elif options.s12 is not None:
-        table["s12"] = np.broadcast_to(float(options.s12), len(table["ch1"]))
+        table["s12"] = np.broadcast_to(options.s12 * (clock.unit / unit), len(table["ch1"]))
+
+
+def _add(builder: PairsBuilder, rows: Rows, reader: Reader) -> None:
+    table, clock = rows.usable(), reader.clock
+    replace_s12(table, reader.options, clock, clock.unit)
     table = dict.fromkeys(("t1", "t2", "s12"), np.broadcast_to(0.0, len(table["ch1"]))) | table
     builder.dropped += rows.dropped
     builder.add(table, clock)
 
 
 def _finish(builder: PairsBuilder, readers: list[Reader], allow_empty: bool) -> PackedPairs:
-    builder.warnings += [warning for reader in readers for warning in reader.warnings]
     inputs = tuple(dict.fromkeys(reader.table.label for reader in readers))
     pairs = builder.finish(inputs, allow_empty=allow_empty)
     widest = max(_window(reader.table.notes) for reader in readers)
-    origin = replace(pairs.origin, window=widest if widest < math.inf else None)
-    return replace(pairs, warnings=(*pairs.warnings, *_stray_names(pairs.channels)), origin=origin)
+    window = widest if widest < math.inf else None
+    origin = replace(pairs.origin, window=window, choices=readers[0].options.choices)
+    return replace(pairs, warnings=(*pairs.warnings, *stray_names(pairs.channels)), origin=origin)
 
 
 def _window(notes: str | bytes) -> float:
@@ -177,7 +199,7 @@ def _window(notes: str | bytes) -> float:
     return window if window >= 0 else math.inf
 
 
-def _stray_names(channels: Array) -> list[str]:
+def stray_names(channels: Array) -> list[str]:
     """A few names among numbered channels are more likely typos, or marks for "unknown"."""
     if channels.dtype.kind != "U":
         return []

@@ -1,19 +1,25 @@
 """From any table's chunks to NumPy columns under our names, with the unusable rows marked."""
 
-from collections import Counter
 from collections.abc import Collection, Iterator
 from copy import copy
-from dataclasses import dataclass, field
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from gpucal._base.errors import InputError
 from gpucal._base.types import Array, Progress
-from gpucal._data.arrays import EXACT_IN_FLOAT, CellError, as_column, as_times, split_empty
-from gpucal._data.channels import as_labels, factorize
+from gpucal._data.arrays import (
+    EXACT_IN_FLOAT,
+    CellError,
+    as_column,
+    as_times,
+    split_empty,
+    with_empty,
+)
+from gpucal._data.channels import as_labels, factorize, join_labels
 from gpucal._data.intervals import FILE, as_ordered
-from gpucal._formats.arrow import concatenate, holds_lists, to_arrow
+from gpucal._formats.arrow import concatenate
 from gpucal._formats.opening import list_sources, open_table
 from gpucal._formats.table import Chunk, Part, decoding, fold, read_ahead
 from gpucal._reading.columns import (
@@ -26,40 +32,17 @@ from gpucal._reading.columns import (
     expected_names,
     find_by,
     find_columns,
+    find_compared,
+    parts_of,
 )
+from gpucal._reading.exclusions import EXCLUDED, Exclusions, absent_warnings
 from gpucal._reading.markers import evident_marker, marked
 from gpucal._reading.options import ReadOptions
+from gpucal._reading.quantities import scale_factors, table_clock
+from gpucal._reading.rows import Rows, common_counts, flat_lists
+from gpucal._reading.where import Condition
 
-
-@dataclass
-class Rows:
-    """One chunk, with per-event lists flattened."""
-
-    # The table's row at which the chunk starts, and the values in each row if it has lists.
-    start: int
-    counts: Array | None
-    columns: dict[str, Array] = field(default_factory=dict)
-    unusable: Array | None = None
-    dropped: Counter[str] = field(default_factory=Counter)
-
-    def reject(self, rows: Array | None, reason: str) -> None:
-        """Mark rows as unusable; each counts under the first reason that it meets."""
-        if rows is not None and rows.any():
-            fresh = rows if self.unusable is None else rows & ~self.unusable
-            self.dropped += Counter({reason: int(np.count_nonzero(fresh))})
-            self.unusable = rows if self.unusable is None else rows | self.unusable
-
-    def usable(self) -> dict[str, Array]:
-        """The columns without the rejected rows."""
-        if self.unusable is None:
-            return dict(self.columns)
-        return {name: column[~self.unusable] for name, column in self.columns.items()}
-
-    def table_rows(self, length: int) -> Array:
-        """The table's row of each of the first values."""
-        if self.counts is None:
-            return self.start + np.arange(length)
-        return self.start + np.repeat(np.arange(len(self.counts)), self.counts)[:length]
+CUT = "cut by --where"
 
 
 class Reader:
@@ -74,10 +57,10 @@ class Reader:
         place: int = 0,
     ) -> None:
         """``place`` is the source's among the inputs."""
-        self.options = options
-        self.place = (
-            source.place if isinstance(source, Part) and source.place is not None else place
-        )
+        self.source, self.options = source, options
+        # Whether other inputs are read elsewhere, as on a cluster.
+        self.is_share = isinstance(source, Part) and source.place is not None
+        self.place = source.place if self.is_share else place
         self.numbers, self.labels, self.ordered = set(NUMBERS), set(LABELS), {BY}
         # Charges that only help: where they are unusable they are NaN, and no error.
         self._dispensable = {"q1", "q2"} & ({*want} - {*need})
@@ -87,6 +70,14 @@ class Reader:
         self.found = find_columns(self.table, need, want, options.columns)
         if options.by and (options.by != FILE or {BY, FILE} & {*options.columns}):
             self.found[BY] = find_by(self.table, options.by, options.columns)
+        self.clock = table_clock(self.table, self.found, options)
+        self.factors = scale_factors(self.table, self.found, self.clock)
+        self.exclusions = Exclusions(options.exclude)
+        self._condition = None if options.where is None else Condition(options.where)
+        self._compared = {
+            _in_where(name): find_compared(self.table, name, options.columns)
+            for name in (self._condition.names if self._condition else ())
+        }
         self._rows_read, self._has_lists = 0, False
 
     @property
@@ -99,8 +90,18 @@ class Reader:
         """From 0 to 1."""
         return min(self._rows_read / self.table.rows, 1) if self.table.rows else 0
 
+    @property
+    def expected_rows(self) -> int:
+        """The table's estimate, until more than that have been read."""
+        return max(self.table.rows, self._rows_read)
+
     def __iter__(self) -> Iterator[Rows]:
         return map(self._convert, self._decoded(self.table.chunks))
+
+    def first_chunk(self) -> list[Rows]:
+        """As a list, which is empty for a table without rows."""
+        with decoding(self.table.label):
+            return [*map(self._convert, islice(self.table.chunks(self._table_columns), 1))]
 
     def with_copies(self) -> Iterator[tuple[Rows, Chunk]]:
         """Each chunk beside all of its columns as the table has them."""
@@ -113,12 +114,12 @@ class Reader:
             return {}
         other = copy(self)
         other.table, other._dispensable = copy(self.table), {*CHARGES}
-        other.table.warnings = []
+        other.table.warnings, other._compared = [], {}
         other.found = found | ({"ch1": self.found["ch1"]} if self._has_lists else {})
         parts: dict[str, list[Array]] = {name: [] for name in found}
         left = count
         with decoding(self.table.label):
-            for chunk in other.table.head([*{*other.found.values()}], count):
+            for chunk in other.table.head(other._table_columns, count):
                 for name, column in other._flattened(chunk)[1].items():
                     if name in CHARGES:
                         parts[name].append(other._charges(column[:left], name))
@@ -131,10 +132,15 @@ class Reader:
                     }
         return {}
 
+    @property
+    def _table_columns(self) -> list[str]:
+        every = (self.found | self._compared).values()
+        return list(dict.fromkeys(part for theirs in every for part in parts_of(theirs)))
+
     def _decoded(self, read: Any) -> Iterator[Any]:
         self._rows_read = 0
         with decoding(self.table.label):
-            yield from read_ahead(read(list(dict.fromkeys(self.found.values()))))
+            yield from read_ahead(read(self._table_columns))
 
     def _convert(self, chunk: Chunk) -> Rows:
         rows = Rows(self._rows_read, None)
@@ -142,6 +148,9 @@ class Reader:
         try:
             rows.counts, columns = self._flattened(chunk)
             self._has_lists = rows.counts is not None
+            if self._condition:
+                compared = {name: columns.pop(_in_where(name)) for name in self._condition.names}
+                rows.reject(~self._condition.holds(compared), CUT)
             for name, column in columns.items():
                 self._add(rows, name, column)
             if self.options.by and BY not in columns:
@@ -156,22 +165,46 @@ class Reader:
 
     def _flattened(self, chunk: Chunk) -> tuple[Array | None, dict[str, Array]]:
         """The values in each row, if there are lists; and the columns with one entry a value."""
-        given = {name: chunk[theirs] for name, theirs in self.found.items()}
-        lists = {name: parts for name in given if (parts := _as_lists(given[name], name))}
-        binding = {name: parts for name, parts in lists.items() if name not in self._dispensable}
-        counts, columns = _common_counts(binding) if binding else None, {}
-        for name, values in given.items():
+        every = self.found | self._compared
+        lists = {
+            (name, part): flat
+            for name, theirs in every.items()
+            for part in parts_of(theirs)
+            if (flat := flat_lists(chunk[part], name))
+        }
+        optional = {*self._dispensable, *self._compared}
+        binding = [(name, flat[1]) for (name, _), flat in lists.items() if name not in optional]
+        counts, columns = common_counts(binding) if binding else None, {}
+
+        def spread(name: str, part: str) -> Array:
+            if (flat := lists.get((name, part))) is None:
+                column = as_column(chunk[part], name)
+                return column if counts is None else column.repeat(counts)
+            if counts is None or (flat[1] != counts).any():
+                raise InputError(f"{name} does not have one value for each hit")
+            return as_column(flat[0], name)
+
+        for name, theirs in every.items():
             try:
-                if name in lists and (counts is None or (lists[name][1] != counts).any()):
-                    raise InputError(f"{name} does not have one value for each hit")
-                column = as_column(lists[name][0] if name in lists else values, name)
-                columns[name] = column if counts is None or name in lists else column.repeat(counts)
+                parts = {part: spread(name, part) for part in parts_of(theirs)}
+                columns[name] = parts[theirs] if theirs in parts else self._joined(name, parts)
             except InputError as error:
                 if name not in self._dispensable:
                     raise
                 self._do_without(error)
-                columns[name] = np.full(len(values) if counts is None else counts.sum(), np.nan)
+                size = len(chunk[theirs]) if counts is None else counts.sum()
+                columns[name] = np.full(size, np.nan)
         return counts, columns
+
+    def _joined(self, name: str, parts: dict[str, Array]) -> Array:
+        """One label from several columns. A part that holds a marker is empty."""
+        labels = []
+        for theirs, column in parts.items():
+            values, empty = split_empty(as_labels(column, theirs))
+            if (missing := marked(values, self.options.markers, name)) is not None:
+                empty = missing if empty is None else missing | empty
+            labels.append(with_empty(values, empty))
+        return join_labels(labels)
 
     def _do_without(self, error: InputError) -> None:
         warning = f"{self.table.label}: unusable charges are taken as unknown"
@@ -200,7 +233,7 @@ class Reader:
         elif name in self.ordered:
             column = as_ordered(column, theirs)
         elif name in TIMES or name in self.numbers:
-            if column.dtype.kind in "mM" and self.options.clock.unit != 1:
+            if column.dtype.kind in "mM" and self.clock.unit != 1:
                 raise InputError(f"{theirs} carries its own unit, so --time-unit does not apply")
             column = as_times(self.table.numbers(column, theirs), theirs)
         elif column.dtype.kind in "SUT":
@@ -212,9 +245,10 @@ class Reader:
             rows.reject(missing, "marked missing")
         else:
             values = _without(values, empty, missing)
-        rows.columns[name] = values
+        rows.columns[name] = values * self.factors[name] if name in self.factors else values
 
     def _screen(self, rows: Rows) -> None:
+        rows.reject(self.exclusions.rows(rows.columns), EXCLUDED)
         for name, values in rows.columns.items():
             if name in CHARGES and self.options.min_charge is not None:
                 rows.reject(~(values >= self.options.min_charge), "below --min-charge")
@@ -228,6 +262,11 @@ class Reader:
                         f"{self.table.label}: {self.found[name]} holds {marker}, which looks like "
                         f"a marker for no value but was read as one. If so, add --missing {marker}"
                     )
+
+
+def _in_where(name: str) -> str:
+    """A compared column's key, which none of ours has."""
+    return f"{name} in --where"
 
 
 def _without(values: Array, *absences: Array | None) -> Array:
@@ -254,26 +293,6 @@ def _can_be_nan(values: Array, name: str) -> bool:
     )
 
 
-def _as_lists(values: Any, name: str) -> tuple[Any, Array] | None:
-    """The flat values and each row's count, if the column holds lists."""
-    if not holds_lists(values):
-        return None
-    import pyarrow.compute as pc
-
-    lists = to_arrow(values, name)
-    counts, empty = split_empty(as_column(pc.list_value_length(lists), name))
-    return lists.flatten(), counts if empty is None else np.where(empty, 0, counts)
-
-
-def _common_counts(lists: dict[str, tuple[Any, Array]]) -> Array:
-    first, (_, counts) = next(iter(lists.items()))
-    for name, (_, others) in lists.items():
-        if (differ := counts != others).any():
-            row = int(differ.argmax())
-            raise CellError(f"{first} has {counts[row]} values, but {name} has {others[row]}", row)
-    return counts
-
-
 def open_readers(
     sources: Any, options: ReadOptions, need: Collection[str], want: Collection[str]
 ) -> list[Reader]:
@@ -292,7 +311,22 @@ def open_readers(
             readers[0].table.warnings.append(f"{cause}, so it is ignored")
             for reader in having:
                 del reader.found[name]
+    for reader in readers:
+        if reader.clock != readers[0].clock:
+            raise InputError(
+                f"{readers[0].table.label} and {reader.table.label} have their times in different "
+                "units: the inputs of one run must agree"
+            )
     return readers
+
+
+def closing_warnings(readers: list[Reader]) -> list[str]:
+    """All doubts, once everything has been read."""
+    warnings = [warning for reader in readers for warning in reader.warnings]
+    met = set().union(*(reader.exclusions.met for reader in readers))
+    if readers[0].is_share:
+        return warnings
+    return warnings + absent_warnings(readers[0].options.exclude, met)
 
 
 def read_all(readers: list[Reader], progress: Progress) -> Iterator[tuple[Reader, Rows]]:

@@ -8,7 +8,8 @@ import numpy as np
 from gpucal._base.errors import InputError
 from gpucal._base.types import Array, Floats
 from gpucal._data.channels import factorize
-from gpucal._reading.reader import Reader, Rows
+from gpucal._reading.reader import Reader
+from gpucal._reading.rows import Rows
 
 # The builder carries this column into the excerpt: each pair's place among the values read.
 PLACE = "place"

@@ -10,22 +10,23 @@ from gpucal._base.types import Array
 from gpucal._data.channels import common_channels, factorize
 from gpucal._data.units import Level, UnitMap
 from gpucal._formats.table import fold
-from gpucal._reading.options import ReadOptions
-from gpucal._reading.reader import open_readers
-from gpucal._reading.tables import read_whole
+from gpucal._reading.tables import open_side_table, read_whole
 
 
-def read_unit_map(source: Any, levels: str | Sequence[str]) -> UnitMap:
-    """From a file or a table. ``levels`` names its columns, outermost first: "crate,slot"."""
+def read_unit_map(source: Any, levels: str | Sequence[str], parts: Sequence[str] = ()) -> UnitMap:
+    """From a file or a table. ``levels`` names its columns, outermost first: "crate,slot".
+
+    ``parts`` are the columns that name a channel together in the data, if several do.
+    """
     names = [name.strip() for name in (levels.split(",") if isinstance(levels, str) else levels)]
     if not names or len({*map(fold, names)} - {"", "channel"}) < len(names):
         raise InputError(
             f"--levels {','.join(names)}: name different columns of the map other than channel, "
             "outermost first, as in crate,slot"
         )
-    reader, *others = open_readers(source, ReadOptions(), (), ["channel", *names])
-    if others:
+    if isinstance(source, list | tuple):
         raise InputError("give one map")
+    reader = open_side_table(source, (), ["channel", *names], parts)
     table = reader.table
     if absent := [name for name in ("channel", *names) if name not in reader.found]:
         raise InputError(

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gpucal._detectors.build import stream_pairs
+from gpucal._detectors.build import Matching
 from gpucal._reading.options import ReadOptions
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -40,9 +40,9 @@ def one_event(channel, time=None, **others):
 
 def match(hits, detector=None, reading=None, **how):
     """The pairs' columns and the summary."""
-    blocks = []
-    options = ReadOptions(**reading or {})
-    summary = stream_pairs(hits, options, blocks.append, detector=detector, **how)
+    matching = Matching(hits, ReadOptions(detector=detector, **how, **reading or {}))
+    blocks = [block.table for block in matching.run(list)]
+    summary = matching.summary()
     return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}, summary
 
 

@@ -35,7 +35,7 @@ def test_files_read_the_same_however_they_were_saved(encoding, newline, tmp_path
     [
         (SFGD | {"max_cube": 1}, "unknown key 'max_cube'; did you mean max_cubes"),
         ({"Kind": "sfgd"}, "did you mean kind"),
-        (SFGD | {"kind": "tpc"}, 'kind must be "sfgd" or "tof" or "bars"'),
+        (SFGD | {"kind": "tpc"}, 'kind must be "sfgd" or "tof" or "bars" or "positions"'),
         (SFGD | {"pitch": "10 mm"}, "pitch must be a number, but is '10 mm'"),
         (SFGD | {"pitch": True}, "pitch must be a number"),
         (SFGD | {"pitch": float("nan")}, "pitch must be a number"),

@@ -16,11 +16,10 @@ import uproot
 from gpucal import read_pairs
 from gpucal._base.errors import InputError
 from gpucal._data.channels import factorize
-from gpucal._reading.hits import read_hits
 from gpucal._reading.options import ReadOptions
 from gpucal._reading.pairs import load_pairs, split_sources, stream_pairs
 from gpucal._reading.tables import read_table, write_table
-from tests.tables import EPOCH, PAIRS, ROWS, as_text, rows_of
+from tests.tables import EPOCH, PAIRS, ROWS, as_text, read_hits, rows_of
 
 RECORDS = np.rec.fromarrays(PAIRS.values(), names=list(PAIRS))
 EVENTS = {

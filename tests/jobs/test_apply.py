@@ -16,10 +16,9 @@ import gpucal
 from gpucal._base.errors import InputError
 from gpucal._data.calibration import WalkCurve
 from gpucal._jobs.apply import Corrector
-from gpucal._reading.hits import read_hits
 from gpucal._reading.options import ReadOptions
 from gpucal._reading.tables import TABLE_SUFFIXES, write_table
-from tests.tables import EPOCH, calibration_of
+from tests.tables import EPOCH, calibration_of, read_hits
 
 TIME = calibration_of([1, 2, 3], [5.25, -1.5, np.nan])
 GAIN = calibration_of([1, 2], np.log([2, 0.5]), kind="gain")

@@ -8,9 +8,8 @@ import pytest
 from gpucal import Pairs, read_pairs
 from gpucal._base.errors import InputError
 from gpucal._data.clock import Clock
-from gpucal._reading.hits import read_hits
 from gpucal._reading.options import ReadOptions
-from tests.tables import EPOCH, PAIRS, ROWS, rows_of
+from tests.tables import EPOCH, PAIRS, ROWS, read_hits, rows_of
 
 
 def one_pair(t1, t2, **others):

@@ -1,0 +1,80 @@
+"""Hits, matched straight into the compact form."""
+
+from collections import Counter
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+from itertools import accumulate
+from pathlib import Path
+from typing import Any
+
+from gpucal._base.errors import InputError
+from gpucal._base.types import Progress, no_progress
+from gpucal._data.packing import PairsBuilder
+from gpucal._data.pairs import PackedPairs
+from gpucal._detectors.build import Block, Matching
+from gpucal._formats.table import Part
+from gpucal._reading.options import ReadOptions
+from gpucal._reading.pairs import check_room, kept_columns, replace_s12, share_out, stray_names
+
+# Once there are this many pairs, their final number can be foreseen.
+_TELLING_PAIRS = 1 << 21
+
+
+def pack_hits(
+    hits: Any,
+    options: ReadOptions,
+    need: Collection[str] = (),
+    want: Collection[str] = (),
+    progress: Progress = no_progress,
+) -> PackedPairs:
+    """As ``load_pairs``. The result's ``dropped`` also counts the hits that are in no pair."""
+    matching = _matching(hits, options, need)
+    source = matching.hits
+
+    def pack(blocks: Iterator[Block]) -> tuple[PairsBuilder, list[int]]:
+        builder, ends, foreseen = PairsBuilder(), [0] * len(source.inputs), 0
+        for number, (table, place, share) in enumerate(blocks):
+            if not number:
+                if "d1" not in table and ("d1" in need or options.speed is not None):
+                    raise InputError(
+                        "this needs the distances d1 and d2 that light travels, which only a "
+                        "--detector of fibres, crossed bars or a source gives"
+                    )
+                kept = kept_columns(table, (*need, *want), options)
+                guess = min(round(len(table["s12"]) / (share or 1)), 16 * _TELLING_PAIRS)
+                builder = PairsBuilder(kept, expected_rows=guess)
+            if len(builder) > foreseen + _TELLING_PAIRS:
+                foreseen = len(builder)
+                check_room(max(round(foreseen / (share or 1)) - foreseen, foreseen // 4), kept)
+            replace_s12(table, options, source.clock, unit=1.0)
+            builder.add(table)
+            ends[place] = len(builder)
+        return builder, ends
+
+    builder, ends = matching.run(pack, progress)
+    summary = matching.summary()
+    builder.dropped = Counter(summary["dropped"]) + builder.dropped
+    builder.warnings += summary["warnings"]
+    pairs = builder.finish(source.inputs, allow_empty=source.readers[0].is_share)
+    origin = replace(
+        pairs.origin,
+        window=None if options.window is None else float(options.window),
+        input_starts=(0,) if options.merge_files else (*accumulate(ends[:-1], max, initial=0),),
+        hits=summary["hits"],
+        choices=options.choices,
+    )
+    return replace(pairs, warnings=(*pairs.warnings, *stray_names(pairs.channels)), origin=origin)
+
+
+def split_hits(
+    paths: Any, options: ReadOptions, shares: int, need: Collection[str]
+) -> tuple[list[list[Part]], ReadOptions]:
+    """Runs of whole files that workers can match alone, and the options to do so with."""
+    parts = share_out(_matching(paths, options, need).hits.readers, shares, whole_files=True)
+    if isinstance(options.detector, str | Path):  # workers have working folders of their own
+        options = replace(options, detector=Path(options.detector).absolute())
+    return parts, options
+
+
+def _matching(hits: Any, options: ReadOptions, need: Collection[str]) -> Matching:
+    return Matching(hits, options, ["charge"] * ("q1" in need))
