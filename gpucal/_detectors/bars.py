@@ -47,7 +47,7 @@ class CrossedBars:
         else:
             high = read_at_high_end(keys, "readout", bar)
         self.channels = table.columns["channel"][order]
-        self._index = ChannelIndex(self.channels)
+        self._index, self.places = ChannelIndex(self.channels), table.columns
         self._plane, self._bar, self._high = plane[order], bar[order], high[order]
 
     def distance(self, sensors: Array, along: Floats) -> Floats:

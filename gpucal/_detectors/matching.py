@@ -57,6 +57,8 @@ class Detector(Protocol):
     keys: ClassVar[tuple[str, ...]]
     # The hits' columns that it needs besides channel, time and event.
     needs: tuple[str, ...]
+    # The columns of its map: ``channel``, and those that say where each is.
+    places: dict[str, Array]
 
     def __init__(self, keys: Keys) -> None: ...
 

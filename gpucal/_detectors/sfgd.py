@@ -60,7 +60,7 @@ class SuperFgd:
             index = np.where(outside, 0, at).sum(axis=0)
             high = np.choose(axis, [read_at_high_end(keys, f"readout_{a}", index) for a in "xyz"])
         self.channels = table.columns["channel"][order]
-        self._index = ChannelIndex(self.channels)
+        self._index, self.places = ChannelIndex(self.channels), table.columns
         self._at, self._axis = at.take(order, axis=1), axis[order]
         self._place, self._high = place[order], high[order]
 

@@ -58,7 +58,7 @@ class TimeOfFlight:
         bar = table.index("bar", counts[panel])
         order = table.order(panel * counts.max() + bar)
         self.channels, self.panel = table.columns["channel"][order], panel[order]
-        self._index = ChannelIndex(self.channels)
+        self._index, self.places = ChannelIndex(self.channels), table.columns
         self.along, self.across = along[self.panel], across[self.panel]
         steps = bar[order] - (counts[self.panel] - 1) / 2
         self.centre = centres[self.panel] + self.pitch * steps[:, None] * self.across

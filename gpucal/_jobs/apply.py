@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -179,7 +179,7 @@ class Corrector:
         self._uncorrected += rows.dropped
         return added
 
-    def _ids(self, kind: str, rows: Rows) -> Array:
+    def _ids(self, kind: Literal["time", "gain"], rows: Rows) -> Array:
         columns, channel = rows.columns, rows.columns["channel"]
         usable = channel if rows.unusable is None else channel[~rows.unusable]
         if not len(usable) or self._parts[kind] <= _parts_in(usable):
@@ -187,8 +187,8 @@ class Corrector:
         if "end" not in columns:
             raise InputError(
                 f"the calibration's channels are such as {self._calibrations[kind].channels[0]}, "
-                f"but those of {self._reader.table.label} have fewer parts. Name them all, as in "
-                "--column channel=BOARD,CHANNEL, or for BAR/END give --column end=NAME"
+                f"but {self._reader.table.label} has no column end for BAR/END. Name yours with "
+                "--column end=NAME, or name all parts, as in --column channel=BOARD,CHANNEL"
             )
         return join_labels([channel, columns["end"]])
 

@@ -137,7 +137,10 @@ def _remedy(table: Table, absent: list[str], renamed: Collection[str]) -> str:
             "d1 and d2 with --speed V, or say that it is zero with --s12 0"
         )
     if "ch1" in absent and {"channel", "time"} & {*names, *renamed}:
-        return "These look like hits: match them with --window NS or --detector FILE.toml"
+        return (
+            "These look like hits: match them with --window NS or --detector FILE.toml, here or "
+            "in `gpucal pairs`"
+        )
     if "channel" in absent and {"ch1", "ch2"} <= names:
         return "These look like pairs, which need no --window or --detector"
     if not any(name in _KNOWN for name in absent):

@@ -149,4 +149,4 @@ def test_the_marker_in_measured_hits(measured):
     path = measured / "hisparc-501" / "hits.csv"
     assert "--missing -999" in read_hits(path, ReadOptions()).warnings[0]
     hits = read_hits(path, ReadOptions(missing=-999))
-    assert (len(hits), hits.dropped, hits.warnings) == (366, {"marked missing": 306}, ())
+    assert (len(hits.source), hits.dropped, hits.warnings) == (366, {"marked missing": 306}, ())
