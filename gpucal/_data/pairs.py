@@ -18,7 +18,8 @@ from gpucal._machines.rows import pick
 
 OPTIONAL_COLUMNS = ("d1", "d2", "q1", "q2", "weight", "event")
 NARROW_CHANNELS = 1 << 16
-NO_PARTNER = "no partner"
+# Every run has hits that are in no pair for these reasons. They are counted, but need no warning.
+NO_PARTNER, AMBIGUOUS, LATER_HIT = _ORDINARY = ("no partner", "ambiguous", "later hit of a channel")
 FILES_APART = "Hits of different files pair only with --merge-files"
 
 
@@ -128,6 +129,7 @@ def describe_dropped(dropped: Mapping[str, int]) -> str:
 
 
 def dropped_warnings(dropped: Mapping[str, int]) -> list[str]:
+    dropped = {reason: count for reason, count in dropped.items() if reason not in _ORDINARY}
     total = sum(dropped.values())
     return [f"dropped {total:,} of the rows: {describe_dropped(dropped)}"] if total else []
 

@@ -6,14 +6,13 @@ from functools import partial
 import numpy as np
 
 from gpucal._base.types import Array, Floats
-from gpucal._data.pairs import NO_PARTNER
+from gpucal._data.pairs import AMBIGUOUS, LATER_HIT, NO_PARTNER
 from gpucal._detectors.keys import Keys
-from gpucal._detectors.matching import AMBIGUOUS, Detector, EventHits, marked, run_starts
+from gpucal._detectors.matching import Detector, EventHits, marked, run_starts
 from gpucal._detectors.table import EventNumbers, HitTable, Job, PairTable, Tally, sorting
 from gpucal._detectors.window import clusters
 
 _UNMAPPED = "unmapped channel"
-_LATER = "later hit of a channel"
 # Fewer hits than this say nothing of how events are numbered.
 _ENOUGH_HITS = 30
 
@@ -52,7 +51,7 @@ class ByGeometry:
         if (order := sorting([place[rows]])) is not None:
             rows = rows[order]
         fired, rows = len(rows), _earliest(rows, place[rows], time)
-        tally.rejected[_LATER] += fired - len(rows)
+        tally.rejected[LATER_HIT] += fired - len(rows)
         if not len(rows):
             return
 
@@ -74,7 +73,7 @@ class ByGeometry:
                 f"{unmapped:,} hits are on channels that are not in the detector, such as "
                 f"{tally.stranger}: check its size or its map"
             )
-        crowded = tally.rejected[_LATER] + tally.rejected[AMBIGUOUS]
+        crowded = tally.rejected[LATER_HIT] + tally.rejected[AMBIGUOUS]
         matched = tally.hits - unmapped - tally.rejected["below the charge threshold"]
         if matched >= _ENOUGH_HITS and crowded >= matched / 2:
             remedy = (

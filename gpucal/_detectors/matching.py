@@ -11,7 +11,6 @@ from gpucal._base.memory import check_memory
 from gpucal._base.types import Array, Floats
 from gpucal._detectors.keys import Keys
 
-AMBIGUOUS = "ambiguous"
 BACKWARDS = (
     "most pairs' times run against the detector's direction: unless the offsets exceed the time "
     "of flight, the direction or the channels' places are wrong, and the constants will be too"

@@ -9,10 +9,10 @@ from gpucal._base.errors import InputError
 from gpucal._base.memory import check_memory
 from gpucal._base.types import Array, Floats
 from gpucal._data.channels import ChannelIndex
+from gpucal._data.pairs import AMBIGUOUS
 from gpucal._detectors.channel_map import read_map
 from gpucal._detectors.keys import Keys
 from gpucal._detectors.matching import (
-    AMBIGUOUS,
     BACKWARDS,
     MOST_PAIRS,
     EventHits,

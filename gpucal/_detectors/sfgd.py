@@ -7,10 +7,11 @@ import numpy as np
 
 from gpucal._base.types import Array, Floats
 from gpucal._data.channels import ChannelIndex
+from gpucal._data.pairs import AMBIGUOUS
 from gpucal._detectors.channel_map import ChannelMap, check_size, numbered, read_map
 from gpucal._detectors.keys import Keys
 from gpucal._detectors.light import Light, read_at_high_end
-from gpucal._detectors.matching import AMBIGUOUS, EventHits, Matches, extent, join, marked
+from gpucal._detectors.matching import EventHits, Matches, extent, join, marked
 
 # The two coordinates that locate a fibre along x, y and z.
 _ACROSS = ((1, 2), (0, 2), (0, 1))

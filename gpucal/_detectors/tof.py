@@ -8,11 +8,11 @@ import numpy as np
 from gpucal._base.errors import InputError
 from gpucal._base.types import Array, Floats
 from gpucal._data.channels import ChannelIndex, find_channels
+from gpucal._data.pairs import AMBIGUOUS
 from gpucal._detectors.channel_map import check_size, numbered, read_map
 from gpucal._detectors.keys import Keys
 from gpucal._detectors.light import VACUUM_SPEED
 from gpucal._detectors.matching import (
-    AMBIGUOUS,
     BACKWARDS,
     EventHits,
     Matches,

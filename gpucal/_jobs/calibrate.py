@@ -104,4 +104,7 @@ def fit_source(
             )
     warnings = [*result.warnings, *fallback, *pairs.warnings, *dropped_warnings(pairs.dropped)]
     summary = {**result.summary, "dropped": dict(pairs.dropped), "warnings": warnings}
-    return replace(result, inputs=pairs.inputs, summary=summary)
+    stored = {**result.settings, **pairs.origin.choices}
+    return replace(
+        result, inputs=pairs.inputs, settings=stored, summary=summary | pairs.origin.summary
+    )

@@ -53,6 +53,9 @@ def calibration_rows(summary: Summary, kind: str = "time") -> Rows:
 
 def _pairs(summary: Summary) -> str:
     dropped = sum(summary["dropped"].values())
+    if "hits" in summary:
+        reasons = ", ".join(f"{count:,} {why}" for why, count in summary["dropped"].items())
+        return f"{summary['pairs']:,} from {summary['hits']:,} hits (left out: {reasons or 'none'})"
     return f"{summary['pairs']:,}" + f" used, {dropped:,} dropped" * bool(dropped)
 
 

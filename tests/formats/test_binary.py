@@ -1,6 +1,7 @@
 import pickle
 import subprocess
 import sys
+from pathlib import Path
 
 import awkward as ak
 import h5py
@@ -84,7 +85,7 @@ def test_a_flipped_bit_in_our_parquet_is_found(tmp_path):
 
 def test_what_is_no_table(tmp_path, write):
     causes = {
-        tmp_path: "is a folder",
+        Path(__file__).parent: "folder with no table",
         tmp_path / "absent.csv": "No such file",
         write(as_text(), "a.parquet"): "not the Parquet file",
         write(b"PK\x03\x04", "a.xlsx"): "save it as CSV",
