@@ -11,10 +11,18 @@ _CGROUP = Path("/sys/fs/cgroup")
 
 
 def available_memory() -> int:
-    """Bytes free on the machine, or within the limit of the container or batch job."""
+    """Bytes free on the machine, or within the limits of the process, container or job."""
     import psutil
 
     limits = [psutil.virtual_memory().available]
+    with suppress(ImportError, AttributeError):
+        import resource
+
+        used = psutil.Process().memory_info()
+        # Those of ulimit -v and ulimit -d.
+        for kind, name in (resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data"):
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                limits.append(limit - getattr(used, name))
     files = [_CGROUP / "memory.max"]
     with suppress(OSError, ValueError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():

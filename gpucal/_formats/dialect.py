@@ -3,10 +3,11 @@
 import csv
 import re
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from gpucal._base.errors import InputError
-from gpucal._formats.table import fold
+from gpucal._formats.ragged import EventColumns, find_event_columns, runs_on
+from gpucal._formats.table import KNOWN_UNIT, bare_name, fold
 
 # A space stands for any run of spaces and tabs.
 _DELIMITERS = (",", ";", "\t", "|", " ")
@@ -32,6 +33,11 @@ class Dialect:
     sample: list[list[str]] = field(default_factory=list)
     # Fields after the named ones, which trailing delimiters make and which must be empty.
     surplus: int = 0
+    # The row of units beneath the header, which ``names`` have taken in.
+    units: list[str] | None = None
+    # Whether the last column is a waveform, with the delimiter between its samples.
+    runs_on: bool = False
+    event_columns: EventColumns | None = None
 
     def decimal_mark(self, label: str, names: Collection[str]) -> str:
         """The mark that these columns use, unless it may as well separate thousands."""
@@ -62,6 +68,21 @@ def split(line: str, delimiter: str) -> list[str]:
     except csv.Error:
         fields = line.split(delimiter)
     return [cell.strip() for cell in fields]
+
+
+def _split_header(line: str, delimiter: str) -> list[str]:
+    """A unit in brackets belongs to the name before it, and a no-break space is part of a name."""
+    if delimiter == " ":
+        line = re.sub(r"(?<=\S)[ \t](?=[\[(]\S+[\])](\s|$))|(?<=\w)\xa0(?=\w)", "\0", line)
+    return [name.replace("\0", " ") for name in split(line, delimiter)]
+
+
+def _header_over(line: str, delimiter: str, row: str | None, used: str) -> list[str]:
+    """Pasted text may have no-break spaces between its names, so the row below decides."""
+    fields = split(line, delimiter)
+    return (
+        fields if row and len(split(row, used)) == len(fields) else _split_header(line, delimiter)
+    )
 
 
 def _numbers_in(line: str, delimiter: str) -> int:
@@ -101,17 +122,17 @@ def find_dialect(label: str, lines: list[str], expected: Collection[str]) -> Dia
     ranked: list[_Candidate] = []
     for at in (at for at in filled if at < first_data):
         text = re.sub(r"^\s*#+(\s*\w+:\s)?", "", lines[at])
-        if not any(word in text.casefold() for word in words):
+        if not any(word in fold(text) for word in words):
             continue
         below = next((lines[row] for row in rows if row > at), None)
         for order, delimiter in enumerate(_DELIMITERS):
             # numpy.savetxt writes the header as given, whatever the rows' delimiter.
             for used in (delimiter, _likely_delimiter(below or text))[: 1 + is_comment(lines[at])]:
-                fields = split(text, delimiter)
+                fields = _header_over(text, delimiter, below, used)
                 if lines[at].startswith(f"#{used}") and used in ",;":
                     fields[0] = "#"  # a column of row numbers
                 fits = below is None or len(split(below, used)) == len(fields)
-                if matches := len(words & set(map(fold, fields))):
+                if matches := len(words & set(map(bare_name, fields))):
                     rank = (matches > 1, fits, matches, not is_comment(lines[at]))
                     ranked.append(
                         ((*rank, at if is_comment(lines[at]) else -at, -order), at, used, fields)
@@ -120,7 +141,7 @@ def find_dialect(label: str, lines: list[str], expected: Collection[str]) -> Dia
     if ranked and (max(ranked)[0][1] or not positional):
         _, at, delimiter, header = max(ranked)
         _refuse_rival(label, lines, ranked)
-        return _with_header(delimiter, header, at, [lines[row] for row in rows if row > at])
+        return _with_header(delimiter, header, at, lines, [row for row in rows if row > at])
     return _without_known_names(label, lines, rows)
 
 
@@ -148,35 +169,74 @@ def _without_known_names(label: str, lines: list[str], rows: list[int]) -> Diale
             )
         if _is_data(lines[at]) or (len(fields) == width and _numbers_in(lines[at], delimiter)):
             break
-    sample = [lines[row] for row in rows if row >= at]
-    above = [row for row in rows if row < at]
-    if above and len(header := split(lines[above[-1]], delimiter)) == len(fields):
-        return _with_header(delimiter, header, above[-1], sample)
+    above, rows = [row for row in rows if row < at], [row for row in rows if row >= at]
+    if len(above) > 1 and _units_in(lines[above[-1]], delimiter, fields):
+        rows.insert(0, above.pop())
+    if above:
+        header = _header_over(lines[above[-1]], delimiter, lines[at], delimiter)
+        if len(header) == len(fields):
+            return _with_header(delimiter, header, above[-1], lines, rows)
     names = [str(position) for position in range(len(fields))]
-    return Dialect(delimiter, names, at, None, [split(line, delimiter) for line in sample])
+    return Dialect(delimiter, names, at, None, [split(lines[row], delimiter) for row in rows])
 
 
-def _with_header(delimiter: str, header: list[str], at: int, rows: list[str]) -> Dialect:
-    if delimiter == "\t" and rows and all(len(split(r, "\t")) != len(header) for r in rows[:3]):
+def _units_in(line: str, delimiter: str, row: list[str]) -> list[str] | None:
+    """The cells of a row of units, such as "-,-,ps,ps", that stands above this row of data."""
+    cells = split(re.sub(r"(?i)^\s*#+\s*(units?:)?", "", line), delimiter)
+    if len(cells) > len(row):
+        return None
+    known = [at for at, cell in enumerate(cells) if re.fullmatch(KNOWN_UNIT, cell.strip("[]() "))]
+    if not known or any(map(_NUMBER.fullmatch, cells)):
+        return None
+    return cells if any(_NUMBER.fullmatch(row[at]) for at in known) else None
+
+
+def _with_header(
+    delimiter: str, header: list[str], at: int, lines: list[str], rows: list[int]
+) -> Dialect:
+    """``rows`` are the lines below the header that are not blank or comments."""
+    first = [lines[row] for row in rows[:3]]
+    if delimiter == "\t" and first and all(len(split(r, "\t")) != len(header) for r in first):
         aligned = [name for name in header if name]
-        if all(len(split(row, " ")) == len(aligned) for row in rows[:3]):
+        if all(len(split(row, " ")) == len(aligned) for row in first):
             delimiter, header = " ", aligned
-    sample = [split(row, delimiter) for row in rows]
-    names, surplus = list(header), 0
-    if sample:
-        while len(names) > len(sample[0]) and not names[-1]:
-            names.pop()
-        extra = sample[0][len(names) :]
-        if extra and not any(extra):
-            surplus = len(extra)
-        elif len(extra) == 1 and delimiter in " \t" and _counts_rows(sample):
-            names.insert(0, "")  # as R and DataFrame.to_string write row numbers
-    unique: list[str] = []
-    for name in names + [""] * surplus:
+    names, units = list(header), None
+    if data := [row for row in rows if row > at + 1]:
+        units = _units_in(lines[at + 1], delimiter, split(lines[data[0]], delimiter))
+    if units and len(units) == len(names):
+        at, rows = at + 1, data
+        bare = (unit.strip("[]() -") for unit in units)
+        names = [f"{n} [{unit}]" if n and unit else n for n, unit in zip(names, bare, strict=True)]
+    else:
+        units = None
+    below = [lines[row] for row in rows]
+    dialect = Dialect(delimiter, names, at + 1, header, [split(r, delimiter) for r in below])
+    dialect.units = units
+    if below:
+        _fit_to_rows(dialect, below)
+    unique: dict[str, None] = {}
+    for name in dialect.names + [""] * dialect.surplus:
         while name in unique:
             name += " "  # still the same name when folded, so asking for it is ambiguous
-        unique.append(name)
-    return Dialect(delimiter, unique, at + 1, header, sample, surplus)
+        unique[name] = None
+    return replace(dialect, names=[*unique])
+
+
+def _fit_to_rows(dialect: Dialect, lines: list[str]) -> None:
+    """Account for rows that have other fields than the header."""
+    names, sample, delimiter = dialect.names, dialect.sample, dialect.delimiter
+    while len(names) > len(sample[0]) and not names[-1]:
+        names.pop()
+    extra = sample[0][len(names) :]
+    if len(extra) == 1 and extra[0] and delimiter in " \t" and _counts_rows(sample):
+        names.insert(0, "")  # as R and DataFrame.to_string write row numbers
+    elif runs_on(names, sample):
+        dialect.runs_on = True
+    elif not any(extra):
+        dialect.surplus = len(extra)
+        dialect.event_columns = find_event_columns(names, delimiter, lines, sample)
+    if dialect.event_columns:  # the decimal mark is judged column by column
+        dialect.sample = [row for row in sample if len(row) == len(names)]
 
 
 def _counts_rows(sample: list[list[str]]) -> bool:

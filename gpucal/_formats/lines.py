@@ -6,11 +6,16 @@ from collections.abc import Generator
 from contextlib import ExitStack
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 from gpucal._base.errors import InputError
 
 MAX_LINE = 1 << 20
 _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ": "lzma"}
+# Python has no module for these, but Arrow reads them. pzstd starts with a frame of its own.
+_ARROW_COMPRESSIONS = {b"\x28\xb5\x2f\xfd": "zstd", b"P*M\x18": "zstd", b'\x04"M\x18': "lz4"}
+# A compressed file's size is judged from this much of it, or from this much of its text.
+_SAMPLE_PACKED, _SAMPLE_TEXT = 1 << 19, 1 << 28
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -26,16 +31,24 @@ class Lines:
         self.path = path
         self.legacy = False
 
+    def size(self) -> int:
+        """In bytes. For a large compressed file it is an estimate."""
+        packed, text = self.path.stat().st_size, 0
+        with self.path.open("rb") as file, _unpacked(file) as stream:
+            if stream is file:
+                return packed
+            while (file.tell() < _SAMPLE_PACKED or packed == file.tell()) and text < _SAMPLE_TEXT:
+                if not (count := len(stream.read(MAX_LINE))):
+                    break
+                text += count
+            return text * packed // file.tell()
+
     def blocks(self, size: int) -> Generator[bytes, None, None]:
         """Blocks of about this many bytes, which end outside quotes."""
-        with ExitStack() as stack:
-            stream = stack.enter_context(self.path.open("rb"))
-            start = stream.peek(8)
-            for magic, module in _COMPRESSIONS.items():
-                if start.startswith(magic):
-                    stream = stack.enter_context(import_module(module).open(stream))
+        with self.path.open("rb") as file, _unpacked(file) as stream:
             encoding = _recoding(stream.read(4096))
-            stream.seek(0)
+        with ExitStack() as stack:
+            stream = stack.enter_context(_unpacked(stack.enter_context(self.path.open("rb"))))
             # Latin-1 passes every byte through, while the wrapper mends the line ends.
             text = encoding and stack.enter_context(io.TextIOWrapper(stream, encoding))
             target = "latin-1" if encoding == "latin-1" else "utf-8"
@@ -45,7 +58,7 @@ class Lines:
                     return text.read(count).encode(target) + self._line(
                         text.readline(MAX_LINE).encode(target)
                     )
-                return stream.read(count) + self._line(stream.readline(MAX_LINE))
+                return bytes(stream.read(count) + self._line(stream.readline(MAX_LINE)))
 
             while block := read(size):
                 for _ in range(16 if b'"' in block else 0):  # a stray quote never closes
@@ -77,6 +90,19 @@ class Lines:
             escaped = block.decode(errors="surrogateescape")
             return escaped.translate(_WINDOWS).encode()
         return block
+
+
+def _unpacked(file: io.BufferedReader) -> Any:
+    """The file itself, or a stream that decompresses it."""
+    start = file.peek(8)
+    for magic, module in _COMPRESSIONS.items():
+        if start.startswith(magic):
+            return import_module(module).open(file)
+    if codec := _ARROW_COMPRESSIONS.get(start[:4]):
+        import pyarrow as pa
+
+        return io.BufferedReader(pa.CompressedInputStream(pa.PythonFile(file, "r"), codec))
+    return file
 
 
 # Byte by byte, so that a name reads the same in every block.

@@ -10,10 +10,13 @@ from pathlib import Path
 from gpucal._base.errors import InputError
 from gpucal._formats.table import PathName, file_identity
 
+GZIPPED_TEXT = (".csv.gz", ".tsv.gz")
+
 
 def suffix_of(path: PathName) -> str:
     """The extension that picks the format."""
-    return Path(path).suffix.lower()
+    both = "".join(Path(path).suffixes[-2:]).lower()
+    return both if both in GZIPPED_TEXT else Path(path).suffix.lower()
 
 
 def check_outputs(

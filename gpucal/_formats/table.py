@@ -3,10 +3,11 @@
 import os
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from gpucal._base.errors import GpucalError, InputError
@@ -20,10 +21,10 @@ Chunk: TypeAlias = dict[str, Any]
 CHUNK_ROWS = 1 << 20
 # The key under which a file holds our notes, as JSON.
 NOTES_KEY = "gpucal_notes"
+# The units of time and length that gpucal converts.
+KNOWN_UNIT = r"[fpnuµμm]?s(?:ec)?|[uµμmc]?m"
 # A name and its unit: "t1 [ps]", "t1 (ps)" or "t1/ps". A bare number in brackets is an index.
-_WITH_UNIT = re.compile(
-    r"(.+?)\s*(?:[\[(](?!\d+[\])])\s*([^][()]+?)\s*[\])]|/\s*([fpnuµμm]?s|[uµμmc]?m))"
-)
+_WITH_UNIT = re.compile(rf"(.+?)\s*(?:[\[(](?!\d+[\])])\s*([^][()]+?)\s*[\])]|/\s*({KNOWN_UNIT}))")
 
 
 class Part(NamedTuple):
@@ -42,6 +43,8 @@ class Table(ABC):
     group_rows: Sequence[int] = ()
     # What ``TableWriter`` was asked to note, in a format that has room for it.
     notes: str | bytes = ""
+    # Other names for columns, folded.
+    aliases: Mapping[str, str] = MappingProxyType({})
 
     def __init__(self, label: str, names: Sequence[str], rows: int) -> None:
         self.label = label

@@ -18,6 +18,7 @@ from gpucal._formats.arrow import limit_threads, to_arrow
 from gpucal._formats.cells import EMPTY_WORDS, parse_cells, refuse_text
 from gpucal._formats.dialect import COMMENT, find_dialect
 from gpucal._formats.lines import MAX_LINE, Lines
+from gpucal._formats.ragged import close_last_column
 from gpucal._formats.table import Chunk, Table, fold, read_ahead
 
 BLOCK_BYTES = 1 << 24
@@ -34,7 +35,7 @@ class TextTable(Table):
             head = next(blocks, b"").decode()
         self._dialect = dialect = find_dialect(str(path), head.split("\n"), expected)
         self._decimal = "."
-        rows = path.stat().st_size * head.count("\n") // len(head)
+        rows = self._lines.size() * head.count("\n") // len(head)
         super().__init__(str(path), dialect.names[: len(dialect.names) - dialect.surplus], rows)
 
     def describe_columns(self) -> str:
@@ -73,7 +74,8 @@ class TextTable(Table):
 
     def _blocks(self) -> Iterator[tuple[int, bytes]]:
         """The rows' blocks, each with its first line's number, and with comments blanked."""
-        line, skip = 1, self._dialect.skip
+        dialect, latest_event = self._dialect, list[bytes]()
+        line, skip = 1, dialect.skip
         for block in self._lines.blocks(BLOCK_BYTES):
             while skip and block:
                 at = 0
@@ -84,7 +86,13 @@ class TextTable(Table):
                 block = _COMMENT.sub(self._blank_comment, b"\n" + block)[1:]
                 if b'"' not in block and self._dialect.delimiter == " ":
                     block = re.sub(rb"[ \t]#[^\n]*", b"", block)
-            yield line, _single_spaced(block) if self._dialect.delimiter == " " else block
+            if dialect.event_columns:
+                block = dialect.event_columns.fill(block, latest_event)
+            if dialect.delimiter == " ":
+                block = _single_spaced(block)
+            if dialect.runs_on:
+                block = close_last_column(block, dialect.delimiter, len(dialect.names))
+            yield line, block
             line += int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
 
     def _blank_comment(self, comment: re.Match[bytes]) -> bytes:
@@ -100,9 +108,9 @@ class TextTable(Table):
     def _without_filler(self, block: bytes) -> bytes:
         """With rows of empty cells, and the headers of joined files, blanked."""
         block = re.sub(rb'\n[ \t,;|"]+(?=\r?\n|\Z)', _blank_unless_quote, b"\n" + block)
-        header = [fold(name) for name in self._dialect.header or () if name]
-        if header:
-            pattern = rb'[ \t,;|"]+'.join(re.escape(name.encode()) for name in header)
+        for cells in filter(None, (self._dialect.header, self._dialect.units)):
+            names = (re.escape(fold(name).encode()) for name in cells if name)
+            pattern = rb'[ \t,;|"]+'.join(names)
             block = re.sub(
                 rb'(?i)\n[ \t,;|"]*' + pattern + rb'[ \t,;|"]*(?=\r?\n|\Z)', b"\n", block
             )

@@ -1,6 +1,7 @@
 """Writing a table chunk by chunk, in the format of its extension."""
 
 import csv
+import gzip
 import io
 import json
 import re
@@ -17,10 +18,10 @@ from gpucal._data.arrays import as_column, as_times, split_empty, with_empty
 from gpucal._data.channels import factorize
 from gpucal._formats.arrow import to_arrow
 from gpucal._formats.cells import EMPTY_WORDS
-from gpucal._formats.outputs import suffix_of
-from gpucal._formats.table import NOTES_KEY, PathName
+from gpucal._formats.outputs import GZIPPED_TEXT, suffix_of
+from gpucal._formats.table import KNOWN_UNIT, NOTES_KEY, PathName
 
-TABLE_SUFFIXES = (".csv", ".tsv", ".parquet", ".feather", ".root")
+TABLE_SUFFIXES = (".csv", ".tsv", ".parquet", ".feather", ".root", *GZIPPED_TEXT)
 
 # Text that gets an apostrophe in front: what a spreadsheet would run, and what would be read
 # back as a number, as empty or without its padding.
@@ -101,7 +102,10 @@ class TableWriter:
         for field in self._schema:
             if pa.types.is_nested(field.type):
                 raise self._refuse(field.name, "lists or records")
-        delimiter = "\t" if self._suffix == ".tsv" else ","
+        if self._suffix in GZIPPED_TEXT:
+            # The default level is far slower, and saves little.
+            file = self._stack.enter_context(gzip.GzipFile("", "wb", 4, file, mtime=0))
+        delimiter = "\t" if self._suffix.startswith(".tsv") else ","
         header = io.StringIO()
         names = [f"'{name}" if _FORMULA.match(name) else name for name in self._schema.names]
         csv.writer(header, delimiter=delimiter, lineterminator="\n").writerow(names)
@@ -145,7 +149,9 @@ class TableWriter:
         trees: list[Any] = []
 
         def append(batch: Any) -> None:
-            names = [name or f"column{at}" for at, name in enumerate(batch.schema.names)]
+            names = [
+                _branch_name(name) or f"column{at}" for at, name in enumerate(batch.schema.names)
+            ]
             branches = {n: self._branch(a, n) for n, a in zip(names, batch.columns, strict=True)}
             if not trees:
                 types = {name: branch.type.content for name, branch in branches.items()}
@@ -185,6 +191,11 @@ class TableWriter:
         if empty is not None and values.dtype.kind != "f":
             raise self._refuse(name, "integers with empty cells")
         return ak.Array(values if empty is None else np.where(empty, np.nan, values))
+
+
+def _branch_name(name: str) -> str:
+    """Units go in round brackets: to ROOT, square ones declare an array and a slash a type."""
+    return re.sub(rf"/\s*({KNOWN_UNIT})$", r" (\1)", name).replace("[", "(").replace("]", ")")
 
 
 def _counter_namer(names: list[str]) -> Callable[[str], str]:

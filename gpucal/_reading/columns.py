@@ -108,7 +108,7 @@ def _match(table: Table, ours: str, theirs: str, *, exact_first: bool = False) -
             f"{table.label} has {len(matches)} columns named {theirs}: choose one by position, "
             f"as in --column {ours}={table.names.index(matches[0])}"
         )
-    return matches[0] if matches else None
+    return matches[0] if matches else table.aliases.get(fold(theirs))
 
 
 def _renamed(table: Table, ours: str, theirs: str) -> str:
