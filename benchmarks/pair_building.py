@@ -1,23 +1,90 @@
-"""How the time to build pairs grows with the hits: ``python benchmarks/pair_building.py``.
+"""From hits to constants in one command: against two commands, and as the hits grow tenfold.
 
-Each case is timed at two sizes a factor ten apart, from hits in memory to the blocks of pairs that
-``gpucal pairs`` writes. Reading and writing files is not included.
+Whole processes read simulated SuperFGD hits from Parquet. ``--released PYTHON`` names the
+interpreter of an environment with gpucal 0.1.0, whose ``pairs`` and ``calibrate`` are then the
+two commands. ``--kinds`` instead times the matching alone, for each kind of detector.
 """
 
 import argparse
-import time
+import compileall
+import os
+import subprocess
+import sys
+import tempfile
+from collections import deque
+from functools import partial
+from pathlib import Path
 
 import numpy as np
+from common import race, show
+from process import GPUCAL
 
 import gpucal
-from gpucal._detectors.build import stream_pairs
+from gpucal._detectors.build import Matching
 from gpucal._reading.options import ReadOptions
 
+HITS_PER_EVENT = 25.6
 SIMULATED = {
     "sfgd": {"size": (192, 56, 182)},
     "tof": {"size": (20, 18, 20, 20, 20, 20), "cosmic": True},
     "bars": {"size": (30, 192)},
 }
+
+
+def run(folder, *command):
+    """The peak resident GB."""
+    process = subprocess.Popen(
+        list(map(str, command)), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, cwd=folder
+    )
+    _, status, usage = os.wait4(process.pid, 0)
+    process.returncode = os.waitstatus_to_exitcode(status)
+    if process.returncode:
+        raise RuntimeError(f"failed: {command}")
+    return usage.ru_maxrss * 1024 / 1e9
+
+
+def one_command(folder, name, flags):
+    detector = "--detector", f"{name}-detector.toml"
+    return run(folder, *GPUCAL, "calibrate", f"{name}.parquet", *detector, *flags, "-o", "one.json")
+
+
+def two_commands(folder, name, flags, python):
+    program, detector = (python, "-m", "gpucal"), ("--detector", f"{name}-detector.toml")
+    return max(
+        run(folder, *program, "pairs", f"{name}.parquet", *detector, "-o", "pairs.parquet"),
+        run(folder, *program, "calibrate", "pairs.parquet", *flags, "-o", "two.json"),
+    )
+
+
+def commands(folder, hits, python, flags, rounds):
+    for name, count in ("few", hits // 10), ("many", hits):
+        size = "--size", "192x56x182", "--events", round(count / HITS_PER_EVENT)
+        noise = "--accidentals", 0.05
+        run(folder, *GPUCAL, "simulate", "sfgd", "--hits", *size, *noise, "-o", f"{name}.parquet")
+    # A first run fills the release's cache of compiled loops, if it is not there yet.
+    run(folder, *GPUCAL, "simulate", "sfgd", "--hits", "--events", 2000, "-o", "tiny.parquet")
+    two_commands(folder, "tiny", flags, python)
+    times, peaks = race(
+        {
+            "few": partial(one_command, folder, "few", flags),
+            "many": partial(one_command, folder, "many", flags),
+            "two": partial(two_commands, folder, "many", flags, python),
+        },
+        rounds,
+    )
+    one, two = (gpucal.load(folder / f"{name}.json") for name in ("one", "two"))
+    labels = {"few": "one command, a tenth", "many": "one command", "two": "pairs, calibrate"}
+    show(
+        f"{one.summary['hits']:,} hits, {one.summary['pairs']:,} pairs {' '.join(flags)}",
+        ("", "s", "peak GB"),
+        [(labels[name], f"{times[name]:.2f}", f"{peaks[name]:.2f}") for name in labels],
+    )
+    print(
+        f"\nOne command is {times['two'] / times['many']:.1f} times as fast as two, and their "
+        f"offsets differ by {1e3 * np.std(one.offsets - two.offsets):.2f} ps RMS. Ten times the "
+        f"hits take {times['many'] / times['few']:.1f} times the time and "
+        f"{peaks['many'] / peaks['few']:.1f} times the memory."
+    )
 
 
 def simulated(kind, hits):
@@ -42,7 +109,7 @@ def flashes(within, hits):
     return table, {"window": 25, "within": within}
 
 
-CASES = {
+KINDS = {
     "SuperFGD": (simulated, "sfgd"),
     "ToF": (simulated, "tof"),
     "crossed bars": (simulated, "bars"),
@@ -51,26 +118,34 @@ CASES = {
 }
 
 
-def build(table, how):
-    """The seconds taken and the pairs found."""
-    start = time.perf_counter()
-    summary = stream_pairs(table, ReadOptions(), lambda block: None, **how)
-    return time.perf_counter() - start, summary["pairs"]
+def match(table, how):
+    Matching(table, ReadOptions(**how)).run(partial(deque, maxlen=0))
+
+
+def kinds(hits, rounds):
+    rows = []
+    for name, (make, variant) in KINDS.items():
+        samples = {size: partial(match, *make(variant, size)) for size in (hits // 10, hits)}
+        few, many = race(samples, rounds)[0].values()
+        rows.append((name, f"{few:.2f}", f"{many:.2f}", f"{many / few:.1f}"))
+    show("Matching alone, s", ("", f"{hits // 10:,} hits", f"{hits:,} hits", "ratio"), rows)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--hits", type=int, default=10_000_000, help="the larger size")
-    parser.add_argument("--repeats", type=int, default=3, help="the best of so many runs counts")
-    arguments = parser.parse_args()
-    few, many = arguments.hits // 10, arguments.hits
-    print(f"| case | {few:,} hits | {many:,} hits | ratio | pairs |\n|---|---|---|---|---|")
-    for name, (make, variant) in CASES.items():
-        samples = [make(variant, hits) for hits in (few, many)]
-        # By turns, so that a change in the machine's load falls on both sizes.
-        runs = [[build(*sample) for sample in samples] for _ in range(arguments.repeats)]
-        (short, _), (long, pairs) = map(min, zip(*runs, strict=True))
-        print(f"| {name} | {short:.2f} s | {long:.2f} s | {long / short:.1f} | {pairs:,} |")
+    parser.add_argument("--rounds", type=int, default=2, help="the best of so many runs counts")
+    parser.add_argument("--released", default=sys.executable, metavar="PYTHON")
+    parser.add_argument("--robust", action="store_true")
+    parser.add_argument("--kinds", action="store_true")
+    given = parser.parse_args()
+    if given.kinds:
+        kinds(given.hits, given.rounds)
+        return
+    compileall.compile_dir(Path(gpucal.__file__).parent, quiet=1)
+    with tempfile.TemporaryDirectory() as folder:
+        flags = ["--robust"] * given.robust
+        commands(Path(folder), given.hits, given.released, flags, given.rounds)
 
 
 if __name__ == "__main__":

@@ -15,12 +15,16 @@ if TYPE_CHECKING:
     from gpucal._base.types import Progress
 
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print the summary as one JSON object.")]
+# Of the command line itself. They join the summary's warnings.
+usage_warnings: list[str] = []
 
 
 def show_summary(
     summary: Mapping[str, Any], rows: Iterable[tuple[str, str]], *, as_json: bool
 ) -> None:
     """Warnings to standard error; to standard output, the labelled rows or the JSON alone."""
+    if usage_warnings:
+        summary = {**summary, "warnings": [*usage_warnings, *summary.get("warnings", ())]}
     if as_json:
         print(json.dumps(_without_nan(summary), allow_nan=False))
     else:

@@ -13,6 +13,8 @@ import typer
 
 from gpucal import __version__
 from gpucal._base.errors import GpucalError
+from gpucal._cli.repeats import WatchfulCommand
+from gpucal._cli.streams import guard_streams
 
 # Each is the function of that name in the module of that name, in the order of a workflow.
 _COMMANDS = (
@@ -31,7 +33,7 @@ for _name in _COMMANDS:
     if isinstance(_command, typer.Typer):
         app.add_typer(_command, name=_name)
     else:
-        app.command(_name)(_command)
+        app.command(_name, cls=WatchfulCommand)(_command)
 
 
 def _print_version(asked: bool) -> None:
@@ -79,6 +81,7 @@ def _spare_idle_work() -> None:
 def main() -> None:
     """Run the command line, turning every foreseen failure into one message."""
     _spare_idle_work()
+    guard_streams()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _stop)
     try:

@@ -1,6 +1,7 @@
 """``gpucal simulate``."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,6 +13,18 @@ from gpucal._cli.console import JsonFlag, show_summary
 
 def _option(metavar: str, text: str) -> Any:
     return typer.Option(metavar=metavar, help=text)
+
+
+def _whole(text: str) -> int:
+    """Also as 1e6."""
+    with suppress(ValueError):
+        if float(text).is_integer():
+            return int(float(text))
+    raise typer.BadParameter(f"{text} is not a whole number")
+
+
+def _count(text: str) -> Any:
+    return typer.Option(metavar="N", help=text, parser=_whole)
 
 
 def simulate(
@@ -27,9 +40,9 @@ def simulate(
             "bars: planes and their bars (10x32).",
         ),
     ] = None,
-    pairs: Annotated[int | None, _option("N", "How many pairs. Default: 300000.")] = None,
+    pairs: Annotated[int | None, _count("How many pairs. Default: 300000.")] = None,
     hits: Annotated[bool, typer.Option("--hits", help="Write hits instead of pairs.")] = False,
-    events: Annotated[int | None, _option("N", "How many events of hits. Default: 20000.")] = None,
+    events: Annotated[int | None, _count("How many events of hits. Default: 20000.")] = None,
     offsets: Annotated[str, _option("SHAPE", "uniform, gaussians or boards.")] = "uniform",
     spread: Annotated[float, _option("NS", "The scale of the offsets.")] = 1.0,
     smearing: Annotated[
@@ -71,19 +84,20 @@ def simulate(
 ) -> None:
     """Simulate pairs or hits, and write them with the true offsets and the detector file."""
     from gpucal._detectors.description import write_description
-    from gpucal._formats.outputs import atomic_outputs, check_outputs
+    from gpucal._formats.outputs import atomic_outputs, check_outputs, suffix_of
     from gpucal._jobs import simulate as simulation
     from gpucal._reading.tables import TABLE_SUFFIXES, write_table
     from gpucal._store.files import CALIBRATION_SUFFIXES, write_calibration
 
     check_outputs([output], suffixes=TABLE_SUFFIXES)
-    truth = truth or output.with_name(f"{output.stem}-truth.csv")
-    detector = detector or output.with_name(f"{output.stem}-detector.toml")
+    stem = output.name[: -len(suffix_of(output))]
+    truth = truth or output.with_name(f"{stem}-truth.csv")
+    detector = detector or output.with_name(f"{stem}-detector.toml")
     check_outputs([truth], suffixes=CALIBRATION_SUFFIXES)
     check_outputs([detector], suffixes=[".toml"])
     files = {"output": output, "truth": truth, "detector": detector}
     if map_output or (map is None and (runs, crate_spread, board_spread) != (None, None, None)):
-        files["map"] = map_output or output.with_name(f"{output.stem}-map.csv")
+        files["map"] = map_output or output.with_name(f"{stem}-map.csv")
         check_outputs([files["map"]], suffixes=TABLE_SUFFIXES)
     suffixes = [*CALIBRATION_SUFFIXES, ".toml"]
     check_outputs([*files.values()], inputs=[map] if map else [], suffixes=suffixes)

@@ -78,4 +78,4 @@ def _values(data: Array, at: Array, counts: Array, dtype: np.dtype[Any]) -> Arra
     # A view with a number starting at every byte.
     count = max(len(data) - size + 1, 0)
     numbers: Array = np.ndarray(count, dtype.newbyteorder(">"), data, strides=(1,))
-    return numbers[places].astype(dtype)
+    return np.asarray(numbers[places], dtype)

@@ -80,7 +80,7 @@ class RootTable(Table):
             by_branch.setdefault(self._keys[name], []).append(name)
         start, step = 0, _FIRST_EVENTS
         while start < tree.num_entries:
-            stop, chunk = min(start + step, tree.num_entries), {}
+            stop, chunk = min(start + step, tree.num_entries), Chunk()
             for key, columns in by_branch.items():
                 chunk |= self._read(columns, tree[key], start, stop)
             yield {name: chunk[name] for name in names}

@@ -99,6 +99,9 @@ def simulate(
     smearing = model.smearing if smearing is None else smearing
     pairs, events = 300_000 if pairs is None else pairs, 20_000 if events is None else events
     _require_within(1, _MAX_ROWS, pairs=pairs, events=events)
+    if pairs % 1 or events % 1:
+        raise InputError("pairs and events must be whole numbers")
+    pairs, events = int(pairs), int(events)  # 1e6 is a float
     _require_within(0, 1e9, spread=spread, smearing=smearing, accidental_window=accidental_window)
     _require_within(0, 0.99, accidentals=accidentals, dead=dead)
     _require_within(0, 2**64, seed=seed, run=run)

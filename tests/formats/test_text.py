@@ -93,7 +93,7 @@ REFUSED = {
     CLEAN.replace("1010.5", '"1,010.5"'): "line 2: .* thousands",
     CLEAN.replace("1010.5", "#DIV/0!"): "line 2: t1 is '#DIV/0!'",
     CLEAN.replace("1010.5", "true"): "line 2: t1 is 'true'",
-    CLEAN.replace("\n1,", "\nns,ns,ns,ns,ns\n1,"): "line 2: t1 is 'ns'",
+    CLEAN.replace("\n1,", "\nid,id,early,late,0\n1,"): "line 2: t1 is 'early'",
     HEADER + "\n1,2,99999999999999999999,3,0\n": "line 2: .* no 64-bit number",
     HEADER + ",note\n" + each_line("{},ok".format, BODY).replace("ok", '"ok', 1): "line 2: a quote",
     HEADER + "\n1,2,3,4,0,\n1,2,3,5,4,0\n": "line 3: the row is too long",
