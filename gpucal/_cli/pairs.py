@@ -41,7 +41,7 @@ def pairs(
     def write(blocks: Iterator[Block]) -> None:
         notes = None if reading.window is None else {"window_ns": reading.window}
         with TableWriter(draft, notes=notes) as file:
-            for table, *_ in blocks:
+            for table in (block.table.in_ns() for block in blocks):
                 if by is not None:
                     if fold(by) in table.keys() - {BY}:
                         raise InputError(f"--by {by}: the pairs have a column of that name already")

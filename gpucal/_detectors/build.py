@@ -61,7 +61,7 @@ class Matching:
         for place, tables, tally in map_ahead(_started, self._jobs(batches)):
             share = (self._tally.hits + tally.hits) / hits.usable * hits.share_read
             for table in tables:
-                if rows := len(table["s12"]):
+                if rows := len(table.columns["s12"]):
                     tally.pairs += rows
                     yield Block(table, place, share)
             self._tally.add(tally)

@@ -105,7 +105,12 @@ def in_portions(partners: Array) -> list[slice]:
 
 def join(left: Array, right: Array) -> tuple[Array, Array]:
     """Every (i, j) with left[i] == right[j], where ``right`` is sorted."""
-    return expand(np.searchsorted(right, left, "left"), np.searchsorted(right, left, "right"))
+    if not len(right):
+        return np.empty(0, np.intp), np.empty(0, np.intp)
+    edges = np.append(np.flatnonzero(run_starts(right)), len(right))
+    keys = right[edges[:-1]]
+    run = np.searchsorted(keys[:-1], left)
+    return expand(edges[run], edges[run + (keys[run] == left)])
 
 
 def extent(groups: Array, values: Array, count: int) -> tuple[Array, Array]:

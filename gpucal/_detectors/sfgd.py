@@ -11,7 +11,7 @@ from gpucal._data.pairs import AMBIGUOUS
 from gpucal._detectors.channel_map import ChannelMap, check_size, numbered, read_map
 from gpucal._detectors.keys import Keys
 from gpucal._detectors.light import Light, read_at_high_end
-from gpucal._detectors.matching import EventHits, Matches, extent, join, marked
+from gpucal._detectors.matching import EventHits, Matches, extent, join
 
 # The two coordinates that locate a fibre along x, y and z.
 _ACROSS = ((1, 2), (0, 2), (0, 1))
@@ -62,8 +62,9 @@ class SuperFgd:
             high = np.choose(axis, [read_at_high_end(keys, f"readout_{a}", index) for a in "xyz"])
         self.channels = table.columns["channel"][order]
         self._index, self.places = ChannelIndex(self.channels), table.columns
-        self._at, self._axis = at.take(order, axis=1), axis[order]
-        self._place, self._high = place[order], high[order]
+        self._at, self._axis = at.take(order, axis=1), axis[order].astype(np.int8)
+        self._high = high[order]
+        self._last_cube = np.array(self.cubes)[self._axis] - 1
 
     def _every_fibre(self, keys: Keys) -> ChannelMap:
         views = []
@@ -84,43 +85,39 @@ class SuperFgd:
 
     def distances(self, sensors: Array, cube: Array) -> Floats:
         """From the centre of each cube to the face where each of its fibres is read."""
-        last = np.array(self.cubes)[:, None] - 1
-        return (np.where(self._high[sensors], last - cube, cube) + 0.5) * self.pitch
+        from_face = np.where(self._high[sensors], self._last_cube[sensors] - cube, cube)
+        return (from_face + 0.5) * self.pitch
 
     def sensors(self, hits: Mapping[str, Array]) -> Array:
         return self._index.find(hits["channel"])
 
     def match(self, hits: EventHits) -> Iterator[Matches]:
         rows, cube = self._crossings(hits)
-        count = len(hits.event)
-        low, high = extent(rows.ravel(), cube.ravel(), count)
+        low, high = extent(rows.ravel(), cube.ravel(), len(hits.event))
         # A ghost crossing within so short a stretch is as good as the real one.
-        clear = rows.compress((high - low < self._max_cubes)[rows].all(axis=0), 1)
+        short = (high - low < self._max_cubes)[rows]
+        x, y, z = rows.compress(short[0] & short[1] & short[2], 1)
+        first, second = np.column_stack([x, y, z]).ravel(), np.column_stack([y, z, x]).ravel()
         # A sensor times the first light, which comes from the lit cube nearest to it.
-        nearest = np.where(self._high[hits.sensor], high, low)
-        distance = self.distances(hits.sensor[clear], nearest[clear])
-        travel, following = self.light.travel_time(distance), [1, 2, 0]
-        columns = {"s12": travel - travel[following], "d1": distance, "d2": distance[following]}
-        yield Matches(
-            clear.T.ravel(),
-            clear[following].T.ravel(),
-            {name: values.T.ravel() for name, values in columns.items()},
-            {AMBIGUOUS: marked(count, rows)},
-        )
+        nearest = np.where(self._high[hits.sensor], high, np.minimum(low, high))
+        distance = self.distances(hits.sensor, nearest)
+        travel = self.light.travel_time(distance.clip(0))
+        columns = {"s12": travel[first] - travel[second], "d1": distance[first]}
+        yield Matches(first, second, columns | {"d2": distance[second]}, {AMBIGUOUS: high >= 0})
 
     def _crossings(self, hits: EventHits) -> tuple[Array, Array]:
         """The three hits and the three coordinates of every cube whose fibres are all lit."""
-        axis, at = self._axis[hits.sensor], self._at.take(hits.sensor, axis=1)
-        along_y, along_z = np.flatnonzero(axis == 1), np.flatnonzero(axis == 2)
-        (x, y, z), event = at, hits.event
-        slab = event * self.cubes[0] + x
-        left, right = join(slab[along_z], slab[along_y])
-        along_z, along_y = along_z[left], along_y[right]
-        cube = np.stack([x[along_z], y[along_z], z[along_y]])
-
-        places = self._first_place[0] + self.cubes[1] * self.cubes[2]
-        lit = event * places + self._place[hits.sensor]
-        wanted = event[along_z] * places + self.fibres(cube)[0]
-        along_x = np.searchsorted(lit, wanted).clip(max=len(lit) - 1)
-        found = lit[along_x] == wanted
-        return np.stack([along_x, along_y, along_z]).compress(found, 1), cube.compress(found, 1)
+        (nx, ny, nz), (xs, ys, zs), axis = self.cubes, self._at, self._axis[hits.sensor]
+        along_x, along_y, along_z = (np.flatnonzero(axis == each) for each in range(3))
+        event_x, event_y, event_z = (hits.event[rows] for rows in (along_x, along_y, along_z))
+        fibre_x, fibre_y, fibre_z = (hits.sensor[rows] for rows in (along_x, along_y, along_z))
+        # A fibre along z and one along y cross if they share x; the third must then be lit.
+        x, y, z = xs[fibre_z], ys[fibre_z], zs[fibre_y]
+        of_z, of_y = join(event_z * nx + x, event_y * nx + xs[fibre_y])
+        lit = np.append((event_x * ny + ys[fibre_x]) * nz + zs[fibre_x], np.iinfo(np.int64).max)
+        wanted = ((event_z * ny + y) * nz)[of_z] + z[of_y]
+        of_x = np.searchsorted(lit, wanted)
+        found = np.flatnonzero(lit[of_x] == wanted)
+        of_x, of_y, of_z = of_x[found], of_y[found], of_z[found]
+        rows = np.stack([along_x[of_x], along_y[of_y], along_z[of_z]])
+        return rows, np.stack([x[of_z], y[of_z], z[of_y]])

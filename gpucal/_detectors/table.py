@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -11,11 +11,25 @@ from gpucal._base.types import Array, Floats
 from gpucal._data.clock import Clock
 from gpucal._detectors.matching import run_starts
 
-PairTable: TypeAlias = dict[str, Array]
-
 _COLUMNS = ("ch1", "ch2", "t1", "t2", "s12", "d1", "d2", "q1", "q2", "event", "by")
 # Hits whose temporaries stay in the cache.
 BLOCK = 1 << 16
+
+
+class PairTable(NamedTuple):
+    """``t1`` and ``t2`` are in counts of the clock, but ``s12`` is in ns."""
+
+    columns: dict[str, Array]
+    clock: Clock
+
+    def in_ns(self) -> dict[str, Array]:
+        """Columns that need no flags to be read. Times may then count from the first hit."""
+        t1, t2 = self.columns["t1"], self.columns["t2"]
+        if self.clock != Clock():
+            t1, t2 = np.zeros(len(t1)), self.clock.difference(t2, t1) * self.clock.unit
+        elif t1.dtype.kind == "f":  # text has float32 to fewer digits than a difference needs
+            t1, t2 = t1.astype(np.float64, copy=False), t2.astype(np.float64, copy=False)
+        return self.columns | {"t1": t1, "t2": t2}
 
 
 @dataclass(frozen=True)
@@ -59,22 +73,20 @@ class HitTable:
             yield self.take(rows if order is None else order[rows]), group
             at = end
 
-    def pair_columns(self, first: Array, second: Array, given: PairTable) -> PairTable:
-        """The ``given`` columns of these pairs of rows, and the rest from the hits, in ns."""
-        channel, time = self.columns["channel"], self.columns["time"]
+    def pair_columns(self, first: Array, second: Array, given: dict[str, Array]) -> PairTable:
+        """The ``given`` columns of these pairs of rows, in ns, and the rest from the hits."""
+        channel, time, clock = self.columns["channel"], self.columns["time"], Clock()
         table = {"ch1": channel[first], "ch2": channel[second]}
-        if self.clock != Clock() or "time_fraction" in self.columns:
+        if "t1" not in given and "time_fraction" in self.columns:
             table |= {"t1": np.zeros(len(first)), "t2": self.elapsed(second, first)}
-        else:
-            # Text formats print float32 to fewer digits than a difference needs.
-            time = time.astype(np.float64, copy=False) if time.dtype.kind == "f" else time
-            table |= {"t1": time[first], "t2": time[second]}
+        elif "t1" not in given:  # the checks learn more from the times as they were stored
+            table, clock = table | {"t1": time[first], "t2": time[second]}, self.clock
         if (charge := self.columns.get("charge")) is not None:
             table |= {"q1": charge[first], "q2": charge[second]}
         if (by := self.columns.get("by")) is not None:
             table["by"] = np.minimum(by[first], by[second])
         table |= {"event": self.columns["event"][first], **given}
-        return {name: table[name] for name in _COLUMNS if name in table}
+        return PairTable({name: table[name] for name in _COLUMNS if name in table}, clock)
 
 
 class EventNumbers:

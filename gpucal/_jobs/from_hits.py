@@ -33,7 +33,7 @@ def pack_hits(
 
     def pack(blocks: Iterator[Block]) -> tuple[PairsBuilder, list[int]]:
         builder, ends, foreseen = PairsBuilder(), [0] * len(source.inputs), 0
-        for number, (table, place, share) in enumerate(blocks):
+        for number, ((table, clock), place, share) in enumerate(blocks):
             if not number:
                 if "d1" not in table and ("d1" in need or options.speed is not None):
                     raise InputError(
@@ -46,8 +46,10 @@ def pack_hits(
             if len(builder) > foreseen + _TELLING_PAIRS:
                 foreseen = len(builder)
                 check_room(max(round(foreseen / (share or 1)) - foreseen, foreseen // 4), kept)
-            replace_s12(table, options, source.clock, unit=1.0)
-            builder.add(table)
+            if clock.unit != 1:
+                table["s12"] = table["s12"] / clock.unit
+            replace_s12(table, options, source.clock, clock.unit)
+            builder.add(table, clock)
             ends[place] = len(builder)
         return builder, ends
 

@@ -41,7 +41,7 @@ def one_event(channel, time=None, **others):
 def match(hits, detector=None, reading=None, **how):
     """The pairs' columns and the summary."""
     matching = Matching(hits, ReadOptions(detector=detector, **how, **reading or {}))
-    blocks = [block.table for block in matching.run(list)]
+    blocks = [block.table.in_ns() for block in matching.run(list)]
     summary = matching.summary()
     return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}, summary
 
