@@ -23,7 +23,7 @@ import gpucal
 from gpucal._detectors.build import Matching
 from gpucal._reading.options import ReadOptions
 
-HITS_PER_EVENT = 25.6
+HITS_PER_EVENT = 36.6
 SIMULATED = {
     "sfgd": {"size": (192, 56, 182)},
     "tof": {"size": (20, 18, 20, 20, 20, 20), "cosmic": True},
@@ -32,7 +32,7 @@ SIMULATED = {
 
 
 def run(folder, *command):
-    """The peak resident GB."""
+    """The CPU seconds and the peak resident GB."""
     process = subprocess.Popen(
         list(map(str, command)), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, cwd=folder
     )
@@ -40,7 +40,7 @@ def run(folder, *command):
     process.returncode = os.waitstatus_to_exitcode(status)
     if process.returncode:
         raise RuntimeError(f"failed: {command}")
-    return usage.ru_maxrss * 1024 / 1e9
+    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e9
 
 
 def one_command(folder, name, flags):
@@ -50,10 +50,12 @@ def one_command(folder, name, flags):
 
 def two_commands(folder, name, flags, python):
     program, detector = (python, "-m", "gpucal"), ("--detector", f"{name}-detector.toml")
-    return max(
+    seconds, peaks = zip(
         run(folder, *program, "pairs", f"{name}.parquet", *detector, "-o", "pairs.parquet"),
         run(folder, *program, "calibrate", "pairs.parquet", *flags, "-o", "two.json"),
+        strict=True,
     )
+    return sum(seconds), max(peaks)
 
 
 def commands(folder, hits, python, flags, rounds):
@@ -64,7 +66,7 @@ def commands(folder, hits, python, flags, rounds):
     # A first run fills the release's cache of compiled loops, if it is not there yet.
     run(folder, *GPUCAL, "simulate", "sfgd", "--hits", "--events", 2000, "-o", "tiny.parquet")
     two_commands(folder, "tiny", flags, python)
-    times, peaks = race(
+    times, used = race(
         {
             "few": partial(one_command, folder, "few", flags),
             "many": partial(one_command, folder, "many", flags),
@@ -76,14 +78,14 @@ def commands(folder, hits, python, flags, rounds):
     labels = {"few": "one command, a tenth", "many": "one command", "two": "pairs, calibrate"}
     show(
         f"{one.summary['hits']:,} hits, {one.summary['pairs']:,} pairs {' '.join(flags)}",
-        ("", "s", "peak GB"),
-        [(labels[name], f"{times[name]:.2f}", f"{peaks[name]:.2f}") for name in labels],
+        ("", "s", "CPU s", "peak GB"),
+        [(labels[name], *(f"{x:.2f}" for x in (times[name], *used[name]))) for name in labels],
     )
     print(
         f"\nOne command is {times['two'] / times['many']:.1f} times as fast as two, and their "
         f"offsets differ by {1e3 * np.std(one.offsets - two.offsets):.2f} ps RMS. Ten times the "
         f"hits take {times['many'] / times['few']:.1f} times the time and "
-        f"{peaks['many'] / peaks['few']:.1f} times the memory."
+        f"{used['many'][1] / used['few'][1]:.1f} times the memory."
     )
 
 

@@ -51,7 +51,7 @@ class ChannelMap:
 def check_size(keys: Keys, channels: int) -> None:
     if channels > MAX_CHANNELS:
         raise InputError(f"{keys.source}: {channels:,} channels, but the limit is {MAX_CHANNELS:,}")
-    check_memory(channels, _BYTES_PER_CHANNEL, f"channels of {keys.source}", "check its size")
+    check_memory(channels, _BYTES_PER_CHANNEL, "channels", f"check {keys.source}")
 
 
 def numbered(keys: Keys, **places: Array) -> ChannelMap:

@@ -1,6 +1,7 @@
 """Detector descriptions: the kinds that there are, and their TOML files."""
 
 import json
+import os
 import tomllib
 from collections.abc import Mapping, Sequence
 from contextlib import closing
@@ -32,6 +33,8 @@ def read_description(source: PathName | Mapping[str, Any], parts: Sequence[str] 
     """The keys of a detector file, or of a mapping that holds the same."""
     if isinstance(source, Mapping):
         return Keys(source, "the detector", Path(), parts)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError("a detector is a TOML file's path, or a dict of the same keys")
     path = Path(source)
     first_bytes(path)  # explains a missing or empty file
     with decoding(str(path)), closing(Lines(path).blocks(_MAX_BYTES)) as blocks:

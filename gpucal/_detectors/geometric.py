@@ -91,9 +91,9 @@ class ByGeometry:
 
 def _earliest(rows: Array, place: Array, time: Floats) -> Array:
     """Of rows that are sorted by their place, the one with the least time in each."""
-    starts = run_starts(place)
-    if starts.all():
-        return rows
-    least = np.minimum.reduceat(time[rows], np.flatnonzero(starts))
-    first = np.flatnonzero(time[rows] == least[np.cumsum(starts) - 1])
-    return np.asarray(rows[first[run_starts(place[first])]])
+    alone = run_starts(place)
+    alone[:-1] &= alone[1:]
+    shared = np.flatnonzero(~alone)
+    by_time = shared[np.lexsort((time[rows[shared]], place[shared]))]
+    alone[by_time[run_starts(place[by_time])]] = True
+    return np.asarray(rows[alone])

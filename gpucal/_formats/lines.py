@@ -15,7 +15,7 @@ _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ": "lzma"}
 # Python has no module for these, but Arrow reads them. pzstd starts with a frame of its own.
 _ARROW_COMPRESSIONS = {b"\x28\xb5\x2f\xfd": "zstd", b"P*M\x18": "zstd", b'\x04"M\x18': "lz4"}
 # A compressed file's size is judged from this much of it, or from this much of its text.
-_SAMPLE_PACKED, _SAMPLE_TEXT = 1 << 19, 1 << 28
+_SAMPLE_PACKED, _SAMPLE_TEXT = 1 << 18, 1 << 29
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",

@@ -5,6 +5,7 @@ too short is otherwise a fault. Every line stays one line, so messages keep thei
 """
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -79,10 +80,9 @@ def find_event_columns(
             count if line.expandtabs()[:indent].strip() else -count
             for count, line in zip(blanks, lines, strict=True)
         ]
-    kinds = set(blanks) - {0}
-    if len(kinds) != 1 or blanks[0] or 3 * blanks.count(0) > 2 * len(blanks):
+    count, rows = Counter(filter(None, blanks)).most_common(1)[0] if any(blanks) else (0, 0)
+    if blanks[0] or 3 * rows < len(blanks):
         return None
-    (count,) = kinds
     for column in range(-count) if count < 0 else range(width - count, width):
         numbers = [row[column] for row, blank in zip(sample, blanks, strict=True) if not blank]
         counts_up = all(number.isdecimal() and len(number) < 30 for number in numbers) and all(

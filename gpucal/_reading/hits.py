@@ -152,7 +152,7 @@ class HitSource:
                     chunk, given_below = _joined([rest, chunk]), lowest
             waiting.append(chunk)
             seen += len(chunk["time"])
-            if len(waiting) > 1:
+            if len(waiting) > 1 or lowest is None:
                 _check_room(seen / (self.readers[place].share_read or 1), chunk)
         yield _joined(waiting)
 

@@ -19,6 +19,8 @@ from gpucal._store.table_format import WITHOUT_WALK, read_constants, write_const
 
 CALIBRATION_SUFFIXES = (".json", *TABLE_SUFFIXES)
 STATUSES = (*FIRST_STATUSES, "suspect", "inherited")
+# In ns, and in ln(gain).
+_LARGEST = {"time": 1e30, "gain": 100.0}
 _PER_CHANNEL = ("channels", "offsets", "pairs", "groups", "status", "errors", "walk_scales")
 
 
@@ -100,8 +102,9 @@ def _in_order(fields: dict[str, Any], path: Path) -> dict[str, Any]:
 def _check_constants(calibration: Calibration, path: Path) -> None:
     constants = every_stretch(calibration)
     channels = calibration.channels[constants.rows]
-    if (bad := np.isinf(constants.offsets)).any():
-        raise InputError(f"{path}: the constant of channel {channels[bad.argmax()]} is infinite")
+    if (bad := abs(constants.offsets) > _LARGEST[calibration.kind]).any():
+        size = "infinite" if np.isinf(constants.offsets[bad.argmax()]) else "absurdly large"
+        raise InputError(f"{path}: the constant of channel {channels[bad.argmax()]} is {size}")
     if (bad := ~np.isin(constants.status, STATUSES)).any():
         row = bad.argmax()
         raise InputError(
