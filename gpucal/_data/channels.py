@@ -12,6 +12,8 @@ from gpucal._data.arrays import CellError, as_column, split_empty, with_empty
 _INT64_MAX = np.iinfo(np.int64).max
 # Between the parts of an ID that several columns make, as in 3/17.
 SEPARATOR = "/"
+# As in a name that was pasted from a web page. Text files are read with a plain space for it.
+NO_BREAK_SPACE = "\xa0"
 # The widest range of integer IDs that are looked up in a table, and not searched for.
 _TABLE_SPAN = 1 << 22
 
@@ -124,4 +126,9 @@ def find_channels(known: Array, wanted: Any) -> Array:
     order = None if (known[:-1] <= known[1:]).all() else np.argsort(known, kind="stable")
     rows = np.searchsorted(known, wanted, sorter=order).clip(max=len(known) - 1)
     rows = rows if order is None else order[rows]
-    return np.where(known[rows] == wanted, rows, -1)
+    rows = np.where(known[rows] == wanted, rows, -1)
+    if known.dtype.kind == "U" and (absent := rows < 0).any():
+        names = known, wanted[absent]
+        if any((np.char.find(some, NO_BREAK_SPACE) >= 0).any() for some in names):
+            rows[absent] = find_channels(*(np.char.replace(n, NO_BREAK_SPACE, " ") for n in names))
+    return rows

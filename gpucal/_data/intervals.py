@@ -152,6 +152,8 @@ def _widened(values: Array) -> Array:
 
 def checked_intervals(column: str, first: Any, last: Any) -> Intervals:
     """From a file."""
+    if not column:
+        raise InputError("the intervals must name their column")
     ends, empty = split_empty(as_ordered([*first, *last], "the intervals"))
     if empty is not None or not len(first) == len(last) > 0:
         raise InputError("each interval needs a first and a last value")

@@ -1,5 +1,6 @@
 """The keys of a detector description, checked as they are taken."""
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
@@ -10,13 +11,16 @@ import numpy as np
 
 from gpucal._base.errors import InputError
 from gpucal._base.types import Floats
+from gpucal._formats.inputs import at_home
 
 _AXES = {"x": (1.0, 0.0, 0.0), "y": (0.0, 1.0, 0.0), "z": (0.0, 0.0, 1.0)}
 
 
 def is_number(value: Any) -> bool:
-    """Whether this is a finite number; true and false are not."""
-    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e300
+    """Whether this is a number of a size that arithmetic can take; true and false are not."""
+    if not isinstance(value, int | float) or isinstance(value, bool):
+        return False
+    return not value or 1e-30 < abs(value) < 1e30
 
 
 def is_numbers(value: Any, length: int | None = None) -> bool:
@@ -85,7 +89,7 @@ class Keys:
             value = [part if axis[1] in "+" else -part for part in _AXES[axis[2]]]
         if not is_numbers(value, 3) or not any(value):
             self.refuse(key, 'an axis such as "x" or "-y", or a direction of three numbers')
-        return np.array(value, np.float64) / float(np.linalg.norm(value))
+        return np.array(value, np.float64) / math.hypot(*value)
 
     def tables(self, key: str) -> list["Keys"]:
         tables = self.values.get(key)
@@ -100,6 +104,6 @@ class Keys:
         """A file named relative to the description."""
         if key not in self.values:
             return None
-        if not isinstance(self.values[key], str | Path):
+        if not isinstance(self.values[key], str | Path) or "\0" in str(self.values[key]):
             self.refuse(key, "a file name in quotes")
-        return self.folder / Path(self.values[key]).expanduser()
+        return self.folder / at_home(str(self.values[key]))

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpucal._base.errors import InputError
 from gpucal._base.types import Array, Floats
-from gpucal._data.channels import ChannelIndex, find_channels
+from gpucal._data.channels import ChannelIndex, as_channels, find_channels
 from gpucal._data.pairs import AMBIGUOUS
 from gpucal._detectors.channel_map import check_size, numbered, read_map
 from gpucal._detectors.keys import Keys
@@ -47,7 +47,7 @@ class TimeOfFlight:
         types = [type(end) for end in ends] if isinstance(ends, list) else []
         if types not in ([int, int], [str, str]) or ends[0] == ends[1]:
             keys.refuse("ends", 'two different labels, such as [0, 1] or ["L", "R"]')
-        self._ends = np.array(ends)
+        self._ends = as_channels(ends, f"{keys.source}: ends")
 
         counts, centres, along, across = map(np.array, zip(*_panels(keys), strict=True))
         check_size(keys, int(counts.sum()))

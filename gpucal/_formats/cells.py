@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from gpucal._base.types import Array
 from gpucal._data.arrays import EXACT_IN_FLOAT, CellError, as_column, split_empty, with_empty
+from gpucal._data.channels import NO_BREAK_SPACE
 
 EMPTY_WORDS = (
     *("", "nan", "NaN", "NAN", "-nan", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaT"),
@@ -42,7 +43,7 @@ def parse_cells(strings: Any, decimal: str, *, verbatim: bool = False) -> Any:
     """Integers if all are whole, else floats if all are numbers, else text.
 
     In text, a whole number has one spelling, so that 7, 07 and 7.0 are one channel wherever the
-    chunks end. With ``verbatim``, text and zero-padded numbers stay as they are.
+    chunks end, and spaces are plain. With ``verbatim``, text and padded numbers stay as they are.
     """
     import pyarrow.compute as pc
 
@@ -61,6 +62,7 @@ def parse_cells(strings: Any, decimal: str, *, verbatim: bool = False) -> Any:
     coded = strings.combine_chunks().dictionary_encode()
     codes, absent = split_empty(as_column(coded.indices, "text"))
     words = [_unpadded(word) for word in coded.dictionary.to_pylist()] + [""]
+    words = words if verbatim else [word.replace(NO_BREAK_SPACE, " ") for word in words]
     codes = codes if absent is None else np.where(absent, len(words) - 1, codes)
     empty = np.array([word in EMPTY_WORDS for word in words])
     numbers = [0 if skip else _number(w, decimal) for w, skip in zip(words, empty, strict=True)]

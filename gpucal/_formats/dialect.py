@@ -185,6 +185,8 @@ def _units_in(line: str, delimiter: str, row: list[str]) -> list[str] | None:
     cells = split(re.sub(r"(?i)^\s*#+\s*(units?:)?", "", line), delimiter)
     if len(cells) > len(row):
         return None
+    if any(cells) and all(re.fullmatch(r"-?|[\[(].*[\])]", cell) for cell in cells):
+        return cells
     known = [at for at, cell in enumerate(cells) if re.fullmatch(KNOWN_UNIT, cell.strip("[]() "))]
     if not known or any(map(_NUMBER.fullmatch, cells)):
         return None

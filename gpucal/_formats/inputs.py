@@ -21,14 +21,14 @@ def expand_input(name: PathName) -> list[str]:
     """A file that exists is itself, whatever its name. Others come in natural order."""
     text = os.fspath(name)
     if text.startswith("@") and not os.path.lexists(text):
-        return _listed(Path(text[1:]).expanduser())
+        return _listed(Path(at_home(text[1:])))
     return _matching(text)
 
 
 def _listed(path: Path) -> list[str]:
     files = []
     for line in listed_lines(path):
-        entry = str(Path(line.strip('"')).expanduser())
+        entry = at_home(line.strip('"'))
         beside = Path(glob.escape(str(path.parent)), entry)
         if os.path.lexists(path.parent / entry):
             entry = str(path.parent / entry)
@@ -54,8 +54,13 @@ def _matching(name: str) -> list[str]:
 
 
 def _found(pattern: str) -> list[str]:
-    matches = glob.glob(os.path.expanduser(pattern), recursive=True)  # noqa: PTH111, PTH207
+    matches = glob.glob(at_home(pattern), recursive=True)  # noqa: PTH207
     return sorted(matches, key=_natural)
+
+
+def at_home(name: str) -> str:
+    """With ~ expanded, which a shell does not do in quotes or in a list."""
+    return os.path.expanduser(name)  # noqa: PTH111, since Path raises for an unknown user
 
 
 def _in_folder(folder: Path) -> list[str]:

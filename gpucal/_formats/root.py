@@ -147,7 +147,7 @@ def _holds_numbers(branch: Any) -> bool:
     if len(branch.member("fLeaves")) != 1:
         return False
     kind = branch.interpretation
-    return isinstance(getattr(kind, "content", kind), uproot.AsDtype)
+    return isinstance(kind.content if isinstance(kind, uproot.AsJagged) else kind, uproot.AsDtype)
 
 
 def _is_sound(branch: Any, error: Exception) -> bool:

@@ -116,8 +116,25 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
         "speed": None if document["speed"] is None else float(document["speed"]),
         "inputs": tuple(document["inputs"]),
         **{name: document[name] for name in ("kind", "converged")},
-        **{name: dict(document[name]) for name in ("settings", "summary")},
+        "settings": dict(document["settings"]),
+        "summary": _summary(dict(document["summary"])),
     }
+
+
+def _summary(summary: dict[str, Any]) -> dict[str, Any]:
+    """Whoever uses the constants passes its warnings and findings on."""
+    findings = summary.get("findings", [])
+    if not _is_list_of(summary.get("warnings", []), str) or not _is_list_of(findings, dict):
+        raise InputError("the summary's warnings must be texts, and its findings objects")
+    for finding in findings:
+        words = [finding["code"], finding["text"]]
+        if not _is_list_of(words, str) or not _is_list_of(finding["channels"], int | str):
+            raise InputError("a finding needs a code, a text and a list of channels")
+    return summary
+
+
+def _is_list_of(items: Any, kind: Any) -> bool:
+    return isinstance(items, list) and all(isinstance(item, kind) for item in items)
 
 
 def _fields_since_2(document: dict[str, Any]) -> dict[str, Any]:
@@ -166,7 +183,10 @@ def _indices(values: Any, name: str, count: int) -> Array:
 
 
 def _floats(values: Any, name: str) -> Floats:
-    return as_numbers(values, name).astype(np.float64)
+    floats = as_numbers(values, name).astype(np.float64)
+    if name != "offsets" and np.isinf(floats).any():  # an offset is reported with its channel
+        raise InputError(f"{name} holds an infinite value")
+    return floats
 
 
 def _curve(walk: dict[str, Any]) -> WalkCurve:

@@ -169,3 +169,12 @@ def test_corrected_times_keep_the_unit(suffix, write, tmp_path):
 def test_a_no_break_space_in_a_name(delimiter, write):
     path = write("channel,time\xa0stamp\n1,5\n".replace(",", delimiter))
     assert columns_of(path, columns={"time": "time stamp"})["time"] == [5]
+
+
+def test_a_no_break_space_in_a_channel(write):
+    path = write("channel,time\nPMT\xa0A,5\nPMT A,6\n")
+    assert columns_of(path)["channel"] == ["PMT A", "PMT A"]
+    for stored in "PMT A", "PMT\xa0A":
+        for hits in path, {"channel": ["PMT\xa0A", "PMT A"], "time": [5, 6]}:
+            corrected = gpucal.apply(hits, calibration_of([stored], [1]))
+            assert corrected["time_corrected"].tolist() == [4, 5]

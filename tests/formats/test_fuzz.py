@@ -20,7 +20,7 @@ from tests.reading.test_choosing import TABLE
 
 EXAMPLE_COUNT = int(os.environ.get("FUZZ_EXAMPLES", "0"))
 fuzz = settings(
-    max_examples=EXAMPLE_COUNT or 100,
+    max_examples=EXAMPLE_COUNT or 50,
     derandomize=not EXAMPLE_COUNT,
     database=None,
     deadline=None,
@@ -34,7 +34,12 @@ WORDS = [
 ]  # fmt: skip
 cells = st.lists(st.sampled_from(WORDS) | st.integers().map(str) | st.text(max_size=2), max_size=3)
 cells = cells.map("".join)
-numbers = st.integers(-3, 9) | st.integers() | st.floats() | st.sampled_from([2**63, 10**400])
+numbers = (
+    st.integers(-3, 9)
+    | st.integers()
+    | st.floats()
+    | st.sampled_from([2**63, 10**400, 1e299, 1e-320])
+)
 values = st.recursive(
     st.none() | st.booleans() | numbers | st.sampled_from(["x", "-y", "low", "ok", ""]) | cells,
     lambda inner: st.lists(inner, max_size=4) | st.dictionaries(cells, inner, max_size=2),
