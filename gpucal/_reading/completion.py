@@ -19,7 +19,7 @@ _HARDWARE = re.compile(
     r"(.*\.|hits?_?|f)?"
     r"(board|brd|bd|card|slot|crate|rack|module|mod|m?dom|om|du|string|floor|chip|asic|fe[bmce]"
     r"|fpga|roc|rob|link|port|digiti[sz]er|dig|device|unit|detector|det|station|sector|plane|layer"
-    r"|panel|tower|side|end|channel|chan|ch|pmt|sipm|pixel|strip)"
+    r"|panel|tower|side|channel|chan|ch|pmt|sipm|pixel|strip)"
     r"[ _]?(id|no|nr|num|number|index|idx|addr|address|serial|name)?[ _]?[12ab]?"
 )
 _MOST_FILES = 16
@@ -37,6 +37,7 @@ def incomplete_ids(readers: Sequence[Reader]) -> list[str]:
         if name != first.options.within
         for part in parts_of(theirs)
     }
+    used.add(first.options.columns.get("end", ""))  # the two ends of a bar may share its constant
     for column in first.table.names:
         if column in used or not _HARDWARE.fullmatch(bare_name(column)):
             continue
