@@ -1,5 +1,6 @@
 """Counts and lists as they stand in a message."""
 
+import math
 from typing import Any
 
 
@@ -10,3 +11,12 @@ def some_of(items: Any, most: int = 5) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def amount(value: float, error: float, kind: str = "time") -> str:
+    """A shift with the digits that its error allows. A gain's, of its logarithm, is in %."""
+    unit = " ns"
+    if kind == "gain":
+        value, error, unit = 100 * math.expm1(min(value, 99)), 100 * error, "%"
+    digits = min(max(1 - math.floor(math.log10(error)), 0), 6)
+    return f"{value:+.{digits}f} ± {error:.{digits}f}{unit}"

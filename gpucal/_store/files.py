@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpucal._base.errors import InputError
+from gpucal._base.words import some_of
 from gpucal._data.calibration import Calibration, every_stretch, with_intervals
 from gpucal._data.channels import common_channels
 from gpucal._formats.opening import first_bytes
@@ -72,6 +73,13 @@ def load(path: PathName) -> Calibration:
 def as_calibration(source: Calibration | PathName) -> Calibration:
     """A calibration as it is, or from a file."""
     return source if isinstance(source, Calibration) else load(source)
+
+
+def name_of(source: Calibration | PathName) -> str:
+    """For a summary: the file, or what the constants were fitted on."""
+    if not isinstance(source, Calibration):
+        return str(source)
+    return f"the constants from {some_of(source.inputs, 3)}" if source.inputs else "in memory"
 
 
 def doubts(calibration: Calibration) -> list[str]:
