@@ -53,14 +53,15 @@ class Graph(NamedTuple):
         return shifts
 
     def solve_robustly(
-        self, values: Floats, weight: Floats, width: Floats | float
+        self, values: Floats, weight: Floats, width: Floats | float, share: float = 0.99
     ) -> tuple[Floats, Floats]:
         """The shifts and the final weights, for a peak of this width among outliers.
 
-        The scale of the weights narrows step by step, so that far shifts are found too.
+        The scale of the weights narrows step by step, so that far shifts are found too. It starts
+        where it takes in this share of the values.
         """
         shifts = np.zeros(len(self.free))
-        reach = max(float(np.quantile(np.abs(values) / width, 0.99)), 1.0)
+        reach = max(float(np.quantile(np.abs(values) / width, share)), 1.0)
         for scale in [*np.geomspace(reach, 1, min(2 + int(np.log2(reach)), 10)), 1]:
             distance = (values - self.differences(shifts)) / (3 * scale * width)
             kept = weight / (1 + distance**2) ** 2

@@ -39,12 +39,26 @@ def odd_channels(evidence: Evidence, blamed: Array) -> Iterator[Finding]:
     elif everywhere:
         text = f"the residuals have a second peak, {remedy}"
         yield Finding("second_peak", text, worst_first(searched, excess))
-    if wide.any():
+    partners = wide & _narrow_otherwise(evidence, some, used, excess * wide)
+    if (wide := wide & ~partners).any():
         text = (
             "the residuals of {channels} are far wider than the other channels'; look for noise "
             "there, or for a peak outside the pairing window"
         )
         yield Finding("wide", text, worst_first(wide, excess), status="wide")
+    if partners.any():
+        text = "{channels} pair with a wide channel, which blurs their constants; use --robust"
+        yield Finding("wide", text, worst_first(partners, excess))
+
+
+def _narrow_otherwise(evidence: Evidence, some: Sample, used: Array, rank: Floats) -> Array:
+    """The channels that are narrow without the pairs that they share with a higher-ranked one."""
+    ends = np.array([some.first, some.second])
+    own = (rank[ends] >= rank[ends[::-1]]) & used
+    squares = np.broadcast_to(some.residual**2, ends.shape)[own]
+    total, count = (np.bincount(ends[own], each, evidence.size) for each in (squares, None))
+    is_narrow = total <= _WIDE * max(evidence.core, evidence.spread) ** 2 * count
+    return np.asarray(is_narrow & (count < some.by_channel(used)) & (not evidence.separation))
 
 
 def _plain_excess(evidence: Evidence) -> tuple[Floats, Array]:

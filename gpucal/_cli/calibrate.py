@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import gpucal
 from gpucal._base.errors import InputError
@@ -77,17 +77,7 @@ def calibrate(
             **vars(reading),
         )
     result = replace(result, summary={**result.summary, "warnings": [*result.warnings, *notes]})
-
-    def page() -> Any:
-        from gpucal._report.reports import calibration_page
-
-        with progress_bar() as progress:
-            effect = gpucal.validate(files, result, progress=progress, **vars(reading))
-            progress("drawing the report", 0, None)
-            return calibration_page(result, effect)
-
-    drawn = (report, page) if report else None
-    deliver(result, outputs, as_json=as_json, strict=strict, report=drawn)
+    deliver(result, outputs, as_json=as_json, strict=strict, report=report)
 
 
 def _alpha(text: str) -> float | str:

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import json
 import math
+import os
 import sys
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, TextIO
 
 import typer
+
+from gpucal._report.text import aligned, wrapped
 
 if TYPE_CHECKING:
     from gpucal._base.types import Progress
@@ -28,12 +31,19 @@ def show_summary(
     if as_json:
         print(json.dumps(_without_nan(summary), allow_nan=False))
     else:
-        rows = list(rows)
-        width = max(len(label) for label, _ in rows)
-        print("\n".join(f"{label:<{width}}  {text}" for label, text in rows))
+        print(aligned(rows, _columns(sys.stdout)))
     sys.stdout.flush()
     for warning in summary.get("warnings", ()):
-        print(f"warning: {warning}", file=sys.stderr)
+        tell("warning", warning)
+
+
+def tell(kind: str, text: str) -> None:
+    print(wrapped(f"{kind}: ", text, _columns(sys.stderr)), file=sys.stderr)
+
+
+def _columns(stream: TextIO) -> int | None:
+    """Only a terminal's lines are wrapped, so that a log can be searched line by line."""
+    return os.get_terminal_size(stream.fileno()).columns or 80 if stream.isatty() else None
 
 
 def _without_nan(value: Any) -> Any:

@@ -17,6 +17,7 @@ def gain(
     files: options.PairFiles,
     outputs: options.Outputs,
     *,
+    report: options.Report = None,
     as_json: JsonFlag = False,
     strict: options.Strict = False,
     attenuation: Annotated[
@@ -38,7 +39,7 @@ def gain(
     reading: ReadOptions,
 ) -> None:
     """Find each channel's relative gain from the charges q1, q2 of pairs."""
-    check_destinations(outputs, None, files)
+    check_destinations(outputs, report, files)
     with progress_bar() as progress:
         result = gpucal.gain(
             files,
@@ -56,4 +57,4 @@ def gain(
             progress=progress,
             **vars(reading),
         )
-    deliver(result, outputs, as_json=as_json, strict=strict)
+    deliver(result, outputs, as_json=as_json, strict=strict, report=report)

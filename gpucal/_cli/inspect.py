@@ -2,9 +2,9 @@
 
 import gpucal
 from gpucal._cli import options
-from gpucal._cli.console import JsonFlag, progress_bar, show_summary
+from gpucal._cli.console import JsonFlag, progress_bar
 from gpucal._cli.reading import with_reading
-from gpucal._cli.results import check_destinations, write_report
+from gpucal._cli.results import check_destinations, present
 from gpucal._reading.options import ReadOptions
 from gpucal._report.summaries import inspection_rows
 
@@ -21,8 +21,4 @@ def inspect(
     check_destinations([], report, files)
     with progress_bar() as progress:
         result = gpucal.inspect(files, progress=progress, **vars(reading))
-    if report:
-        from gpucal._report.reports import inspection_page
-
-        write_report(report, inspection_page(result))
-    show_summary(result.summary, inspection_rows(result.summary), as_json=as_json)
+    present(result, inspection_rows(result.summary), report, as_json=as_json)

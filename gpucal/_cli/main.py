@@ -13,6 +13,8 @@ import typer
 
 from gpucal import __version__
 from gpucal._base.errors import GpucalError
+from gpucal._cli.console import tell
+from gpucal._cli.examples import EXAMPLES
 from gpucal._cli.repeats import WatchfulCommand
 from gpucal._cli.streams import guard_streams
 
@@ -23,17 +25,15 @@ _COMMANDS = (
 )  # fmt: skip
 
 app = typer.Typer(
-    add_completion=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode="markdown",
 )
 for _name in _COMMANDS:
     _command = getattr(import_module(f"gpucal._cli.{_name}"), _name)
-    if isinstance(_command, typer.Typer):
-        app.add_typer(_command, name=_name)
-    else:
-        app.command(_name, cls=WatchfulCommand)(_command)
+    _example = f"Example: `gpucal {_name} {EXAMPLES[_name]}`"
+    app.command(_name, cls=WatchfulCommand, epilog=_example)(_command)
 
 
 def _print_version(asked: bool) -> None:
@@ -65,7 +65,7 @@ def _stop(number: int, frame: FrameType | None) -> NoReturn:
 
 
 def _fail(message: str, status: int) -> NoReturn:
-    print(f"error: {message}", file=sys.stderr)
+    tell("error", message)
     sys.exit(status)
 
 

@@ -29,6 +29,12 @@ Outputs = Annotated[
         help=".json holds everything; .csv, .parquet and .root hold the table. Repeatable.",
     ),
 ]
+Map = Annotated[
+    Path | None, option("--map", "FILE", "A table of each channel's crate, board or place.", "Map")
+]
+Levels = Annotated[
+    str | None, option("--levels", "crate,slot", "The map's columns, outermost first.", "Map")
+]
 Report = Annotated[Path | None, option("--report", "FILE.html", "Write a page with plots.")]
 Strict = Annotated[
     bool, option("--strict", None, "On any finding, exit with status 1 and write no constants.")

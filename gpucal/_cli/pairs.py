@@ -57,6 +57,6 @@ def pairs(
         ("hits", f"{summary['hits']:,}, of which {summary['hits_paired']:,} are paired"),
         ("left out", describe_dropped(summary["dropped"]) or "none"),
         ("pairs", f"{summary['pairs']:,}"),
-        ("wrote", str(output)),
+        ("written", str(output)),
     ]
     show_summary(summary | {"output": str(output)}, rows, as_json=as_json)

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from gpucal._base.errors import NotConvergedError
 from gpucal._cli.console import show_summary
 from gpucal._jobs.strict import FindingsError
-from gpucal._report.summaries import calibration_rows, finding_codes
+from gpucal._report.summaries import Rows, calibration_rows, culprit_rows, finding_codes
 
 if TYPE_CHECKING:
     from gpucal._data.calibration import Calibration
-    from gpucal._report.page import Page
+    from gpucal._jobs.compare import Comparison
+    from gpucal._jobs.inspect import Inspection
+    from gpucal._jobs.validate import Validation
 
 
 def check_destinations(
@@ -26,11 +28,14 @@ def check_destinations(
     check_outputs([report] if report else [], inputs=inputs, suffixes=(".html", ".htm"))
 
 
-def write_report(report: Path, page: Page) -> None:
-    from gpucal._formats.outputs import atomic_outputs
-
-    with atomic_outputs([report]) as (draft,):
-        page.write(draft)
+def present(
+    result: Validation | Comparison | Inspection, rows: Rows, report: Path | None, *, as_json: bool
+) -> None:
+    """Write the report, if one is asked for, and summarise a result with its culprits first."""
+    if report:
+        result.report(report)
+    written = [("written", str(report))] * bool(report)
+    show_summary(result.summary, [*culprit_rows(result.summary), *rows, *written], as_json=as_json)
 
 
 def strict_failure(summary: Mapping[str, Any], consequence: str = "") -> FindingsError:
@@ -44,7 +49,7 @@ def deliver(
     *,
     as_json: bool,
     strict: bool,
-    report: tuple[Path, Callable[[], Page]] | None = None,
+    report: Path | None = None,
 ) -> None:
     """Write and summarise a calibration. One that fails is summarised only."""
     from gpucal._formats.outputs import atomic_outputs
@@ -57,10 +62,12 @@ def deliver(
     if strict and result.summary["findings"]:
         show_summary(result.summary, rows, as_json=as_json)
         raise strict_failure(result.summary, ", so nothing was written")
-    paths = [*outputs, report[0]] if report else outputs
+    paths = [*outputs, report] if report else outputs
     with atomic_outputs(paths) as drafts:
         for draft in drafts[: len(outputs)]:
             write_calibration(result, draft)
         if report:
-            report[1]().write(drafts[-1])
+            from gpucal._report.display import page_of
+
+            page_of(result).write(drafts[-1])
     show_summary(result.summary, [*rows, ("written", ", ".join(map(str, paths)))], as_json=as_json)

@@ -118,7 +118,10 @@ def simulate(
     counts = {"hits" if hits else "pairs": len(made.table["event"])}
     counts["channels"] = len(made.truth.channels)
     written = {name: str(path) for name, path in files.items()}
-    rows = [*((name, f"{count:,}") for name, count in counts.items()), *written.items()]
+    rows = [
+        *((name, f"{count:,}") for name, count in counts.items()),
+        ("written", ", ".join(written.values())),
+    ]
     show_summary({"kind": kind, **counts, **written, "warnings": []}, rows, as_json=as_json)
 
 

@@ -7,9 +7,9 @@ import typer
 
 import gpucal
 from gpucal._cli import options
-from gpucal._cli.console import JsonFlag, progress_bar, show_summary
+from gpucal._cli.console import JsonFlag, progress_bar
 from gpucal._cli.reading import with_reading
-from gpucal._cli.results import check_destinations, strict_failure, write_report
+from gpucal._cli.results import check_destinations, present, strict_failure
 from gpucal._reading.options import ReadOptions
 from gpucal._report.summaries import validation_rows
 
@@ -21,19 +21,21 @@ def validate(
         Path, typer.Option("-c", "--calibration", metavar="FILE", help="The constants to test.")
     ],
     *,
+    map: options.Map = None,
+    levels: options.Levels = None,
     report: options.Report = None,
     as_json: JsonFlag = False,
-    strict: options.Strict = False,
+    strict: Annotated[
+        bool, options.option("--strict", None, "On any finding, exit with status 1.")
+    ] = False,
     reading: ReadOptions,
 ) -> None:
-    """Test constants on independent pairs: resolution before and after, and the worst channels."""
-    check_destinations([], report, [*files, calibration])
+    """Test constants on new data, and name what moved, fell silent or became noisy."""
+    check_destinations([], report, [*files, calibration, *filter(None, [map])])
     with progress_bar() as progress:
-        result = gpucal.validate(files, calibration, progress=progress, **vars(reading))
-    if report:
-        from gpucal._report.reports import validation_page
-
-        write_report(report, validation_page(result))
-    show_summary(result.summary, validation_rows(result.summary), as_json=as_json)
+        result = gpucal.validate(
+            files, calibration, map=map, levels=levels, progress=progress, **vars(reading)
+        )
+    present(result, validation_rows(result.summary), report, as_json=as_json)
     if strict and result.summary["findings"]:
         raise strict_failure(result.summary)

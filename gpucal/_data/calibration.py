@@ -10,9 +10,11 @@ from typing import Any, Literal
 import numpy as np
 
 from gpucal._base.errors import InputError
+from gpucal._base.shown import Shown
 from gpucal._base.types import Array, Floats
 from gpucal._data.channels import find_channels
 from gpucal._data.intervals import Intervals, Stretches
+from gpucal._data.kept import Kept
 from gpucal._data.units import UnitShifts
 
 
@@ -29,7 +31,7 @@ class WalkCurve:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Calibration:
+class Calibration(Shown):
     """Constants for each channel, sorted by channel: corrected time = time − offset.
 
     A channel without a constant has a NaN offset and group −1. In a calibration of kind
@@ -61,6 +63,7 @@ class Calibration:
     intervals: Intervals | None = None
     # The constants of the channels that change between intervals.
     stretches: Stretches | None = None
+    _kept: Kept = field(default_factory=Kept)
 
     def __post_init__(self) -> None:
         for value in vars(self).values():

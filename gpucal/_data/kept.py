@@ -13,6 +13,8 @@ class Layout(NamedTuple):
     map: Any = None
     levels: Any = None
     detector: Any = None
+    # The columns that name a channel together, if several do.
+    parts: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

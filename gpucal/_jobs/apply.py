@@ -10,6 +10,7 @@ import numpy as np
 
 from gpucal._base.errors import InputError
 from gpucal._base.memory import check_memory
+from gpucal._base.shown import Shown
 from gpucal._base.types import Array, Floats, Progress, no_progress
 from gpucal._data.calibration import Calibration, every_stretch
 from gpucal._data.channels import SEPARATOR, find_channels, join_labels
@@ -35,7 +36,7 @@ _ADDED = {
 }
 
 
-class Corrected(dict[str, Any]):
+class Corrected(Shown, dict[str, Any]):
     """Columns by name, and a ``summary`` that counts the hits left uncorrected."""
 
     summary: Mapping[str, Any]

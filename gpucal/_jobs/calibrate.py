@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from os import PathLike
 from typing import Any, Literal
 
+from gpucal._backends.base import Backend
 from gpucal._backends.select import Choice, check_backend, with_backend
 from gpucal._base.errors import InputError
 from gpucal._base.types import Progress, no_progress
 from gpucal._data.calibration import Calibration
 from gpucal._data.pairs import dropped_warnings, no_pairs_error
 from gpucal._jobs.fitting import fit_and_judge
+from gpucal._jobs.keeping import with_layout, with_samples
 from gpucal._jobs.source import Source
 from gpucal._jobs.strict import enforce
 from gpucal._solver.settings import Settings
@@ -72,7 +73,7 @@ def calibrate(
             raise InputError("the starting calibration holds gains, not time offsets")
     source = Source.of(pairs, reading, settings.columns, settings.helpful_columns)
     result = fit_source(source, settings, start, "time", backend, workers, scheduler, progress)
-    return enforce(result, strict)
+    return enforce(with_layout(result, reading), strict)
 
 
 def fit_source(
@@ -88,7 +89,11 @@ def fit_source(
     """Fit where the pairs are held, and add what reading them had to report."""
     is_here, choice = workers is None and scheduler is None, Choice(backend, settings.cost)
     check_backend(backend, here=is_here)
-    work = partial(fit_and_judge, settings=settings, start=start, progress=progress, kind=kind)
+
+    def work(held: Backend) -> Calibration:
+        fitted = fit_and_judge(held, settings, start, progress, kind)
+        return with_samples(fitted, held) if kind == "time" else fitted
+
     if is_here:
         pairs = source.load(progress, on_device=True)
         if not len(pairs):

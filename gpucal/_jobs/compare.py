@@ -19,7 +19,7 @@ from gpucal._checks.findings import entry, inherited_findings, reported, worst_f
 from gpucal._data.calibration import Calibration, latest
 from gpucal._data.channels import find_channels
 from gpucal._data.kept import Layout
-from gpucal._jobs.layout import layout_of, map_notes, unit_map
+from gpucal._jobs.layout import completed, map_notes, unit_map
 from gpucal._solver.population import group_medians
 from gpucal._store.files import as_calibration, doubts, name_of
 
@@ -68,7 +68,7 @@ def compare(
         raise InputError(f"the old calibration is of {old.kind} and the new one of {new.kind}")
     if not sigmas > 0 or (threshold is not None and not threshold >= 0):
         raise InputError("sigmas must be positive, and the threshold not negative")
-    layout = layout_of(map, levels, detector, new.units or old.units)
+    layout = completed(Layout(map, levels, detector), new if new.units else old)
     units = unit_map(layout)
     notes = [*_remarks(old, new), *map_notes(units, old.channels)]
     old, new = latest(old), latest(new)
@@ -137,6 +137,8 @@ def _aligned(
         errors[errors == 0] = np.median(errors)
     else:
         errors = _errors_from_scatter(shifts, old.pairs[before], new.pairs[after])
+        # A few channels may agree by chance, better than their pairs allow.
+        errors = np.fmax(errors, np.hypot(_least_errors(old)[before], _least_errors(new)[after]))
     errors = np.fmax(errors, _LEAST_ERROR)
     steady = (np.abs(shifts) < 3 * errors) / errors**2 + 1e-300
     shifts -= (np.bincount(overlap, steady * shifts) / np.bincount(overlap, steady))[overlap]
@@ -161,7 +163,7 @@ def _beyond_threshold(summary: dict[str, Any], channels: Array) -> Iterator[dict
     if not len(channels):
         return
     text = f"{counted(len(channels), 'channel')} moved by more than the threshold"
-    text += f": {some_of(channels)}"
+    text += f" ({some_of(channels)})"
     if within := summary["within_errors"]:
         text += (
             f". For {len(within):,} of them ({some_of(within)}) that is within the errors, and may "
@@ -174,6 +176,12 @@ def _rows_in(other: Calibration, own: Calibration) -> Array:
     """Each of its own channels' row in the other, or −1 unless both have a constant."""
     rows = find_channels(other.channels, own.channels)
     return np.where(np.isfinite(own.offsets) & np.isfinite(other.offsets[rows]), rows, -1)
+
+
+def _least_errors(calibration: Calibration) -> Floats:
+    summary = calibration.summary
+    resolution = summary.get("peak_resolution", summary.get("resolution_after", 0.0))
+    return np.asarray(resolution * np.sqrt(2 / np.maximum(calibration.pairs, 1)))
 
 
 def _errors_from_scatter(shifts: Floats, old_pairs: Array, new_pairs: Array) -> Floats:

@@ -12,7 +12,7 @@ import numpy as np
 from gpucal._backends.graph import clock_tick
 from gpucal._base.types import Array
 from gpucal._checks.crossings import Crossings
-from gpucal._checks.culprits.leftover import Residuals, ResidualSample
+from gpucal._checks.culprits.residuals import Residuals, ResidualSample
 from gpucal._checks.distribution import Distribution
 from gpucal._checks.peak import Core
 from gpucal._data.calibration import Calibration
@@ -37,7 +37,7 @@ class Effect:
         self.notes: dict[str, None] = {}
         self.inputs: dict[str, None] = {}
         self.unknown: set[Any] = set()
-        self.across_groups, self.tick, self.last_interval = 0, 0.0, 0
+        self.hits, self.across_groups, self.tick, self.last_interval = 0, 0, 0.0, 0
         self._sample = ResidualSample()
 
     @classmethod
@@ -53,6 +53,7 @@ class Effect:
 
     def add(self, pairs: PackedPairs) -> None:
         calibration, size = self.calibration, len(self.seen)
+        self.hits += pairs.origin.hits
         pairs = self._with_constants(pairs)
         self.dropped.update(pairs.dropped)
         self.notes.update(dict.fromkeys(pairs.warnings))

@@ -21,6 +21,7 @@ from gpucal._checks.sparks import outlying_charges
 from gpucal._data.calibration import Calibration
 from gpucal._data.pairs import PackedPairs
 from gpucal._jobs.calibrate import fit_source
+from gpucal._jobs.keeping import with_charges, with_layout
 from gpucal._jobs.source import Source
 from gpucal._jobs.strict import enforce
 from gpucal._solver.gains.charges import Charges, Guess
@@ -108,7 +109,7 @@ def gain(
     elif result.converged and isinstance(noise, Counts) and not robust:
         sample = sample.select(noise.usable(sample.q1, sample.q2))
         result = _with_finding(result, outlying_charges(sample, noise, len(result.channels)))
-    return enforce(result, strict)
+    return enforce(with_layout(with_charges(result, sample), reading), strict)
 
 
 def _with_finding(result: Calibration, finding: Finding | None) -> Calibration:

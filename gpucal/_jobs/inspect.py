@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpucal._backends.graph import clock_tick, link_labels, merge_links, numbered_groups
+from gpucal._base.shown import Shown
 from gpucal._base.types import Array, Floats, Progress, no_progress
 from gpucal._base.words import some_of
 from gpucal._checks.crossings import Crossings
@@ -21,7 +22,7 @@ _LISTED = 100
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Inspection:
+class Inspection(Shown):
     """Coverage and spectrum; the figures are in ``summary``."""
 
     channels: Array

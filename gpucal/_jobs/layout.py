@@ -1,12 +1,11 @@
 """The units and the positions of channels, from a map or a detector file."""
 
-from collections.abc import Iterable
 from os import PathLike
-from typing import Any
 
 from gpucal._base.errors import InputError
 from gpucal._base.types import Array
 from gpucal._base.words import counted, some_of
+from gpucal._data.calibration import Calibration
 from gpucal._data.kept import Layout
 from gpucal._data.units import UnitMap
 from gpucal._reading.tables import read_table
@@ -15,21 +14,23 @@ from gpucal._reading.units import read_unit_map
 _PLACES = ("x", "y", "z", "panel", "plane", "bar")
 
 
-def layout_of(map: Any, levels: Any, detector: Any, fitted_levels: Iterable[str] = ()) -> Layout:
-    """Without ``levels``, a map has those that the constants were fitted with."""
-    if map is None and levels is not None:
+def completed(layout: Layout, constants: Calibration | None) -> Layout:
+    """What the layout leaves open is as the constants were fitted."""
+    if layout.map is None and layout.levels is not None:
         raise InputError("--levels names columns of a map: give that with --map")
-    if map is not None and levels is None:
-        levels = list(fitted_levels) or None
-    return Layout(map, levels, detector)
+    if constants is None:
+        return layout
+    if layout.map is not None and layout.levels is None:
+        layout = layout._replace(levels=list(constants.units) or None)
+    return layout._replace(parts=layout.parts or constants.settings.get("channel_columns", ()))
 
 
 def unit_map(layout: Layout) -> UnitMap | None:
     if layout.map is None:
         return None
     if layout.levels is not None:
-        return read_unit_map(layout.map, layout.levels)
-    if places(Layout(layout.map)) is None:
+        return read_unit_map(layout.map, layout.levels, layout.parts)
+    if places(layout._replace(detector=None)) is None:
         name = layout.map if isinstance(layout.map, str | PathLike) else "the map"
         raise InputError(
             f"{name} has no positions, so name its columns of crates or boards with --levels, as "
@@ -41,14 +42,14 @@ def unit_map(layout: Layout) -> UnitMap | None:
 def places(layout: Layout) -> dict[str, Array] | None:
     """``channel``, and at least two coordinates."""
     if layout.map is not None:
-        table = read_table(layout.map, ["channel"], _PLACES)
+        table = read_table(layout.map, ["channel"], _PLACES, parts=layout.parts)
         if len(table) > 2:
             return table
     if layout.detector is None:
         return None
     from gpucal._detectors.description import make_detector, read_description
 
-    found = make_detector(read_description(layout.detector)).places
+    found = make_detector(read_description(layout.detector, layout.parts)).places
     return {name: found[name] for name in ("channel", *_PLACES) if name in found}
 
 

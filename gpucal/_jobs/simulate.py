@@ -11,6 +11,7 @@ import numpy as np
 
 from gpucal._base.errors import InputError
 from gpucal._base.memory import check_memory
+from gpucal._base.shown import Shown
 from gpucal._base.types import Array, Floats
 from gpucal._data.calibration import Calibration, with_intervals
 from gpucal._data.intervals import Intervals
@@ -31,7 +32,7 @@ _CHANNELS = ("ch1", "ch2", "channel")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Simulation:
+class Simulation(Shown):
     """A ``table`` of pairs or hits, its ``truth`` and ``map``, and the ``detector`` file's keys."""
 
     table: dict[str, Array]

@@ -23,7 +23,7 @@ from gpucal._data.intervals import FILE
 from gpucal._data.kept import Layout
 from gpucal._data.pairs import PackedPairs, dropped_warnings
 from gpucal._jobs.effect import OUTSIDE, Effect
-from gpucal._jobs.layout import layout_of, map_notes, unit_map
+from gpucal._jobs.layout import completed, map_notes, unit_map
 from gpucal._jobs.pairs import unwrap
 from gpucal._jobs.source import Source
 from gpucal._jobs.strict import enforce
@@ -72,9 +72,12 @@ def validate(
     name, calibration = name_of(calibration), as_calibration(calibration)
     if calibration.kind != "time":
         raise InputError("validate takes time offsets, but this calibration holds gains")
-    layout = layout_of(map, levels, reading.get("detector"), calibration.units)
+    source = _source(pairs, calibration, reading)
+    layout = Layout(map, levels, reading.get("detector"), source.channel_parts)
+    layout = completed(layout, calibration)
     units, effect = unit_map(layout), Effect(calibration)
-    for chunk in _source(pairs, calibration, reading).stream(progress):
+    notes = map_notes(units, calibration.channels)
+    for chunk in source.stream(progress):
         effect.add(chunk)
     if not effect.after.count:
         where = ", ".join(effect.inputs) or "the pairs"
@@ -90,12 +93,13 @@ def validate(
         *_of_the_whole(effect, blame),
         *culprit_findings(blame.culprits, channels),
     ]
-    notes = [*_remarks(effect), *effect.notes, *dropped_warnings(effect.dropped)]
+    notes += [*_remarks(effect), *effect.notes, *dropped_warnings(effect.dropped)]
     codes = verdicts(blame.culprits, len(channels))
     summary = {
         "inputs": list(effect.inputs),
         "calibration": name,
         "pairs": effect.after.count,
+        **({"hits": effect.hits} if effect.hits else {}),
         "channels": int(np.count_nonzero(effect.sums[0])),
         "culprits": [culprit.entry(channels) for culprit in blame.culprits],
         "median_error": blame.median_error,
@@ -105,7 +109,7 @@ def validate(
         "core_resolution_after": effect.cores[1].width / math.sqrt(2),
         "worst_channels": _worst_channels(effect, blame, codes),
         "dropped": dict(effect.dropped),
-        **reported(findings, [*notes, *map_notes(units, channels)]),
+        **reported(findings, notes),
     }
     by_channel = effect.sums[0].astype(np.int64), blame.shifts, blame.errors, codes
     result = Validation(channels, *by_channel, summary, effect, held, blame.culprits, layout)

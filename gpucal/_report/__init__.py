@@ -1,5 +1,1 @@
-"""Self-contained HTML reports."""
-
-from gpucal._base.caches import cache_outside_home
-
-cache_outside_home("MPLCONFIGDIR", "matplotlib")
+"""Summaries for people, and self-contained HTML reports."""

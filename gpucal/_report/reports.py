@@ -1,175 +1,191 @@
-"""What each command's report shows."""
+"""What the report of each result shows."""
 
-from collections.abc import Iterator
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from itertools import chain, zip_longest
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gpucal._base.types import Array
-from gpucal._base.words import counted, some_of
-from gpucal._checks.crossings import Crossings
+from gpucal._base.types import Array, Floats
+from gpucal._checks.statuses import THIN_PAIRS
 from gpucal._data.calibration import Calibration, latest
-from gpucal._jobs.compare import Comparison
-from gpucal._jobs.inspect import Inspection
-from gpucal._jobs.validate import Validation
-from gpucal._report import plots
-from gpucal._report.page import Page, Section
-from gpucal._report.summaries import (
-    calibration_rows,
-    comparison_rows,
-    inspection_rows,
-    validation_rows,
-)
+from gpucal._data.channels import find_channels
+from gpucal._data.kept import Layout
+from gpucal._jobs.effect import Effect
+from gpucal._jobs.keeping import doubted_channels
+from gpucal._report import maps, plots, sections, tables
+from gpucal._report.history import history_sections
+from gpucal._report.page import Section
+from gpucal._report.roster import Roster
 
-_SMALL_DETECTOR = 256
+if TYPE_CHECKING:
+    from gpucal._checks.culprits.culprit import Culprit
+    from gpucal._jobs.apply import Corrected
+    from gpucal._jobs.compare import Comparison
+    from gpucal._jobs.inspect import Inspection
+    from gpucal._jobs.validate import Validation
+
+Body = tuple[Roster, list[Section]]
+_RESIDUAL = {"time": "Δ (ns)", "gain": "ln(q1 / q2)"}
 
 
-def calibration_page(result: Calibration, validation: Validation, title: str = "") -> Page:
-    summary, result = result.summary, latest(result)
-    outcome = "Converged" if result.converged else "Not converged: do not use these constants"
-    verdict = (
-        f"{outcome}. {_resolutions(summary['resolution_before'], summary['resolution_after'])}"
+def _constants(result: Calibration) -> tuple[str, Floats, Floats | None]:
+    if result.kind == "time":
+        return "offset (ns)", result.offsets, result.errors
+    return "gain", result.gains, None if result.errors is None else result.errors * result.gains
+
+
+def calibration_body(result: Calibration, layout: Layout, truth: Calibration | None = None) -> Body:
+    plain, residual = latest(result), _RESIDUAL[result.kind]
+    label, values, errors = _constants(plain)
+    columns = {label: values, "error": errors, "status": plain.status, "pairs": plain.pairs}
+    badness = 1.0 * (plain.status != "thin")
+    for finding in result.summary.get("findings", ()):
+        if finding["channels"]:
+            rows = find_channels(result.channels, finding["channels"])
+            badness[rows] = np.maximum(badness[rows], 2 + 1 / (1 + np.arange(len(rows))))
+    roster = Roster(result.channels, columns, plain.status, layout, badness)
+
+    title = "Offsets" if result.kind == "time" else "Gains"
+    caption = (
+        "Corrected time = time − offset." if result.kind == "time" else "Divide charges by them."
     )
-    if "peak_resolution" in summary:
-        verdict += f" Without the background it is {summary['peak_resolution']:.4g} ns."
-    refined = any(result.settings[name] for name in ("robust", "walk", "fit_speed"))
-    convergence = Section(
-        "Convergence",
-        "The largest change of any constant in each iteration."
-        + " Each tooth is one round of new weights or terms." * refined,
-        plots.convergence(result.history, "largest step (ns)"),
-    )
-    sections = [*_effect(result, validation), convergence, *_geometry(validation)]
-    title = title or f"Time calibration of {some_of(result.inputs, 3)}"
-    rows = calibration_rows(summary)
-    return Page(title, verdict, result.converged, summary, rows, sections)
-
-
-def validation_page(validation: Validation) -> Page:
-    summary, result = validation.summary, latest(validation._calibration)
-    before, after = summary["resolution_before"], summary["resolution_after"]
-    count, total, _ = validation._sums
-    residuals = Section(
-        "What is left",
-        "Each channel's mean Δ after the correction. It should scatter about zero.",
-        plots.by_channel(result.channels, total / np.where(count, count, np.nan), "mean Δ (ns)"),
-    )
-    sections = [*_effect(result, validation), residuals, *_geometry(validation)]
-    return Page(
-        f"Validation on {some_of(list(validation._inputs), 3)}",
-        _resolutions(before, after),
-        validation._improves and result.converged,
-        summary,
-        validation_rows(summary),
-        sections,
-    )
-
-
-def inspection_page(inspection: Inspection) -> Page:
-    from gpucal._solver.spectrum import convergence_rate
-
-    summary, alphas = inspection.summary, np.linspace(0, 1, 201)
-    rates = [convergence_rate(a, summary["lambda_1"], summary["lambda_min"]) for a in alphas]
-    delta, tick = inspection._delta, inspection._tick
-    sections = [
-        Section(
-            "Δ before calibration",
-            "Dashed: a Gaussian core fitted over flat background.",
-            plots.distributions({"before": (delta, delta.core(tick))}, tick),
-        ),
-        _coverage(inspection.channels, inspection.pairs),
-        Section(
-            "Spectrum of the largest group",
-            "Eigenvalues of its crossing matrix, and the rate that they give a fixed damping.",
-            plots.convergence_rates(alphas, rates, inspection.eigenvalues),
-        ),
-        _crossing_matrix(inspection._crossings, inspection.channels),
+    caption += " These are the last interval's." * (result.intervals is not None)
+    parts = [
+        *history_sections(result, roster),
+        *sections.of_values(roster, title, caption, label, values, errors),
+        *(_against_truth(roster, plain, truth) if truth else ()),
+        sections.flagged(roster, sections.flagged_units(roster, values, label)),
     ]
-    verdict = (
-        f"{counted(summary['pairs'], 'pair')} link {summary['channels']:,} channels into "
-        f"{counted(summary['groups'], 'group')}."
-    )
-    rows = inspection_rows(summary)
-    return Page("Inspection of the pairs", verdict, True, summary, rows, sections)
+    if effect := Effect.on_kept(result, result._kept.usual):
+        if doubted := Effect.on_kept(result, result._kept.doubted):
+            rows = doubted_channels(result)
+            worst = {
+                f"channel {result.channels[r]} ({plain.status[r]})": np.array([r]) for r in rows
+            }
+            parts += sections.worst_residuals(worst, doubted.residuals, effect, residual)
+        is_sample = effect.after.count < result.summary["pairs"]
+        parts.append(sections.before_and_after(effect, residual, is_sample))
+    parts += _of_the_fit(result)
+    if plain.pairs.any():
+        parts.append(sections.coverage(roster, result.pairs))
+    return roster, [*parts, *(sections.geometry(effect, residual) if effect else ())]
 
 
-def comparison_page(comparison: Comparison) -> Page:
-    summary = comparison.summary
-    kinds = np.where(comparison.moved, "moved", "ok")
-    label = "new − old (ns)" if summary["kind"] == "time" else "ln(new / old)"
-    channels, shifts, errors = comparison.channels, comparison.shifts, comparison.errors
-    section = Section(
-        "Shift of each channel",
-        "After aligning the two on the channels that stayed put. Triangles lie beyond the frame.",
-        plots.by_channel(channels, shifts, label, kinds=kinds, errors=errors),
-    )
-    changes = (f"{len(summary[name]):,} {name}" for name in ("moved", "appeared", "vanished"))
-    return Page(
-        "Comparison of two calibrations",
-        f"Channels: {', '.join(changes)}.",
-        summary["passed"],
-        summary,
-        comparison_rows(summary, most=200),
-        [section],
-    )
-
-
-def _resolutions(before: float, after: float) -> str:
-    return f"The resolution goes from {before:.4g} ns to {after:.4g} ns."
-
-
-def _effect(result: Calibration, validation: Validation) -> Iterator[Section]:
-    series = zip((validation._before, validation._after), validation._cores, strict=True)
-    yield Section(
-        "Δ before and after",
-        "Dashed: a Gaussian core fitted over flat background. The logarithmic view shows tails.",
-        plots.distributions(dict(zip(("before", "after"), series, strict=True)), validation._tick),
-    )
-    yield Section(
-        "Offsets",
-        "Boards and crates show as steps. Triangles lie beyond the frame.",
-        plots.by_channel(
-            result.channels,
-            result.offsets,
-            "offset (ns)",
-            kinds=result.status,
-            errors=result.errors,
-        ),
-    )
+def _of_the_fit(result: Calibration) -> Iterator[Section]:
     if result.walk is not None:
         yield Section(
             "Time walk",
             "Subtracted with the offset. It is zero at the median charge and flat beyond its ends.",
             plots.walk_curve(result.walk, result.walk_scales),
         )
+    if len(result.history):
+        refined = any(result.settings.get(name) for name in ("robust", "walk", "fit_speed"))
+        caption = "The largest change of any constant in each iteration."
+        caption += " Each tooth is one round of new weights or terms." * refined
+        label = "largest step" + " (ns)" * (result.kind == "time")
+        yield Section("Convergence", caption, [plots.convergence(result.history, label)])
 
 
-def _geometry(validation: Validation) -> Iterator[Section]:
-    channels = validation._calibration.channels
-    yield _coverage(channels, validation._sums[0])
-    if len(channels) <= _SMALL_DETECTOR:
-        counts = validation._crossings.matrix()
-        counts[counts == 0] = np.nan
-        sums = {"before": validation._before_sums, "after": validation._after_sums}
-        yield Section(
-            "Mean Δ by partner",
-            "A pattern that survives points to accidentals, or to a wrong geometry or speed.",
-            plots.partner_means({k: v.matrix(-1) / counts for k, v in sums.items()}, channels),
-        )
-    yield _crossing_matrix(validation._crossings, channels)
-
-
-def _coverage(channels: Array, pairs: Array) -> Section:
-    return Section(
-        "Pairs per channel",
-        "An offset's error falls with the square root of this.",
-        plots.by_channel(channels, pairs.astype(float), "pairs", counts=True),
+def _against_truth(roster: Roster, result: Calibration, truth: Calibration) -> Iterator[Section]:
+    missed, label = result.offsets - truth.correction(result.channels), "found − true (ns)"
+    missed -= np.nanmean(missed)
+    along = maps.by_channel(roster, missed, label)
+    along.width = 2 / 3
+    yield Section(
+        "Against the truth",
+        f"The offsets that were found, less those simulated: {np.nanstd(missed):.3f} ns RMS.",
+        [along, plots.histogram(missed, label, "channels", 1 / 3)],
     )
 
 
-def _crossing_matrix(crossings: Crossings, channels: Array) -> Section:
-    blocks = f" A cell spans {crossings.block} channels each way." * (crossings.block > 1)
-    return Section(
-        "Crossing matrix",
-        f"Which channels pair with which.{blocks}",
-        plots.crossing_matrix(crossings.shares(), channels),
-    )
+def _badness(culprits: Sequence[Culprit], size: int) -> Floats:
+    badness = np.zeros(size)
+    for culprit in reversed(culprits):
+        badness[culprit.rows] = badness.max() + 1 if len(culprits) < 1000 else culprit.harm
+    return badness
+
+
+def validation_body(validation: Validation, layout: Layout) -> Body:
+    constants, effect, culprits = validation._constants, validation._effect, validation._culprits
+    label, shifts, errors = "shift (ns)", validation.shifts, validation.errors
+    columns = {
+        "verdict": validation.verdicts,
+        label: shifts,
+        "error of the shift": errors,
+        "pairs": validation.pairs,
+        "offset (ns)": constants.offsets,
+        "error": constants.errors,
+        "status": constants.status,
+    }
+    badness = _badness(culprits, len(shifts))
+    roster = Roster(validation.channels, columns, validation.verdicts, layout, badness)
+    by_code = ([one for one in culprits if one.code == code] for code in ("moved", "noisy"))
+    worst = {one.where: one.rows for one in chain(*zip_longest(*by_code)) if one}
+    caption = "How late each channel still is after the correction, against the majority."
+    return roster, [
+        *sections.of_values(roster, "What is left", caption, label, shifts, errors),
+        sections.flagged(roster, sections.culprit_table(culprits, "ns")),
+        *sections.worst_residuals(worst, effect.residuals, effect, "Δ (ns)"),
+        sections.before_and_after(effect, "Δ (ns)"),
+        sections.coverage(roster, validation.pairs),
+        *sections.geometry(effect, "Δ (ns)"),
+    ]
+
+
+def comparison_body(comparison: Comparison, layout: Layout) -> Body:
+    table = tables.comparison(comparison)
+    unit = "ns" if comparison.summary["kind"] == "time" else "ln gain"
+    label, shifts, errors = f"new − old ({unit})", table["shift"], table["error"]
+    columns = {"verdict": table["verdict"], label: shifts, "error": errors}
+    columns |= {name: table[name] for name in ("old", "new", "status")}
+    badness = np.nan_to_num(np.abs(shifts))
+    roster = Roster(table["channel"], columns, table["verdict"], layout, badness)
+    caption = "After aligning the two calibrations on the channels that stayed put."
+    return roster, [
+        *sections.of_values(roster, "Shifts", caption, label, shifts, errors),
+        sections.flagged(roster, sections.culprit_table(comparison._culprits, unit)),
+    ]
+
+
+def inspection_body(inspection: Inspection, layout: Layout) -> Body:
+    from gpucal._solver.spectrum import convergence_rate
+
+    summary, alphas, pairs = inspection.summary, np.linspace(0, 1, 201), inspection.pairs
+    rates = [convergence_rate(a, summary["lambda_1"], summary["lambda_min"]) for a in alphas]
+    delta, tick = inspection._delta, inspection._tick
+    status = np.where(pairs < THIN_PAIRS, "thin", "ok")
+    columns = {"pairs": pairs, "group": inspection.groups, "status": status}
+    roster = Roster(inspection.channels, columns, status, layout, -1.0 * pairs)
+    return roster, [
+        Section(
+            "Δ before calibration",
+            "Dashed: a Gaussian core fitted over flat background.",
+            plots.distributions({"before": (delta, delta.core(tick))}, tick, "Δ (ns)"),
+        ),
+        sections.coverage(roster, pairs),
+        *maps.detector_sections(roster, pairs.astype(float), "pairs"),
+        sections.flagged(roster, sections.flagged_units(roster, pairs.astype(float), "pairs")),
+        Section(
+            "Spectrum of the largest group",
+            "Eigenvalues of its crossing matrix, and the rate that they give a fixed damping.",
+            plots.convergence_rates(alphas, rates, inspection.eigenvalues),
+        ),
+        sections.crossing_matrix(inspection._crossings, inspection.channels),
+    ]
+
+
+def correction_body(hits: Corrected, layout: Layout) -> Body:
+    nobody: Array = np.empty(0, str)
+    return Roster(nobody, {}, nobody, Layout()), [
+        Section(title, "Of the corrected hits.", [plots.histogram(_flat(hits[name]), name, "hits")])
+        for name, title in (("correction", "Corrections"), ("gain", "Gains"))
+        if name in hits
+    ]
+
+
+def _flat(column: Array) -> Floats:
+    """A table with a row for each event has a list of hits in each."""
+    return np.asarray(column.flatten() if hasattr(column, "flatten") else column, float)

@@ -1,12 +1,14 @@
 """Summaries as labelled lines for people, the same on a terminal and in a report."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import groupby
 from typing import Any
 
 from gpucal._base.words import counted, some_of
 
 Summary = Mapping[str, Any]
 Rows = Iterator[tuple[str, str]]
+_SHOWN = 5
 
 
 def _change(summary: Summary, key: str, unit: str = " ns", scale: float = 1.0) -> str:
@@ -59,20 +61,27 @@ def _pairs(summary: Summary) -> str:
     return f"{summary['pairs']:,}" + f" used, {dropped:,} dropped" * bool(dropped)
 
 
+def culprit_rows(summary: Summary) -> Rows:
+    """The worst few of each code. They open the summaries of validate and compare."""
+    for code, group in groupby(summary.get("culprits", ()), lambda one: one["code"]):
+        lines = [f"{one['where']} {one['what']}" for one in group]
+        more = [f"and {len(lines) - _SHOWN:,} more"] * (len(lines) > _SHOWN)
+        yield from _listed(code, [*lines[:_SHOWN], *more])
+
+
 def validation_rows(summary: Summary) -> Rows:
-    yield "pairs", _pairs(summary)
-    yield "channels", f"{summary['channels']:,}"
     yield "findings", finding_codes(summary)
+    yield "constants", summary["calibration"]
+    if summary["inputs"]:
+        yield "inputs", some_of(summary["inputs"])
+    yield "pairs", _pairs(summary)
+    error = summary["median_error"]
+    yield (
+        "channels",
+        f"{summary['channels']:,}" + (f", each tested to about {error:.2g} ns" if error else ""),
+    )
     yield "resolution", _change(summary, "resolution")
     yield "Gaussian core", _change(summary, "core_resolution")
-    yield from _listed(
-        "worst channels",
-        [
-            f"{worst['channel']}: mean {worst['mean']:+.3g} ns, RMS {worst['rms']:.3g} ns, "
-            + counted(worst["pairs"], "pair")
-            for worst in summary["worst_channels"][:5]
-        ],
-    )
 
 
 def inspection_rows(summary: Summary) -> Rows:
@@ -95,24 +104,27 @@ def inspection_rows(summary: Summary) -> Rows:
     )
 
 
-def comparison_rows(summary: Summary, most: int = 20) -> Rows:
+def comparison_rows(summary: Summary) -> Rows:
     unit = " ns" if summary["kind"] == "time" else " in ln gain"
-    yield "common channels", f"{summary['common']:,}, RMS shift {summary['rms_shift']:.3g}{unit}"
-    moved = [
-        f"{row['channel']}: {row['shift']:+.4g} ± {row['error']:.2g}{unit}"
-        for row in summary["moved"][:most]
-    ]
-    more = len(summary["moved"]) - most
-    yield from _listed("moved", [f"{len(summary['moved']):,}", *moved, *["…"] * (more > 0)])
+    yield "findings", finding_codes(summary)
+    yield from ((age, summary[age]) for age in ("old", "new"))
+    yield "common channels", f"{summary['common']:,}"
+    yield (
+        "shifts",
+        f"RMS {summary['rms_shift']:.3g}{unit}, median error {summary['median_error']:.2g}{unit}",
+    )
     for name in "appeared", "vanished":
-        yield (
-            name,
-            f"{len(summary[name]):,}" + f": {some_of(summary[name], most)}" * bool(summary[name]),
-        )
+        if channels := summary[name]:
+            yield name, f"{counted(len(channels), 'channel')}: {some_of(channels)}"
     if summary["threshold"] is not None:
         verdict = "passed" if summary["passed"] else "FAILED"
         beyond = counted(summary["beyond_threshold"], "channel")
-        yield "threshold", f"{verdict}: {beyond} moved by more than {summary['threshold']:g}{unit}"
+        text = f"{verdict}: {beyond} moved by more than {summary['threshold']:g}{unit}"
+        within = len(summary["within_errors"])
+        yield (
+            "threshold",
+            text + f"; for {within:,} of them that is within the errors" * bool(within),
+        )
 
 
 def _listed(label: str, lines: Sequence[str]) -> Rows:

@@ -22,6 +22,11 @@ _FROM, _TO = "valid_from_", "valid_to_"
 
 
 def write_constants(calibration: Calibration, path: PathName) -> None:
+    with TableWriter(path, tree="gains" if calibration.kind == "gain" else "offsets") as writer:
+        writer.write(constants_table(calibration))
+
+
+def constants_table(calibration: Calibration) -> dict[str, Array]:
     gain, constants = calibration.kind == "gain", every_stretch(calibration)
     rows, status = constants.rows, constants.status
     if not calibration.converged and "unconverged" not in status:
@@ -41,8 +46,7 @@ def write_constants(calibration: Calibration, path: PathName) -> None:
     if (intervals := calibration.intervals) is not None:
         table[_FROM + intervals.column] = intervals.first[constants.starts]
         table[_TO + intervals.column] = intervals.last[constants.ends(len(intervals))]
-    with TableWriter(path, tree="gains" if gain else "offsets") as writer:
-        writer.write(table)
+    return table
 
 
 def read_constants(path: Path) -> dict[str, Any]:

@@ -1,171 +1,149 @@
-"""What constants leave in pairs: each channel's remaining shift, and the channels too wide."""
+"""What constants leave in pairs: each channel's remaining shift."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from gpucal._backends.graph import link_labels, numbered_groups
-from gpucal._base.hashing import lots, random_signs
+from gpucal._base.hashing import random_signs
 from gpucal._base.types import Array, Floats
+from gpucal._checks.culprits.residuals import BLOCK, Residuals
 from gpucal._checks.evidence import NEGLIGIBLE
 from gpucal._checks.peak import fit_core
 from gpucal._checks.shifts import Graph, against_majority
 from gpucal._solver.problem import reciprocal
 
-_MOST_PAIRS = 3_000_000
-# Neighbouring rows may be one event, so they are kept or left out together.
-_BLOCK = 32
-_PROBES = 4
 # A pair beyond this many widths is outside the peak.
-_PEAK = 3.0
-# A few accidentals can agree by chance, so no pair adds more than this to the χ² of a shift.
-_MOST_FROM_A_PAIR = 3.0
+PEAK = 3.0
+# A few accidentals can agree by chance, so no event adds more than this to the χ² of a shift.
+_MOST_FROM_AN_EVENT = 3.0
 # A channel's variance is blended with that of all channels, as if from this many pairs.
 _POOLED_PAIRS = 30
-# The width of a channel's residuals over the usual one, to be noisy.
-_WIDE = 1.7
-
-
-class Residuals(NamedTuple):
-    """Pairs by the rows of their channels, and by their own rows in the input."""
-
-    first: Array
-    second: Array
-    value: Floats
-    row: Array
-
-    def select(self, chosen: Array | slice) -> Residuals:
-        return Residuals(*(column[chosen] for column in self))
-
-    def of(self, channels: Array) -> Floats:
-        """Of the pairs with one hit in these channels, signed so that late is positive."""
-        first, second = np.isin(self.first, channels), np.isin(self.second, channels)
-        return np.concatenate([self.value[first & ~second], -self.value[second & ~first]])
-
-
-class ResidualSample:
-    """A bounded random sample of a stream."""
-
-    def __init__(self) -> None:
-        self._parts: list[Residuals] = []
-        self._seen, self._chance = 0, 1.0
-
-    def add(self, first: Array, second: Array, values: Floats) -> None:
-        rows = self._seen + np.arange(len(values))
-        self._seen += len(values)
-        self._chance = min(_MOST_PAIRS / self._seen, 1.0)
-        self._parts.append(self._thinned(Residuals(first, second, values, rows)))
-        if sum(len(part.row) for part in self._parts) > 1.5 * _MOST_PAIRS:
-            self._parts = [*map(self._thinned, self._parts)]
-
-    def _thinned(self, part: Residuals) -> Residuals:
-        return part if self._chance == 1 else part.select(lots(part.row // _BLOCK) < self._chance)
-
-    def finish(self) -> Residuals:
-        parts, self._parts = map(self._thinned, self._parts), []
-        return Residuals(*map(np.concatenate, zip(*parts, strict=True)))
+# Up to so many pairs, solves are cheap enough to follow a long chain to its end.
+_FEW_PAIRS = 300_000
+# One solve finds a shift of up to so many widths to within a width.
+_FAR = 1000.0
+_PROBES = 4
 
 
 class Leftover:
     """A mean residual blames both ends of a pair, so the shifts are solved for, all at once."""
 
     def __init__(self, pairs: Residuals, size: int, core: float, tick: float) -> None:
-        self._graph = graph = Graph(pairs.first, pairs.second, np.ones(size, bool))
-        self._block = pairs.row // int(np.clip(len(pairs.row) // 1000, 1, _BLOCK))
-        self._narrowest = max(tick / 2, NEGLIGIBLE)
-        self.pairs = graph.sums(np.ones(len(pairs.row)))
+        self.graph = graph = Graph(pairs.first, pairs.second, np.ones(size, bool))
+        count, core = len(pairs.row), max(core, NEGLIGIBLE)
+        self.pairs = graph.sums(np.ones(count))
+        self._precision = 1e-3 if count < _FEW_PAIRS else 0.1
 
-        shifts, _ = graph.solve_robustly(pairs.value, np.ones(len(pairs.row)), max(core, NEGLIGIBLE))
+        shifts = np.zeros(size)
+        for _ in range(3):
+            # Five pairs may be all that tie a far board to the rest.
+            values, share = pairs.value - graph.differences(shifts), max(1 - 5 / count, 0.99)
+            step = graph.solve_robustly(values, np.ones(count), core, share)[0]
+            shifts += step
+            if np.abs(step).max() < _FAR * core:
+                break
         left = pairs.value - graph.differences(shifts)
-        # Shifts widen the peak that was given. Those of few pairs also take up part of the noise.
-        freedom = max(1 - np.count_nonzero(self.pairs) / len(left), 0.1)
-        self.core = fit_core(np.abs(left[:: 1 + len(left) // 200_000]), self._narrowest).width
-        self.core = max(min(self.core / math.sqrt(freedom), core), NEGLIGIBLE)
+        # Shifts widen the peak that was given. Those of few pairs take up part of the noise.
+        freedom = max(1 - np.count_nonzero(self.pairs) / count, 0.1)
+        found = fit_core(np.abs(left[:: 1 + count // 200_000]), max(tick / 2, NEGLIGIBLE)).width
+        self.core = min(found / math.sqrt(freedom), core)
         for _ in range(2):
-            self._weight = 1 / (1 + (left / (_PEAK * self.core)) ** 2) ** 2
-            shifts = graph.solve(pairs.value, self._weight, shifts, precision=0.03)
+            self._weight = 1 / (1 + (left / (PEAK * self.core)) ** 2) ** 2
+            shifts = graph.solve(pairs.value, self._weight, shifts, self._precision)
             left = pairs.value - graph.differences(shifts)
-        self._left, self._held = left, graph.sums(self._weight)
+        # The residuals that remain once the shifts are taken out too.
+        self.left, self._held = left, graph.sums(self._weight)
+        self._in_peak = np.abs(left) < PEAK * self.core
 
-        in_peak = np.abs(left) < _PEAK * self.core
-        self._bunch, self._own, self._events = self._scatter(in_peak)
-        self.known = self._events > 0
+        self._event = pairs.row // int(np.clip(count // 1000, 1, BLOCK))
+        self.bunch = self._bunch()
+        if self.bunch < 1.1:
+            self._event = pairs.row
+        self._noise, self.own_errors = self._scatter()
         # Accidentals tie nothing together, so only pairs in the peak make a group with one zero.
-        self._group = numbered_groups(link_labels(size, pairs.first[in_peak], pairs.second[in_peak]))
-        self.known &= np.bincount(self._group)[self._group] > 1
+        ties = pairs.first[self._in_peak], pairs.second[self._in_peak]
+        self._group = numbered_groups(link_labels(size, *ties))
+        self.known = graph.sums(self._in_peak) > 0
         self.shifts = np.where(self.known, self._relative(shifts), np.nan)
 
     def _relative(self, shifts: Floats) -> Floats:
-        return against_majority(shifts, self._group, self.known, 3 * np.sqrt(self._own))
+        return against_majority(shifts, self._group, self.known, 3 * self.own_errors)
 
-    def _scatter(self, in_peak: Array) -> tuple[float, Floats, Floats]:
-        """How much shared hits raise variances; each shift's own variance; independent pairs."""
-        graph, pull, size = self._graph, self._weight * self._left, len(self.pairs)
+    def _bunch(self) -> float:
+        """The factor by which hits that stand in several pairs raise the variance of a sum."""
         some = slice(100_000)
-        keys = np.r_[graph.first[some], graph.second[some]] + size * np.tile(self._block[some], 2)
-        cells = np.bincount(np.unique(keys, return_inverse=True)[1], np.r_[pull[some], -pull[some]])
-        bunch = max(float(cells @ cells) / (2 * float(pull[some] @ pull[some]) + 1e-300), 1.0)
+        pull = self._weight[some] * self.left[some]
+        ends = np.r_[self.graph.first[some], self.graph.second[some]]
+        keys = ends + len(self.pairs) * np.tile(self._event[some], 2)
+        cells = np.bincount(np.unique(keys, return_inverse=True)[1], np.r_[pull, -pull])
+        return max(float(cells @ cells) / (2 * float(pull @ pull) + 1e-300), 1.0)
 
+    def _scatter(self) -> tuple[Floats, Floats]:
+        """The size of each pair's noise, and each shift's error if its partners were known."""
         # Pairs on the flanks of the peak hold a channel less firmly than their weights say.
-        distance = (self._left / (_PEAK * self.core)) ** 2
-        firmness = float(self._weight @ ((1 - 3 * distance) / (1 + distance)) / self._weight.sum())
-        self._noise = np.maximum(np.abs(self._left), self.core / 2) / max(firmness, 0.3)
-        squares = graph.sums((self._weight * self._noise) ** 2)
-        usual = squares.sum() / np.maximum(self._held - 1, 0.1 * self._held).sum()
-        squares = (squares + _POOLED_PAIRS * usual) / (np.maximum(self._held - 1, 0) + _POOLED_PAIRS)
-        own = bunch * np.maximum(squares, usual) / np.maximum(self._held, 1e-9)
-        return bunch, own, graph.sums(in_peak) / bunch
+        distance = (self.left / (PEAK * self.core)) ** 2
+        hold = self.graph.sums(self._weight * (1 - 3 * distance) / (1 + distance))
+        common = hold.sum() / self._held.sum()
+        firmness = ((hold + _POOLED_PAIRS * common) / (self._held + _POOLED_PAIRS)).clip(
+            0.2, max(common, 0.2)
+        )
+        noise = np.maximum(np.abs(self.left), self.core / 2)
+        noise /= np.minimum(firmness.take(self.graph.first), firmness.take(self.graph.second))
+        squares = self.graph.sums((self._weight * noise) ** 2)
+        freedom = np.maximum(self._held - 1, 0.1 * self._held)
+        usual = squares.sum() / freedom.sum()
+        variance = np.maximum((squares + _POOLED_PAIRS * usual) / (freedom + _POOLED_PAIRS), usual)
+        return noise, np.sqrt(self.bunch * variance / np.maximum(self._held, 1e-9))
 
     @cached_property
     def errors(self) -> Floats:
         """To a channel's own comes what reaches it from others, in solves with random signs."""
-        graph, inverse, others = self._graph, reciprocal(self._held), np.zeros(len(self.pairs))
+        graph, inverse, others = self.graph, reciprocal(self._held), np.zeros(len(self.pairs))
         for seed in range(1, 1 + _PROBES):
-            noise = self._noise * random_signs(self._block, seed)
-            probe = graph.solve(noise, self._weight, precision=0.01 if self._is_small else 0.1)
-            others += (self._relative(probe) - graph.sums(self._weight * noise, -1) * inverse) ** 2
-        others /= _PROBES
+            noise = self._noise * random_signs(self._event, seed)
+            probe = self._relative(graph.solve(noise, self._weight, None, self._precision))
+            others += (probe - graph.sums(self._weight * noise, -1) * inverse) ** 2 / _PROBES
         # So few solves would make some channels' errors too small by chance.
-        others = np.maximum(others, others[self.known].mean() if self.known.any() else 0)
-        return np.asarray(np.sqrt(self._own + others))
+        usual = np.median(others[self.known]) if self.known.any() else 0
+        return np.asarray(np.sqrt(self.own_errors**2 + np.maximum(others, usual)))
 
-    @property
-    def _is_small(self) -> bool:
-        return len(self._left) < 500_000
+    def are_witnessed(self, sets: Sequence[Array], fitted_on: Array, bar: float) -> Array:
+        """Whether enough events tie each set of rows to others, and stand behind its constants."""
+        label = np.zeros(len(self.pairs), np.int64)
+        for number, rows in enumerate(sets, 1):
+            label[rows] = number
+        first, second = label[self.graph.first], label[self.graph.second]
+        across = np.flatnonzero((first != second) & self._in_peak)
+        keys = np.r_[first[across], second[across]] + (len(sets) + 1) * np.tile(
+            self._event[across], 2
+        )
+        events = np.bincount(np.unique(keys) % (len(sets) + 1), minlength=len(sets) + 1)
+        earlier = np.bincount(label, np.where(fitted_on > 0, fitted_on, np.inf), len(events))
+        return np.asarray(_MOST_FROM_AN_EVENT * np.minimum(events, earlier / self.bunch) > bar**2)[
+            1:
+        ]
 
-    def believable(self, errors: Floats, fitted_on: Array) -> Floats:
-        """Raised where shift or constant rests on so few pairs that they could be accidentals."""
-        earlier = np.where(fitted_on > 0, fitted_on / self._bunch, np.inf)
-        most = np.sqrt(_MOST_FROM_A_PAIR * np.minimum(self._events, earlier) + 1e-9)
-        return np.asarray(np.maximum(errors, np.abs(self.shifts) / most))
+    def against_partners(self, trusted: Array) -> tuple[Floats, Floats]:
+        """Each shift less those of its trusted partners, and the error of that.
 
-    def too_wide(self, bar: float) -> Floats:
-        """For each channel with significantly wide residuals, their width over the usual one."""
-        graph = self._graph
-        # Capped, so that the share of pairs far out counts and not how far they are.
-        score = np.minimum((self._left / self.core) ** 2, _PEAK**2)
-        mean = graph.sums(score) * reciprocal(self.pairs)
-        # A detector may have kinds of channel, so the usual one is among the wider.
-        usual = float(np.quantile(mean[self.pairs > 0], 0.75, method="lower"))
-        least = usual + (_WIDE**2 - 1) * 0.8 * (1 - usual / _PEAK**2)
-        noise = math.sqrt(self._bunch * max(usual * (_PEAK**2 - usual), 1.0))
+        Along a chain, errors add up from link to link and hide one channel's move. These do not.
+        """
+        graph = self.graph
+        weight = self._weight * (trusted[graph.first] & trusted[graph.second])
+        held = graph.sums(weight)
+        shifts = graph.sums(weight * graph.differences(np.nan_to_num(self.shifts)), -1)
+        return shifts * reciprocal(held), self.own_errors * np.sqrt(
+            (self._held + 1e-12) / (held + 1e-12)
+        )
 
-        def stands_out(total: Array, count: Array) -> Array:
-            is_sure = total - usual * count > bar * noise * np.sqrt(count)
-            return np.asarray(is_sure & (total > least * count))
-
-        if not (wide := stands_out(mean * self.pairs, self.pairs)).any():
-            return np.zeros(len(mean))
-        # A partner of a wide channel is cleared if it is narrow without the pairs of a wider one.
-        rank, ends = mean * wide, np.array([graph.first, graph.second])
-        own = (rank[ends] >= rank[ends[::-1]]) & wide[ends]
-        total = np.bincount(ends[own], np.array([score, score])[own], len(mean))
-        wide &= stands_out(total, np.bincount(ends[own], minlength=len(mean)))
-
-        squares = graph.sums(self._left**2) * reciprocal(self.pairs)
-        typical = max(float(np.median(squares[self.pairs > 0])), self.core**2)
-        return np.where(wide, np.maximum(np.sqrt(squares / typical), _WIDE), 0.0)
+    def above_partners(self, values: Floats) -> Array:
+        """The channels whose value no partner exceeds."""
+        first, second, highest = self.graph.first, self.graph.second, values > 0
+        difference = self.graph.differences(values)
+        highest[first[difference < 0]] = highest[second[difference > 0]] = False
+        return highest

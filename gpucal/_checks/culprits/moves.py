@@ -54,13 +54,16 @@ def find_moves(
 class _Search:
     def __init__(self, lineup: Lineup, shifts: Floats, errors: Floats, bar: float) -> None:
         self._lineup, self._shifts, self._errors, self._bar = lineup, shifts, errors, bar
-        self._loose = 1 / (errors**2 + (_ALIKE * shifts) ** 2)
+        # On this scale, which is logarithmic far from zero, like shifts have like values.
+        knee = float(np.median(errors)) / _ALIKE
+        self._scaled = knee * np.arcsinh(shifts / knee)
+        weight = (1 + (shifts / knee) ** 2) / (errors**2 + (_ALIKE * shifts) ** 2)
         # A lone outlier must neither make a range of its neighbours nor break one up.
         around = np.median(sliding_window_view(np.pad(shifts, 2, "reflect"), 5), axis=1)
         self._lone = np.abs(shifts - around) > bar * np.hypot(errors, _ALIKE * around)
-        self._weight = self._loose * ~self._lone
+        self._weight = weight * ~self._lone
         self._held, self._pull = (
-            np.r_[0, np.cumsum(values)] for values in (self._weight, self._weight * shifts)
+            np.r_[0, np.cumsum(values)] for values in (self._weight, self._weight * self._scaled)
         )
         self._shared = _shared_error(shifts, errors)
 
@@ -90,8 +93,9 @@ class _Search:
         if used < (2 if span.level is None else 1) or 2 * used <= span.stop - span.start:
             return False
         shift, error = self.measure(span)
-        misfit = self._weight[span.places] @ (self._shifts[span.places] - shift) ** 2
-        return abs(shift) > self._bar * error and misfit < _RAGGED * used + self._bar**2
+        weight, scaled = self._weight[span.places], self._scaled[span.places]
+        misfit = weight @ (scaled - np.average(scaled, weights=weight)) ** 2
+        return bool(abs(shift) > self._bar * error and misfit < _RAGGED * used + self._bar**2)
 
     def _singles(self, spans: list[Span]) -> list[Span]:
         """The channels that are neither at zero nor at the shift of a span that they are in."""

@@ -15,7 +15,8 @@ from gpucal._checks.culprits.lineup import Lineup
 _SILENT, _HOT = 0.05, 3.0
 # −ln of the chance that is allowed for a false alarm anywhere in the detector.
 _SURE = 8.0
-_MEDIAN_SQUARE = 0.455
+# Of χ² with one degree of freedom.
+_UPPER_DECILE = 2.706
 
 
 class Rates:
@@ -31,7 +32,8 @@ class Rates:
         self._expected, self._earlier = scale * earlier, earlier
         # Pairs come in bunches, as one hit stands in several. This is the size of a bunch.
         spread = (now - self._expected)[both] ** 2 / (scale * (now + earlier)[both])
-        self._bunch = max(float(np.median(spread)) / _MEDIAN_SQUARE if both.any() else 0, 2.0)
+        usual = np.quantile(spread, 0.9) / _UPPER_DECILE if len(spread) > 20 else 0.0
+        self._bunch = max(float(usual), 2.0)
         self._bar = math.log(len(now)) + _SURE
 
     def _surprise(self, now: Floats, earlier: Floats) -> Floats:
@@ -67,8 +69,8 @@ def noisy_culprits(lineup: Lineup, hot: Floats, wide: Floats, odd: Array) -> Ite
     hot, wide, odd = hot[lineup.rows], wide[lineup.rows], odd[lineup.rows]
     for span in lineup.spans((hot > 0) | (wide > 0) | (odd != "")):
         rate, width = hot[span.places].max(), wide[span.places].max()
-        signs = [f"had {rate:.3g} times the usual pairs"] * bool(rate)
-        signs += [f"had residuals {width:.2g} times as wide as usual"] * bool(width)
+        signs = [f"had {rate:.1f} times the usual pairs"] * bool(rate)
+        signs += [f"had residuals {width:.1f} times as wide as usual"] * bool(width)
         signs += [f"became {status}" for status in np.unique(odd[span.places]) if status]
         harm = (span.stop - span.start) * max(rate, width, 1)
         yield Culprit.of("noisy", lineup, span, " and ".join(signs), harm)

@@ -1,0 +1,65 @@
+"""Keeping a few pairs of a fit, so that its report need not read the files again."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from itertools import chain, zip_longest
+from typing import Any
+
+import numpy as np
+
+from gpucal._backends.base import Backend
+from gpucal._base.types import Array
+from gpucal._data.calibration import Calibration
+from gpucal._data.channels import find_channels
+from gpucal._data.kept import Kept, Layout
+from gpucal._data.pairs import PackedPairs
+from gpucal._solver.gains.charges import Charges
+
+_USUAL_PAIRS = 1 << 16
+_DOUBTED_CHANNELS, _PAIRS_OF_EACH = 9, 5000
+
+
+def doubted_channels(result: Calibration) -> Array:
+    """The rows of the worst few, from each finding in turn."""
+    lists = (one["channels"][:_DOUBTED_CHANNELS] for one in result.summary.get("findings", ()))
+    ids = [*dict.fromkeys(one for one in chain(*zip_longest(*lists)) if one is not None)]
+    wanted = np.array(ids[:_DOUBTED_CHANNELS], result.channels.dtype)
+    return find_channels(result.channels, wanted) if ids else np.empty(0, int)
+
+
+def with_samples(result: Calibration, backend: Backend) -> Calibration:
+    """The usual sample is at hand from reading. Only a finding costs a pass over the pairs."""
+    channels, usual = backend.outline.channels, backend.outline.origin.excerpt
+    if not usual:
+        chance = _USUAL_PAIRS / result.summary["pairs"]
+        usual = _table(backend.sample(np.full(len(channels), chance)))
+    chances, rows = np.zeros(len(result.channels)), doubted_channels(result)
+    chances[rows] = _PAIRS_OF_EACH / np.maximum(result.pairs[rows], 1)
+    if not len(rows):
+        return replace(result, _kept=Kept(usual))
+    doubted = backend.sample(chances[find_channels(result.channels, channels)])
+    return replace(result, _kept=Kept(usual, _table(doubted)))
+
+
+def with_charges(result: Calibration, sample: Charges) -> Calibration:
+    """For gains, Δ is the logarithm of the ratio of the charges, less the attenuation."""
+    sample = sample.lit()
+    first, second = sample.first, sample.second
+    delta = sample.log_residuals() + result.offsets[first] - result.offsets[second]
+    table = {"ch1": result.channels[first], "ch2": result.channels[second], "delta": delta}
+    doubted = np.isin([first, second], doubted_channels(result)).any(axis=0)
+    parts = np.arange(0, len(delta), 1 + len(delta) // _USUAL_PAIRS), np.flatnonzero(doubted)
+    usual, of_doubted = ({name: v[rows] for name, v in table.items()} for rows in parts)
+    return replace(result, _kept=Kept(usual, of_doubted))
+
+
+def with_layout(
+    result: Calibration, reading: Mapping[str, Any], map: Any = None, levels: Any = None
+) -> Calibration:
+    layout = Layout(map, levels, reading.get("detector"))
+    return replace(result, _kept=replace(result._kept, layout=layout))
+
+
+def _table(pairs: PackedPairs) -> Mapping[str, Array]:
+    ends = {"ch1": pairs.channels[pairs.first], "ch2": pairs.channels[pairs.second]}
+    return {**pairs.columns, **ends, "delta": pairs.delta}

@@ -1,0 +1,37 @@
+"""The channels of a page: what pointing at one shows, and where each sits."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from gpucal._base.types import Array, Floats
+from gpucal._data.kept import Layout
+from gpucal._jobs.layout import places, unit_map
+
+_USUAL = ("ok", "inherited")
+
+
+class Roster:
+    """``marks`` has a status or a verdict for each channel; ``badness`` ranks those flagged."""
+
+    def __init__(
+        self,
+        channels: Array,
+        columns: Mapping[str, Array | None],
+        marks: Array,
+        layout: Layout,
+        badness: Floats | None = None,
+    ) -> None:
+        self.channels, self.marks = channels, marks
+        self.places, self.map = places(layout), unit_map(layout)
+        self.levels = self.map.levels if self.map else ()
+        # Each channel's unit, with a row for each level.
+        self.units = self.map.units_of(channels) if self.map else np.empty((0, len(channels)), int)
+        self.columns = {
+            level.name: np.where(units >= 0, level.names[units], "")
+            for level, units in zip(self.levels, self.units, strict=True)
+        } | {name: values for name, values in columns.items() if values is not None}
+        rows = np.flatnonzero(~np.isin(marks, _USUAL))
+        self.flagged = rows if badness is None else rows[np.argsort(-badness[rows], kind="stable")]
