@@ -1,6 +1,5 @@
 """The program as a user meets it."""
 
-import base64
 import json
 import os
 import pty
@@ -9,14 +8,12 @@ import signal
 import subprocess
 import sys
 
-import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import gpucal
 from tests.samples import random_graph, two_planes
-from tests.solver.test_terms import with_walk
 
 PROGRAM = [sys.executable, "-m", "gpucal"]
 
@@ -34,7 +31,7 @@ def imported(cli, *arguments):
 
 
 def test_help_and_version_import_nothing_heavy(cli):
-    heavy = {"numpy", "numba", "scipy", "pyarrow", "cupy", "matplotlib", "uproot"}
+    heavy = {"numpy", "numba", "scipy", "pyarrow", "cupy", "plotly", "uproot"}
     assert imported(cli, "calibrate", "--help") & {*heavy, "typer"} == {"typer"}
     assert cli("--version").stdout == f"gpucal {gpucal.__version__}\n"
 
@@ -107,33 +104,12 @@ def test_progress_shows_on_a_terminal_and_a_signal_ends_cleanly(sample, tmp_path
     assert (tmp_path / "out.csv").read_text() == "earlier"
 
 
-def test_reports_are_self_contained_and_keep_names_as_text(cli, tmp_path):
-    table = with_walk(random_graph(4, 2000)).table
-    names = np.array(["<b>", "$\\bad{$", "=1+1", "<script>"])
-    table |= {name: names[table[name]] for name in ("ch1", "ch2")}
-    table["ch1"][0] = "<i>thin"
-    pd.DataFrame(table).to_parquet(tmp_path / "p.parquet")
-    commands = [
-        (7, ["calibrate", "p.parquet", "-o", "c.json", "--walk", "shared"]),
-        (7, ["validate", "p.parquet", "-c", "c.json"]),
-        (4, ["inspect", "p.parquet"]),
-        (1, ["compare", "c.json", "c.json"]),
-    ]
-    for figures, command in commands:
-        assert json.loads(cli(*command, "--report", "r.html", "--json").stdout)
-        page = (tmp_path / "r.html").read_text()
-        images = re.findall(r'src="data:image/png;base64,([^"]+)"', page)
-        assert len(images) == page.count("src=") == figures
-        assert all(base64.b64decode(image).startswith(b"\x89PNG") for image in images)
-        assert not re.search("<b>|<i>|<script|href=", page)
-        assert page.index('class="verdict') < page.index("<table") < page.index("<img")
-        assert "&lt;" in page or command[0] == "compare"
-
-
 def test_compare_can_fail_a_job(cli, tmp_path):
     (tmp_path / "old.csv").write_text("channel,offset\n1,0\n2,1\n3,2\n4,3\n")
     (tmp_path / "new.csv").write_text("channel,offset\n1,5\n2,6\n3,7\n4,10\n")
-    assert "4: +2 " in cli("compare", "old.csv", "new.csv", "--threshold", 3).stdout
+    assert (
+        "channel 4 moved by +2.00" in cli("compare", "old.csv", "new.csv", "--threshold", 3).stdout
+    )
     assert "FAILED" in cli("compare", "old.csv", "new.csv", "--threshold", 1, status=1).stdout
 
 

@@ -52,13 +52,14 @@ class Leftover:
         freedom = max(1 - np.count_nonzero(self.pairs) / count, 0.1)
         found = fit_core(np.abs(left[:: 1 + count // 200_000]), max(tick / 2, NEGLIGIBLE)).width
         self.core = min(found / math.sqrt(freedom), core)
+        self._width = width = self._widths(left)
         for _ in range(2):
-            self._weight = 1 / (1 + (left / (PEAK * self.core)) ** 2) ** 2
+            self._weight = (self.core / width / (1 + (left / (PEAK * width)) ** 2)) ** 2
             shifts = graph.solve(pairs.value, self._weight, shifts, self._precision)
             left = pairs.value - graph.differences(shifts)
         # The residuals that remain once the shifts are taken out too.
         self.left, self._held = left, graph.sums(self._weight)
-        self._in_peak = np.abs(left) < PEAK * self.core
+        self._in_peak = np.abs(left) < PEAK * width
 
         self._event = pairs.row // int(np.clip(count // 1000, 1, BLOCK))
         self.bunch = self._bunch()
@@ -86,19 +87,22 @@ class Leftover:
     def _scatter(self) -> tuple[Floats, Floats]:
         """The size of each pair's noise, and each shift's error if its partners were known."""
         # Pairs on the flanks of the peak hold a channel less firmly than their weights say.
-        distance = (self.left / (PEAK * self.core)) ** 2
-        hold = self.graph.sums(self._weight * (1 - 3 * distance) / (1 + distance))
-        common = hold.sum() / self._held.sum()
-        firmness = ((hold + _POOLED_PAIRS * common) / (self._held + _POOLED_PAIRS)).clip(
-            0.2, max(common, 0.2)
-        )
-        noise = np.maximum(np.abs(self.left), self.core / 2)
-        noise /= np.minimum(firmness.take(self.graph.first), firmness.take(self.graph.second))
+        distance = (self.left / (PEAK * self._width)) ** 2
+        firmness = np.average((1 - 3 * distance) / (1 + distance), weights=self._weight)
+        noise = np.maximum(np.abs(self.left), self._width / 2) / max(firmness, 0.3)
         squares = self.graph.sums((self._weight * noise) ** 2)
-        freedom = np.maximum(self._held - 1, 0.1 * self._held)
-        usual = squares.sum() / freedom.sum()
-        variance = np.maximum((squares + _POOLED_PAIRS * usual) / (freedom + _POOLED_PAIRS), usual)
-        return noise, np.sqrt(self.bunch * variance / np.maximum(self._held, 1e-9))
+        freedom = self._held * np.maximum(1 - reciprocal(self.pairs), 0.1)
+        usual, own = squares.sum() / freedom.sum(), self.pairs / (self.pairs + _POOLED_PAIRS)
+        variance = np.maximum(own * squares * reciprocal(freedom) + (1 - own) * usual, usual)
+        return noise, np.sqrt(self.bunch * variance / np.maximum(self._held, 1e-12))
+
+    def _widths(self, left: Floats) -> Floats:
+        """Each pair's, by the wider of its channels. A mean of logarithms spares outliers."""
+        size = self.graph.sums(np.log(np.abs(left) + self.core / 4)) * reciprocal(self.pairs)
+        size -= np.quantile(size[self.pairs > 0], 0.25)
+        factor = np.exp(size * (size > np.maximum(0.2, 3 / np.sqrt(self.pairs + 1e-9))))
+        wider = np.maximum(factor.take(self.graph.first), factor.take(self.graph.second))
+        return np.asarray(self.core * wider)
 
     @cached_property
     def errors(self) -> Floats:
