@@ -14,8 +14,7 @@ import typer
 from gpucal import __version__
 from gpucal._base.errors import GpucalError
 from gpucal._cli.console import tell
-from gpucal._cli.examples import EXAMPLES
-from gpucal._cli.repeats import WatchfulCommand
+from gpucal._cli.help import Command
 from gpucal._cli.streams import guard_streams
 
 # Each is the function of that name in the module of that name, in the order of a workflow.
@@ -32,8 +31,7 @@ app = typer.Typer(
 )
 for _name in _COMMANDS:
     _command = getattr(import_module(f"gpucal._cli.{_name}"), _name)
-    _example = f"Example: `gpucal {_name} {EXAMPLES[_name]}`"
-    app.command(_name, cls=WatchfulCommand, epilog=_example)(_command)
+    app.command(_name, cls=Command)(_command)
 
 
 def _print_version(asked: bool) -> None:

@@ -10,7 +10,7 @@ import termios
 
 from typer.testing import CliRunner
 
-from gpucal._cli.examples import EXAMPLES
+from gpucal._cli.help import EXAMPLES
 from gpucal._cli.main import app
 
 

@@ -89,7 +89,7 @@ def two_runs(make):
 
 
 def test_a_chain_is_quiet_although_its_errors_add_up_and_one_move_still_shows():
-    old, pairs = two_runs(lambda **keywords: chain(200, 100, **keywords))
+    old, pairs = two_runs(lambda **keywords: chain(100, 60, **keywords))
     assert [blamed(result) for result in both(old, pairs)] == [{}, {}]
     assert blamed(gpucal.validate(delayed(pairs, [77], 0.4), old)) == {"moved": [[77]]}
     stretch = list(range(50, 80))

@@ -56,9 +56,10 @@ def point_at(browser, number, x, y):
     """Move the mouse to a place in a figure's own coordinates, and read the tip."""
     figure = browser.find_elements(By.CLASS_NAME, "figure")[number]
     script = """
-        const [figure, x, y] = arguments, { xaxis, yaxis, width, height } = figure._fullLayout;
+        const [figure, x, y] = arguments;
+        const { xaxis: h, yaxis: v, width, height } = figure._fullLayout;
         figure.scrollIntoView({ block: "center" });
-        return [xaxis._offset + xaxis.d2p(x) - width / 2, yaxis._offset + yaxis.d2p(y) - height / 2];
+        return [h._offset + h.d2p(x) - width / 2, v._offset + v.d2p(y) - height / 2];
     """
     offsets = map(round, browser.execute_script(script, figure, x, y))
     ActionChains(browser).move_to_element_with_offset(figure, *offsets).perform()
