@@ -15,8 +15,8 @@ from gpucal._data.kept import Kept, Layout
 from gpucal._data.pairs import PackedPairs
 from gpucal._solver.gains.charges import Charges
 
-_USUAL_PAIRS = 1 << 16
-_DOUBTED_CHANNELS, _PAIRS_OF_EACH = 9, 5000
+_SAMPLE_PAIRS = 1 << 16
+_DOUBTED_CHANNELS = 9
 
 
 def doubted_channels(result: Calibration) -> Array:
@@ -31,10 +31,10 @@ def with_samples(result: Calibration, backend: Backend) -> Calibration:
     """The usual sample is at hand from reading. Only a finding costs a pass over the pairs."""
     channels, usual = backend.outline.channels, backend.outline.origin.excerpt
     if not usual:
-        chance = _USUAL_PAIRS / result.summary["pairs"]
+        chance = _SAMPLE_PAIRS / result.summary["pairs"]
         usual = _table(backend.sample(np.full(len(channels), chance)))
     chances, rows = np.zeros(len(result.channels)), doubted_channels(result)
-    chances[rows] = _PAIRS_OF_EACH / np.maximum(result.pairs[rows], 1)
+    chances[rows] = _SAMPLE_PAIRS / _DOUBTED_CHANNELS / np.maximum(result.pairs[rows], 1)
     if not len(rows):
         return replace(result, _kept=Kept(usual))
     doubted = backend.sample(chances[find_channels(result.channels, channels)])
@@ -48,7 +48,7 @@ def with_charges(result: Calibration, sample: Charges) -> Calibration:
     delta = sample.log_residuals() + result.offsets[first] - result.offsets[second]
     table = {"ch1": result.channels[first], "ch2": result.channels[second], "delta": delta}
     doubted = np.isin([first, second], doubted_channels(result)).any(axis=0)
-    parts = np.arange(0, len(delta), 1 + len(delta) // _USUAL_PAIRS), np.flatnonzero(doubted)
+    parts = np.arange(0, len(delta), 1 + len(delta) // _SAMPLE_PAIRS), np.flatnonzero(doubted)
     usual, of_doubted = ({name: v[rows] for name, v in table.items()} for rows in parts)
     return replace(result, _kept=Kept(usual, of_doubted))
 
