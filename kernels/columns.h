@@ -20,16 +20,23 @@ struct OnCurve {
 LOOP void run(const OnCurve& args, Worker& worker) {
     double lowest = args.knots[0], highest = args.knots[args.count - 1];
     worker.batches(0, args.rows, [&](i64 start, int size) {
-        double x[Worker::BATCH], shift[Worker::BATCH];
-        i64 knot[Worker::BATCH];
-        read_reals(args.x, start, size, x);
-        read_reals(args.shift, start, size, shift);
+        double x[Worker::BATCH], spare1[Worker::BATCH], spare2[Worker::BATCH];
+        const double* values = reals(args.x, start, size, spare1);
+        const double* shift = reals(args.shift, start, size, spare2);
+        stream<Worker::BATCH>(args.x, start, args.rows);
+        stream<Worker::BATCH>(args.shift, start, args.rows);
         for (int k = 0; k < size; ++k) {
-            double at = args.magnitude ? fabs(x[k] + shift[k]) : x[k] + shift[k];
+            double at = args.magnitude ? fabs(values[k] + shift[k]) : values[k] + shift[k];
             x[k] = lesser(greater(lowest, at), highest);
         }
-        search(args.knots, args.count, x, size, knot);
-        for (int k = 0; k < size; ++k) {
+        // Sorted rows mostly lie between the same two knots as the batch's first.
+        i64 knot[Worker::BATCH];
+        search(args.knots, args.count, x, 1, knot);
+        double low = args.knots[knot[0]], high = args.knots[lesser(knot[0] + 1, args.count - 1)];
+        int outside = 0;
+        for (int k = 1; k < size; ++k) knot[k] = knot[0], outside |= (x[k] < low) | (x[k] >= high);
+        if (outside) search(args.knots, args.count, x, size, knot);
+        ONE_BY_ONE(k, size) {
             double rise = args.slopes[knot[k]] * (x[k] - args.knots[knot[k]]);
             args.out[start + k] = (float)(args.values[knot[k]] + rise);
         }
@@ -48,8 +55,8 @@ struct Within {
 
 LOOP void run(const Within& args, Worker& worker) {
     worker.batches(0, args.rows, [&](i64 start, int size) {
-        double x[Worker::BATCH];
-        read_reals(args.x, start, size, x);
+        double spare[Worker::BATCH];
+        const double* x = reals(args.x, start, size, spare);
         for (int k = 0; k < size; ++k)
             args.marks[start + k] = (args.low <= x[k] && x[k] <= args.high) != (args.others != 0);
     });

@@ -9,16 +9,15 @@
 #ifdef __CUDACC__
 #define PORTABLE __host__ __device__ __forceinline__
 #define RARE PORTABLE
-#define LOOP                \
-    template <class Worker> \
-    __device__ __forceinline__
+#define ON_WORKER __device__ __forceinline__
 #else
 #define PORTABLE inline
 #define RARE inline __attribute__((noinline))
+#define ON_WORKER inline
+#endif
 #define LOOP                \
     template <class Worker> \
-    inline
-#endif
+    ON_WORKER
 
 typedef unsigned char u8;
 typedef unsigned short u16;
@@ -36,12 +35,25 @@ PORTABLE T greater(T a, T b) {
     return a < b ? b : a;
 }
 
-// Asks a CPU to start loading a cache line.
+// `fetch` asks a CPU to start loading a cache line. ONE_BY_ONE is a loop over a batch that reaches
+// for scattered addresses. A CPU does that faster without vectors, which the empty asm rules out.
 #ifdef __CUDACC__
-PORTABLE void fetch(const double*) {}
+PORTABLE void fetch(const void*) {}
+#define ONE_BY_ONE(k, size) for (int k = 0; k < (size); ++k)
 #else
-PORTABLE void fetch(const double* cell) { __builtin_prefetch(cell); }
+PORTABLE void no_vectors() { asm volatile(""); }
+// Without the asm, GCC drops the call of a function that does nothing but fetch.
+PORTABLE void fetch(const void* address) { __builtin_prefetch(address), no_vectors(); }
+#define ONE_BY_ONE(k, size) \
+    _Pragma("GCC unroll 4") for (i64 k = 0, end = (size); k < end; ++k, no_vectors())
 #endif
+
+// A CPU's own prefetching falls behind a loop that reads several arrays in turns.
+template <int MOST, class T>
+PORTABLE void stream(const T* values, i64 start, i64 rows) {
+    if (MOST > 1 && start + 5 * MOST <= rows)
+        for (int k = 0; k < MOST; k += 64 / sizeof(T)) fetch(values + start + 4 * MOST + k);
+}
 
 // As in gpucal/_base/hashing.py.
 PORTABLE u64 mixed(u64 key, u64 seed) {
@@ -78,20 +90,53 @@ RARE void read_any_integers(Column column, i64 start, int size, T* out) {
     }
 }
 
-PORTABLE void read_integers(const Column& column, i64 start, int size, u64* out) {
-    if (column.bytes != 8 || column.stride != 1) return read_any_integers(column, start, size, out);
-    for (int k = 0; k < size; ++k) out[k] = ((const u64*)column.data)[start + k];
+PORTABLE bool is_plain(const Column& column) { return column.bytes == 8 && column.stride == 1; }
+
+// A batch of a column: where it lies, or else converted into `spare`.
+template <int MOST>
+PORTABLE const u64* integers(const Column& column, i64 start, int size, u64 (&spare)[MOST]) {
+    if (!is_plain(column))
+        read_any_integers(column, start, size, spare);
+    else if (MOST > 2)
+        return (const u64*)column.data + start;
+    else  // a GPU keeps `spare` in registers only if nothing else may be pointed to
+        read_as<u64>(column, start, size, spare);
+    return spare;
 }
 
-RARE void read_reals(Column column, i64 start, int size, double* out, double absent = 0) {
-    if (!column.data)
-        for (int k = 0; k < size; ++k) out[k] = absent;
-    else if (column.kind != 'f')
+RARE void read_any_reals(Column column, i64 start, int size, double* out) {
+    if (column.kind != 'f')
         read_any_integers(column, start, size, out);
     else if (column.bytes == 4)
         read_as<float>(column, start, size, out);
     else
         read_as<double>(column, start, size, out);
+}
+
+template <int MOST>
+PORTABLE const double* reals(const Column& column, i64 start, int size, double (&spare)[MOST],
+                             double absent = 0) {
+    if (!column.data)
+        for (int k = 0; k < MOST; ++k) spare[k] = absent;
+    else if (MOST > 1 && column.kind == 'f' && is_plain(column))
+        return (const double*)column.data + start;
+    else
+        read_any_reals(column, start, size, spare);
+    return spare;
+}
+
+template <int MOST>
+PORTABLE void stream(const Column& column, i64 start, i64 rows) {
+    if (is_plain(column)) stream<MOST>((const u64*)column.data, start, rows);
+}
+
+template <int MOST>
+PORTABLE void read_floats(const float* values, i64 start, int size, double (&out)[MOST],
+                          double absent) {
+    if (values)
+        for (int k = 0; k < size; ++k) out[k] = values[start + k];
+    else
+        for (int k = 0; k < MOST; ++k) out[k] = absent;
 }
 
 // Rows in the list of channels: 16 bits each, or 32 if `wide`.
@@ -130,41 +175,50 @@ struct Pairs {
 
 PORTABLE double weight_at(const float* weight, i64 n) { return weight ? weight[n] : 1.0; }
 
-// The channels of a batch of pairs. A CPU takes each step for a whole batch, so that cache misses
-// overlap and the arithmetic is vectorised. On a GPU a batch is one pair.
-template <int MOST>
+// A table of up to a megabyte stays in a core's own cache, where asking ahead only costs time.
+constexpr i64 CACHED_CELLS = 1 << 17;
+
+// The channels of a batch of pairs, each times WIDTH: the first cell of its row in a table. A CPU
+// takes each step for a whole batch, so that cache misses overlap and the arithmetic is vectorised.
+// On a GPU a batch is one pair.
+template <int MOST, int WIDTH = 1>
 struct Batch {
-    // A CPU also looks this many pairs ahead.
-    static constexpr int AHEAD = MOST / 4;
+    // A CPU also knows the channels of this many later pairs. Rows of more than one cache line are
+    // far away, and are asked for a whole batch ahead.
+    static constexpr int AHEAD = MOST == 1 ? 0 : WIDTH > 8 ? MOST : MOST / 2;
     i64 start;
-    int size;
+    int count;
+    bool is_far;
     u32 first[MOST + AHEAD], second[MOST + AHEAD];
 
-    PORTABLE Batch(const Pairs& pairs, i64 start, int size) : start(start), size(size) {
+    PORTABLE Batch(const Pairs& pairs, i64 start, int size)
+        : start(start), count(size), is_far(pairs.channels * WIDTH > CACHED_CELLS) {
         read(pairs.first, pairs.rows, first);
         read(pairs.second, pairs.rows, second);
+        if (pairs.weight) stream<MOST>(pairs.weight, start, pairs.rows);
     }
 
+    // A constant on a GPU, which keeps arrays in registers only if it can unroll their loops.
+    PORTABLE int size() const { return MOST == 1 ? 1 : count; }
+
     PORTABLE void read(const Index& index, i64 rows, u32* out) {
-        if (index.wide)
-            read((const u32*)index.data, rows, out);
-        else
-            read((const u16*)index.data, rows, out);
+        if (AHEAD && start + MOST + AHEAD > rows) ONE_BY_ONE(k, MOST + AHEAD)
+        out[k] = WIDTH * index_at(index, lesser(start + k, rows - 1));
+        else if (index.wide) read((const u32*)index.data, rows, out);
+        else read((const u16*)index.data, rows, out);
     }
 
     template <class T>
-    PORTABLE void read(const T* index, i64 rows, u32* out) {
-        if (!AHEAD || start + MOST + AHEAD <= rows)
-            for (int k = 0; k < MOST + AHEAD; ++k) out[k] = index[start + k];
-        else
-            for (int k = 0; k < MOST + AHEAD; ++k) out[k] = index[lesser(start + k, rows - 1)];
+    PORTABLE void read(const T* __restrict__ index, i64 rows, u32* __restrict__ out) {
+        stream<MOST>(index, start + AHEAD, rows);
+        for (int k = 0; k < MOST + AHEAD; ++k) out[k] = WIDTH * (u32)index[start + k];
     }
 
     // While at pair k, asks for the table's rows of a later pair.
-    PORTABLE void look_ahead(int k, const double* table, i64 width) const {
-        if (!AHEAD) return;
-        fetch(table + width * first[k + AHEAD]);
-        fetch(table + width * second[k + AHEAD]);
+    PORTABLE void look_ahead(i64 k, const double* table, int distance = AHEAD / 2) const {
+        if (!AHEAD || !is_far) return;
+        fetch(table + first[k + distance]);
+        fetch(table + second[k + distance]);
     }
 };
 
@@ -172,6 +226,11 @@ struct Batch {
 template <class T>
 PORTABLE void search(const T* keys, i64 count, const T* values, int size, i64* found) {
     for (int k = 0; k < size; ++k) found[k] = 0;
+    if (size > 1 && count <= 64) {  // with vectors, counting is quicker than halving
+        for (i64 n = 1; n < count; ++n)
+            for (int k = 0; k < size; ++k) found[k] += keys[n] <= values[k];
+        return;
+    }
     for (i64 half = count / 2; half; count -= half, half = count / 2)
         for (int k = 0; k < size; ++k) found[k] += keys[found[k] + half] <= values[k] ? half : 0;
 }
@@ -184,10 +243,14 @@ struct KeySet {
     u64 room;
 };
 
-// The key's slot, or -1 once the set has outgrown its room.
-LOOP i64 insert(const KeySet& set, u64 key, Worker& worker) {
+// Where the search for a key starts.
+PORTABLE i64 home_slot(const KeySet& set, u64 key) {
     u64 hash = (key ^ (key >> 32)) * 0x9E3779B97F4A7C15ull;
-    i64 slot = key ? (i64)((hash >> 32) * (u64)set.slots >> 32) : set.slots;
+    return key ? (i64)((hash >> 32) * (u32)set.slots >> 32) : set.slots;
+}
+
+// The key's slot, or -1 once the set has outgrown its room. `slot` is its home.
+LOOP i64 insert(const KeySet& set, u64 key, i64 slot, Worker& worker) {
     u64 mark = key ? key : 1;
     for (;; slot = slot + 1 < set.slots ? slot + 1 : 0) {
         u64 held = worker.load(set.keys + slot);

@@ -43,14 +43,12 @@ EXPORT int vector_level() {
 // Of the sources, by which Python knows that their layouts are this library's.
 EXPORT u32 source_checksum() { return SOURCE_CHECKSUM; }
 
-template <class Loop, bool VECTORISED>
+template <class Loop, int WIDEST>
 void in_threads(const Loop& args, int threads, [[maybe_unused]] int level) {
     auto share = baseline<Loop, CpuWorker<false>>;
 #ifdef __x86_64__
-    if constexpr (VECTORISED) {
-        if (level == 1) share = avx2<Loop, CpuWorker<false>>;
-        if (level == 2) share = avx512<Loop, CpuWorker<false>>;
-    }
+    if constexpr (WIDEST >= 1) share = level >= 1 ? avx2<Loop, CpuWorker<false>> : share;
+    if constexpr (WIDEST >= 2) share = level >= 2 ? avx512<Loop, CpuWorker<false>> : share;
 #endif
     std::vector<Reductions> reductions(threads);
     auto work = [&](int number) { share(args, {number, threads, &reductions[number]}); };
@@ -77,43 +75,42 @@ void alone(const Loop& args) {
 #define ENTRY(Loop)                                                        \
     EXPORT void run_##Loop(const Loop* args, [[maybe_unused]] int threads, \
                            [[maybe_unused]] int level)
-#define VECTORISED(Loop) \
-    ENTRY(Loop) { in_threads<Loop, true>(*args, threads, level); }
-#define THREADED(Loop) \
-    ENTRY(Loop) { in_threads<Loop, false>(*args, threads, level); }
+// With the widest `vector_level` that pays. AVX-512 slows a loop that is mostly scattered sums.
+#define THREADED(Loop, widest) \
+    ENTRY(Loop) { in_threads<Loop, widest>(*args, threads, level); }
 // For loops that add to cells of which there is one copy.
 #define ALONE(Loop) \
     ENTRY(Loop) { alone(*args); }
 
-VECTORISED(Draw)
-VECTORISED(OnCurve)
-VECTORISED(Pack)
-VECTORISED(Product)
-VECTORISED(Project)
-VECTORISED(Sweep)
-VECTORISED(Totals)
-VECTORISED(Weigh)
-
-THREADED(Collect)
-THREADED(CountMarks)
-THREADED(Counts)
-THREADED(Descents)
-THREADED(Enrol)
-THREADED(EventCuts)
-THREADED(Fill)
-THREADED(ListMarks)
-THREADED(Merge)
-THREADED(OnLinks)
-THREADED(Rank)
-THREADED(Renumber)
-THREADED(Scale)
-THREADED(Take)
-THREADED(Thin)
-THREADED(Unite)
-THREADED(Within)
+THREADED(Aim, 0)
+THREADED(Collect, 0)
+THREADED(CountMarks, 0)
+THREADED(Counts, 0)
+THREADED(Descents, 0)
+THREADED(Draw, 2)
+THREADED(Enrol, 0)
+THREADED(EventCuts, 0)
+THREADED(Fill, 0)
+THREADED(ListMarks, 0)
+THREADED(Merge, 1)
+THREADED(OnCurve, 2)
+THREADED(OnLinks, 0)
+THREADED(Pack, 2)
+THREADED(Product, 1)
+THREADED(Project, 1)
+THREADED(Rank, 0)
+THREADED(Renumber, 0)
+THREADED(Scale, 0)
+THREADED(Sweep, 1)
+THREADED(Take, 0)
+THREADED(Tally, 0)
+THREADED(Thin, 0)
+THREADED(Totals, 1)
+THREADED(Unite, 0)
+THREADED(Weigh, 2)
+THREADED(Within, 0)
 
 ALONE(Accumulate)
 ALONE(Advance)
-ALONE(Aim)
 ALONE(Close)
 ALONE(Scatter)

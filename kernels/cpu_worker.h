@@ -81,6 +81,8 @@ struct CpuWorker {
         return ALONE ? *shared : __atomic_load_n(shared, __ATOMIC_RELAXED);
     }
 
+    void store(u8* shared, u8 value) { __atomic_store_n(shared, value, __ATOMIC_RELAXED); }
+
     // Stores `next` if it finds `expected`. Returns what it found.
     template <class T>
     T swap_if(T* shared, T expected, T next) {

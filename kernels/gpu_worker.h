@@ -58,6 +58,8 @@ struct GpuWorker {
         return __ldcv(shared);
     }
 
+    __device__ void store(u8* shared, u8 value) { __stcg(shared, value); }
+
     template <class T>
     __device__ T swap_if(T* shared, T expected, T next) {
         return atomicCAS(shared, expected, next);

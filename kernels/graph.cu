@@ -5,6 +5,7 @@
 KERNEL(Counts)
 KERNEL(Unite)
 KERNEL(Merge)
+KERNEL(Tally)
 KERNEL(OnLinks)
 KERNEL(Draw)
 KERNEL(Thin)

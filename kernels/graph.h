@@ -16,11 +16,13 @@ struct Counts {
 
 LOOP void run(const Counts& args, Worker& worker) {
     double* table = worker.mine(args.table);
-    worker.each(args.pairs.rows, [&](i64 n) {
-        u32 a = index_at(args.pairs.first, n), b = index_at(args.pairs.second, n);
-        if (!joins(args.parts, a, b)) return;
-        worker.add(table + a, 1.0);
-        worker.add(table + b, 1.0);
+    worker.batches(0, args.pairs.rows, [&](i64 start, int size) {
+        Batch<Worker::BATCH> batch(args.pairs, start, size);
+        ONE_BY_ONE(k, size) {
+            if (!joins(args.parts, batch.first[k], batch.second[k])) continue;
+            worker.add(table + batch.first[k], 1.0);
+            worker.add(table + batch.second[k], 1.0);
+        }
     });
 }
 
@@ -44,9 +46,14 @@ LOOP void run(const Unite& args, Worker& worker) {
     worker.batches(0, args.pairs.rows, [&](i64 start, int size) {
         if ((i64)worker.load(args.unions) + 1 == args.pairs.channels) return;  // one group
         Batch<Worker::BATCH> batch(args.pairs, start, size);
-        for (int k = 0; k < size; ++k) {
+        const u32* parents = args.parents;
+        u32 apart = 0;
+        ONE_BY_ONE(k, size) {
+            apart |= worker.load(parents + batch.first[k]) ^ worker.load(parents + batch.second[k]);
+        }
+        for (int k = 0; k < size && apart; ++k) {
             u32 a = batch.first[k], b = batch.second[k];
-            while (worker.load(args.parents + a) != worker.load(args.parents + b)) {
+            while (worker.load(parents + a) != worker.load(parents + b)) {
                 a = root_of(args.parents, a, worker);
                 b = root_of(args.parents, b, worker);
                 u32 upper = greater(a, b);
@@ -69,9 +76,33 @@ LOOP void run(const Merge& args, Worker& worker) {
     worker.batches(0, args.pairs.rows, [&](i64 start, int size) {
         if (worker.load(args.links.count) > args.links.room) return;
         Batch<Worker::BATCH> batch(args.pairs, start, size);
+        u64 key[Worker::BATCH];
+        i64 home[Worker::BATCH];
         for (int k = 0; k < size; ++k) {
-            i64 slot = insert(args.links, link_key(batch.first[k], batch.second[k]), worker);
+            key[k] = link_key(batch.first[k], batch.second[k]);
+            home[k] = home_slot(args.links, key[k]);
+        }
+        for (int k = 0; k < size; ++k) {
+            i64 slot = insert(args.links, key[k], home[k], worker);
             if (slot >= 0) worker.add(table + slot, weight_at(args.pairs.weight, start + k));
+        }
+    });
+}
+
+// The same for few channels, where every ordered channel pair can have a cell of its own.
+struct Tally {
+    Pairs pairs;
+    Table table;  // [pairs.channels * pairs.channels]
+};
+
+LOOP void run(const Tally& args, Worker& worker) {
+    double* table = worker.mine(args.table);
+    worker.batches(0, args.pairs.rows, [&](i64 start, int size) {
+        Batch<Worker::BATCH> batch(args.pairs, start, size);
+        ONE_BY_ONE(k, size) {
+            // The tiny addition shows a link whose weights are all zero.
+            double weight = weight_at(args.pairs.weight, start + k) + 1e-300;
+            worker.add(table + batch.first[k] * args.pairs.channels + batch.second[k], weight);
         }
     });
 }
@@ -92,10 +123,10 @@ LOOP void run(const OnLinks& args, Worker& worker) {
     double largest = 0;
     worker.batches(0, args.pairs.rows, [&](i64 start, int size) {
         Batch<Worker::BATCH> batch(args.pairs, start, size);
-        double base[Worker::BATCH];
+        double spare[Worker::BATCH];
         u64 key[Worker::BATCH];
         i64 found[Worker::BATCH];
-        read_reals(args.base, start, size, base, 1);
+        const double* base = reals(args.base, start, size, spare, 1);
         for (int k = 0; k < size; ++k) key[k] = link_key(batch.first[k], batch.second[k]);
         search(args.keys, args.links, key, size, found);
         for (int k = 0; k < size; ++k) {
@@ -123,13 +154,19 @@ LOOP void run(const Draw& args, Worker& worker) {
         double lot[Worker::BATCH];
         for (int k = 0; k < size; ++k)
             lot[k] = (u32)(mixed(args.first_row + start + k, 1) >> 32) / 4294967296.0;
-        for (int k = 0; k < size; ++k) args.marks[start + k] = 0;
-        for (int k = 0; k < size; ++k) {
-            if (lot[k] >= args.best_chance) continue;
+        u8* marks = args.marks + start;
+        for (int k = 0; k < size; ++k) marks[k] = 0;
+        // Listed without a branch, since a CPU cannot foretell a lot.
+        int hopeful[Worker::BATCH], count = 0;
+        ONE_BY_ONE(k, size) {
+            hopeful[count] = (int)k;
+            count += lot[k] < args.best_chance;
+        }
+        for (int n = 0; n < count; ++n) {
+            int k = Worker::BATCH > 1 ? hopeful[n] : 0;
             u32 a = index_at(args.pairs.first, start + k),
                 b = index_at(args.pairs.second, start + k);
-            args.marks[start + k] =
-                lot[k] < greater(args.chance[a], args.chance[b]) && joins(args.parts, a, b);
+            marks[k] = (lot[k] < greater(args.chance[a], args.chance[b])) & joins(args.parts, a, b);
         }
     });
 }

@@ -26,10 +26,6 @@ struct Weigh {
     Table table;  // [model.pairs.channels * 16]
 };
 
-PORTABLE void read_floats(const float* values, i64 start, int size, double* out, double absent) {
-    for (int k = 0; k < size; ++k) out[k] = values ? values[start + k] : absent;
-}
-
 // Zero where the power would be subnormal, which is slow.
 PORTABLE double fourth_power(double x) {
     x = x < 1e-75 ? 0.0 : x;
@@ -40,21 +36,21 @@ LOOP void run(const Weigh& args, Worker& worker) {
     constexpr int MOST = Worker::BATCH;
     double* table = worker.mine(args.table);
     worker.batches(0, args.model.pairs.rows, [&](i64 start, int size) {
-        Batch<MOST> batch(args.model.pairs, start, size);
+        Batch<MOST, ROW> batch(args.model.pairs, start, size);
         double r[MOST], given[MOST], background[MOST], talk_odds[MOST], spike[MOST];
         double v1[MOST], v2[MOST], blur[MOST], odds[MOST];
-        residuals(args.model, batch, table + OFFSET, ROW, r);
+        stream<MOST>(args.background, start, args.model.pairs.rows);
+        stream<MOST>(args.weight, start, args.model.pairs.rows);
+        const double* target = targets(args.model, batch, r);
         read_floats(args.model.pairs.weight, start, size, given, 1);
         read_floats(args.background, start, size, background, 0);
         read_floats(args.cross_talk, start, size, talk_odds, 0);
         read_floats(args.spike, start, size, spike, 0);
         read_floats(args.by_charge1, start, size, v1, 1);
         read_floats(args.by_charge2, start, size, v2, 1);
-        for (int k = 0; k < size; ++k) {
-            const double* a = table + ROW * (i64)batch.first[k];
-            const double* b = table + ROW * (i64)batch.second[k];
-            fetch(a);
-            fetch(b);
+        ONE_BY_ONE(k, size) {
+            const double *a = table + batch.first[k], *b = table + batch.second[k];
+            r[k] = target[k] - (a[OFFSET] - b[OFFSET]);
             v1[k] *= a[VARIANCE];
             v2[k] *= b[VARIANCE];
             blur[k] = a[BLUR] + b[BLUR];
@@ -92,18 +88,18 @@ LOOP void run(const Weigh& args, Worker& worker) {
             share[k] = v1[k] / (v1[k] + v2[k]);
         }
 
-        for (int k = 0; k < size; ++k) {
-            auto add = [&](i64 channel, double sign, double f) {
-                double* row = table + ROW * channel;
+        ONE_BY_ONE(k, size) {
+            auto add = [&](double* row, double sign, double f) {
                 worker.add_two(row + WEIGHT, sums[WEIGHT][k], sign * sums[PULL][k]);
                 worker.add_two(row + CURVATURE, sums[CURVATURE][k], sums[COST][k]);
                 worker.add_two(row + SIGNAL, sums[SIGNAL][k], sums[STRAY][k]);
                 worker.add_two(row + EXPECTED_STRAY, sums[EXPECTED_STRAY][k], f * sums[SCATTER][k]);
                 worker.add_two(row + FREEDOM, f * sums[FREEDOM][k], f * f * sums[FREEDOM][k]);
             };
-            batch.look_ahead(k, table + OFFSET, ROW);
-            add(batch.first[k], 1, share[k]);
-            add(batch.second[k], -1, 1 - share[k]);
+            batch.look_ahead(k, table, batch.AHEAD);
+            batch.look_ahead(k, table + OFFSET, batch.AHEAD);
+            add(table + batch.first[k], 1, share[k]);
+            add(table + batch.second[k], -1, 1 - share[k]);
         }
     });
 }

@@ -28,60 +28,93 @@ struct Model {
     const double* unknowns;  // [size] or null; only terms read it
 };
 
-// The entries of J for one hit of each pair: `lower` at `unknown`, and `upper` at the next.
+// A term's entries of J, for the first and the second hit of each pair: `lower` at `unknown`, and
+// with places also `upper` at the next.
 template <int MOST>
 struct Entries {
-    int unknown[MOST];
-    double lower[MOST], upper[MOST];
+    u32 unknown[2][MOST];
+    double lower[2][MOST], upper[2][MOST];
 
-    PORTABLE Entries(const Term& term, const Batch<MOST>& batch, bool second) {
-        const float* slopes = second ? term.slope2 : term.slope1;
-        const float* places = second ? term.place2 : term.place1;
-        const u32* channel = second ? batch.second : batch.first;
-        double sign = second ? -1 : 1;
-        for (int k = 0; k < batch.size; ++k) {
-            unknown[k] = term.starts ? term.starts[channel[k]] : 0;
-            lower[k] = slopes ? sign * slopes[batch.start + k] : sign;
+    template <int WIDTH>
+    PORTABLE void read(const Term& term, const Batch<MOST, WIDTH>& batch) {
+        read<0>(term, batch, batch.first, term.slope1, term.place1);
+        read<1>(term, batch, batch.second, term.slope2, term.place2);
+    }
+
+    template <int HIT, int WIDTH>
+    PORTABLE void read(const Term& term, const Batch<MOST, WIDTH>& batch, const u32* cell,
+                       const float* slopes, const float* places) {
+        const int *starts = term.starts, size = batch.size();
+        if (starts)
+            ONE_BY_ONE(k, size) unknown[HIT][k] = starts[cell[k] / WIDTH];
+        else
+            for (int k = 0; k < MOST; ++k) unknown[HIT][k] = 0;
+        const double sign = HIT ? -1 : 1;
+        if (!places) {
+            for (int k = 0; k < size; ++k)
+                lower[HIT][k] = slopes ? sign * slopes[batch.start + k] : sign;
+            return;
         }
-        if (!places) return;
+        stream<MOST>(places, batch.start, term.rows);
         float last = (float)term.last_place;
-        for (int k = 0; k < batch.size; ++k) {
+        for (int k = 0; k < size; ++k) {
+            double slope = slopes ? sign * slopes[batch.start + k] : sign;
             float place = places[batch.start + k];
             int below = (int)lesser(last, place);
-            unknown[k] += below;
-            upper[k] = lower[k] * (place - (float)below);
-            lower[k] -= upper[k];
+            unknown[HIT][k] += below;
+            upper[HIT][k] = slope * (place - (float)below);
+            lower[HIT][k] = slope - upper[HIT][k];
         }
+    }
+
+    // Adds the term's part of J x to `out`. `x` starts at the term's lowest unknown.
+    PORTABLE void predict(const double* x, bool has_places, int size, double* out) const {
+        if (has_places) ONE_BY_ONE(k, size) {
+                const double *a = x + unknown[0][k], *b = x + unknown[1][k];
+                out[k] = out[k] + lower[0][k] * a[0] + upper[0][k] * a[1] + lower[1][k] * b[0] +
+                         upper[1][k] * b[1];
+            }
+        else
+            ONE_BY_ONE(k, size) {
+                out[k] = out[k] + lower[0][k] * x[unknown[0][k]] + lower[1][k] * x[unknown[1][k]];
+            }
     }
 };
 
-// out = J x. Channel c's offset is offsets[c * width].
-template <int MOST>
-PORTABLE void predict(const Model& model, const Batch<MOST>& batch, const double* offsets,
-                      i64 width, double* out) {
-    for (int k = 0; k < batch.size; ++k)
-        out[k] = offsets[batch.first[k] * width] - offsets[batch.second[k] * width];
-    for (int hit = 0; hit < 2 * model.term_count; ++hit) {
-        const Term term = model.terms[hit / 2];
-        const double* x = model.unknowns + term.lowest;
-        Entries<MOST> entries(term, batch, hit % 2);
-        for (int k = 0; k < batch.size; ++k) {
-            const double* at = x + entries.unknown[k];
-            out[k] += entries.lower[k] * at[0] + (term.place1 ? entries.upper[k] * at[1] : 0.0);
-        }
+// out = the terms' part of J x. Term t's entries are left in kept[t], or in the last of them.
+template <int MOST, int WIDTH, int KEPT>
+PORTABLE void predict_terms(const Model& model, const Batch<MOST, WIDTH>& batch,
+                            Entries<MOST> (&kept)[KEPT], double* out) {
+    for (int k = 0; k < MOST; ++k) out[k] = 0;
+    for (int t = 0; t < model.term_count; ++t) {
+        const Term& term = model.terms[t];
+        Entries<MOST>& entries = kept[KEPT > 1 ? lesser(t, KEPT - 1) : 0];
+        entries.read(term, batch);
+        entries.predict(model.unknowns + term.lowest, term.place1, batch.size(), out);
     }
 }
 
-// out = delta - J x.
-template <int MOST>
-PORTABLE void residuals(const Model& model, const Batch<MOST>& batch, const double* offsets,
-                        i64 width, double* out) {
-    predict(model, batch, offsets, width, out);
-    for (int k = 0; k < batch.size; ++k) out[k] = model.delta[batch.start + k] - out[k];
-    if (!model.s12.data) return;
-    double s12[MOST];
-    read_reals(model.s12, batch.start, batch.size, s12);
-    for (int k = 0; k < batch.size; ++k) out[k] += s12[k];
+// A batch of what the offsets are to explain: delta, less the terms' part of J x.
+template <int MOST, int WIDTH, int KEPT>
+PORTABLE const double* targets(const Model& model, const Batch<MOST, WIDTH>& batch,
+                               Entries<MOST> (&kept)[KEPT], double (&spare)[MOST]) {
+    const double* delta = model.delta + batch.start;
+    stream<MOST>(model.delta, batch.start, model.pairs.rows);
+    if (MOST > 1 && !model.term_count && !model.s12.data) return delta;
+    predict_terms(model, batch, kept, spare);
+    for (int k = 0; k < batch.size(); ++k) spare[k] = delta[k] - spare[k];
+    if (!model.s12.data) return spare;
+    double converted[MOST];
+    const double* s12 = reals(model.s12, batch.start, batch.size(), converted);
+    for (int k = 0; k < batch.size(); ++k) spare[k] += s12[k];
+    return spare;
+}
+
+template <int MOST, int WIDTH>
+PORTABLE const double* targets(const Model& model, const Batch<MOST, WIDTH>& batch,
+                               double (&spare)[MOST]) {
+    Entries<MOST> entries[1];
+    return targets(model, batch, entries, spare);
 }
 
 // Which pairs belong together: by `keys`, or else in runs of `run` rows.
@@ -92,11 +125,24 @@ struct Events {
     u64 run;
 };
 
-PORTABLE void read_events(const Events& events, i64 start, int size, u64* out) {
-    if (events.keys.data) return read_integers(events.keys, start, size, out);
-    for (int k = 0; k < size; ++k) out[k] = events.first_row + start + k;
-    if (events.run > 1)
-        for (int k = 0; k < size; ++k) out[k] /= events.run;
+template <int MOST>
+PORTABLE const u64* read_events(const Events& events, i64 start, int size, u64 (&spare)[MOST]) {
+    if (events.keys.data) {
+        stream<MOST>(events.keys, start, events.rows);
+        return integers(events.keys, start, size, spare);
+    }
+    u64 first = events.first_row + start;
+    if (events.run == 1) {
+        for (int k = 0; k < size; ++k) spare[k] = first + k;
+        return spare;
+    }
+    // One division a batch, since each takes as long as the rest of a pair's work.
+    u64 event = first / events.run, left = events.run - first % events.run;
+    for (int k = 0; k < size; ++k) {
+        spare[k] = event;
+        if (!--left) ++event, left = events.run;
+    }
+    return spare;
 }
 
 #endif

@@ -14,9 +14,13 @@ struct Enrol {
 LOOP void run(const Enrol& args, Worker& worker) {
     worker.batches(0, args.rows, [&](i64 start, int size) {
         if (worker.load(args.set.count) > args.set.room) return;
-        u64 id[Worker::BATCH];
-        read_integers(args.ids, start, size, id);
-        for (int k = 0; k < size; ++k) args.slots[start + k] = (u32)insert(args.set, id[k], worker);
+        u64 spare[Worker::BATCH];
+        i64 home[Worker::BATCH];
+        const u64* id = integers(args.ids, start, size, spare);
+        stream<Worker::BATCH>(args.ids, start, args.rows);
+        ONE_BY_ONE(k, size) fetch(args.set.keys + (home[k] = home_slot(args.set, id[k])));
+        for (int k = 0; k < size; ++k)
+            args.slots[start + k] = (u32)insert(args.set, id[k], home[k], worker);
     });
 }
 
@@ -35,9 +39,9 @@ PORTABLE double as_real(u64 bits, const Column& column) {
 // Arithmetic modulo 2^64 is exact for signed and unsigned times alike, unless it overflows.
 template <int MOST>
 PORTABLE void between_integers(const Times& times, i64 start, int size, double* out) {
-    u64 t1[MOST], t2[MOST];
-    read_integers(times.t1, start, size, t1);
-    read_integers(times.t2, start, size, t2);
+    u64 spare1[MOST], spare2[MOST];
+    const u64* t1 = integers(times.t1, start, size, spare1);
+    const u64* t2 = integers(times.t2, start, size, spare2);
     for (int k = 0; k < size; ++k) {
         double rough = as_real(t1[k], times.t1) - as_real(t2[k], times.t2);
         bool fits = !((t1[k] | t2[k]) >> 63) || fabs(rough) < 0x1p62;
@@ -55,9 +59,9 @@ template <int MOST>
 PORTABLE void between_kinds(const Times& times, i64 start, int size, double* out) {
     bool swapped = times.t1.kind == 'f';
     Column whole = swapped ? times.t2 : times.t1, real = swapped ? times.t1 : times.t2;
-    u64 bits[MOST];
-    read_integers(whole, start, size, bits);
-    read_reals(real, start, size, out);
+    u64 spare[MOST];
+    const u64* bits = integers(whole, start, size, spare);
+    read_any_reals(real, start, size, out);
     for (int k = 0; k < size; ++k) {
         i64 low = whole.bytes < 8     ? 0
                   : whole.kind == 'u' ? (i64)(bits[k] % 4096)
@@ -74,10 +78,10 @@ PORTABLE void differences(const Times& times, i64 start, int size, double* out) 
     if (floats == 0) between_integers<MOST>(times, start, size, out);
     if (floats == 1) between_kinds<MOST>(times, start, size, out);
     if (floats == 2) {
-        double t2[MOST];
-        read_reals(times.t1, start, size, out);
-        read_reals(times.t2, start, size, t2);
-        for (int k = 0; k < size; ++k) out[k] -= t2[k];
+        double spare1[MOST], spare2[MOST];
+        const double* t1 = reals(times.t1, start, size, spare1);
+        const double* t2 = reals(times.t2, start, size, spare2);
+        for (int k = 0; k < size; ++k) out[k] = t1[k] - t2[k];
     }
     if (times.period != 0)
         for (int k = 0; k < size; ++k) out[k] -= times.period * rint(out[k] / times.period);
@@ -101,7 +105,7 @@ struct Pack {
     Index first;  // [start + rows]
     Index second;  // [start + rows]
     double* delta;  // [start + rows]
-    u32* used;  // [keys]; set to one for the keys of usable pairs
+    u8* used;  // [keys]; set to one for the keys of usable pairs
     double* counts;  // [3]
 };
 
@@ -110,32 +114,47 @@ LOOP void run(const Pack& args, Worker& worker) {
     i64 self_pairs = 0, non_finite = 0, beyond = 0;
     worker.batches(0, args.rows, [&](i64 start, int size) {
         if (beyond) return;
-        u64 a[MOST], b[MOST];
-        read_integers(args.key1, start, size, a);
-        read_integers(args.key2, start, size, b);
-        for (int k = 0; k < size; ++k) beyond += (a[k] >= args.keys) | (b[k] >= args.keys);
-        if (beyond) return;
+        u64 spare1[MOST], spare2[MOST];
+        const u64* key1 = integers(args.key1, start, size, spare1);
+        const u64* key2 = integers(args.key2, start, size, spare2);
+        stream<MOST>(args.key1, start, args.rows);
+        stream<MOST>(args.key2, start, args.rows);
+        // From here on only these checked copies are read, whatever happens to the caller's array.
+        u32 a[MOST], b[MOST];
+        u64 largest = 0;
+        for (int k = 0; k < size; ++k) {
+            u64 first = key1[k], second = key2[k];
+            a[k] = (u32)first, b[k] = (u32)second;
+            largest = greater(largest, greater(first, second));
+        }
+        if ((beyond = largest >= args.keys)) return;
 
-        double delta[MOST], s12[MOST];
+        double delta[MOST], spare[MOST];
+        stream<MOST>(args.times.t1, start, args.rows);
         differences<MOST>(args.times, start, size, delta);
-        read_reals(args.s12, start, size, s12);
+        stream<MOST>(args.times.t2, start, args.rows);
+        const double* s12 = reals(args.s12, start, size, spare);
         i64 at = args.start + start;
+        int dropped = 0;
         for (int k = 0; k < size; ++k) {
             double value = (delta[k] - s12[k]) * args.unit;
+            args.delta[at + k] = delta[k] = value = a[k] == b[k] ? worker.infinity() : value;
+            dropped |= value - value != 0;
+        }
+        stream<MOST>(args.s12, start, args.rows);
+
+        u8 known = !dropped;
+        ONE_BY_ONE(k, size) known &= worker.load(args.used + a[k]) & worker.load(args.used + b[k]);
+        for (int k = 0; k < size && !known; ++k) {
+            bool usable = delta[k] - delta[k] == 0;
             self_pairs += a[k] == b[k];
-            non_finite += (a[k] != b[k]) & (value - value != 0);
-            args.delta[at + k] = delta[k] = a[k] == b[k] ? worker.infinity() : value;
+            non_finite += a[k] != b[k] && !usable;
+            if (usable && !worker.load(args.used + a[k])) worker.store(args.used + a[k], 1);
+            if (usable && !worker.load(args.used + b[k])) worker.store(args.used + b[k], 1);
         }
-        for (int k = 0; k < size; ++k) {
-            if (worker.load(args.used + a[k]) & worker.load(args.used + b[k])) continue;
-            if (delta[k] - delta[k] != 0) continue;
-            worker.swap_if(args.used + a[k], 0u, 1u);
-            worker.swap_if(args.used + b[k], 0u, 1u);
-        }
-        if (args.codes)
-            for (int k = 0; k < size; ++k) a[k] = args.codes[a[k]], b[k] = args.codes[b[k]];
-        for (int k = 0; k < size; ++k) set_index(args.first, at + k, (u32)a[k]);
-        for (int k = 0; k < size; ++k) set_index(args.second, at + k, (u32)b[k]);
+        if (args.codes) ONE_BY_ONE(k, size) a[k] = args.codes[a[k]], b[k] = args.codes[b[k]];
+        for (int k = 0; k < size; ++k) set_index(args.first, at + k, a[k]);
+        for (int k = 0; k < size; ++k) set_index(args.second, at + k, b[k]);
     });
     worker.total(args.counts + SELF_PAIRS, (double)self_pairs);
     worker.total(args.counts + NON_FINITE, (double)non_finite);
@@ -170,9 +189,9 @@ struct Scale {
 
 LOOP void run(const Scale& args, Worker& worker) {
     worker.batches(0, args.rows, [&](i64 start, int size) {
-        double a[Worker::BATCH], b[Worker::BATCH];
-        read_reals(args.a, start, size, a);
-        read_reals(args.b, start, size, b);
+        double spare1[Worker::BATCH], spare2[Worker::BATCH];
+        const double* a = reals(args.a, start, size, spare1);
+        const double* b = reals(args.b, start, size, spare2);
         for (int k = 0; k < size; ++k) args.out[start + k] = (a[k] - b[k]) * args.times / args.over;
     });
 }

@@ -4,6 +4,21 @@
 #define GPUCAL_PASSES_H
 #include "model.h"
 
+// Calls body(k, weight) for each pair of a batch. Each case is a loop of its own, because a pair
+// takes only a dozen instructions.
+template <int MOST, int WIDTH, class Body>
+ON_WORKER void each_pair(const Batch<MOST, WIDTH>& batch, const float* weight, const double* table,
+                         Body body) {
+    if (MOST == 1 || batch.is_far) ONE_BY_ONE(k, batch.size()) {
+            batch.look_ahead(k, table);
+            body(k, weight_at(weight, batch.start + k));
+        }
+    else if (weight)
+        ONE_BY_ONE(k, batch.size()) body(k, weight[batch.start + k]);
+    else
+        ONE_BY_ONE(k, batch.size()) body(k, 1.0);
+}
+
 // J'WJ x for offsets alone: the pass that a solve repeats.
 struct Product {
     Pairs pairs;
@@ -13,14 +28,13 @@ struct Product {
 LOOP void run(const Product& args, Worker& worker) {
     double* table = worker.mine(args.table);
     worker.batches(0, args.pairs.rows, [&](i64 start, int size) {
-        Batch<Worker::BATCH> batch(args.pairs, start, size);
-        for (int k = 0; k < size; ++k) {
-            double *a = table + 2 * (i64)batch.first[k], *b = table + 2 * (i64)batch.second[k];
-            batch.look_ahead(k, table, 2);
-            double flow = weight_at(args.pairs.weight, start + k) * (a[1] - b[1]);
+        Batch<Worker::BATCH, 2> batch(args.pairs, start, size);
+        each_pair(batch, args.pairs.weight, table, [&](i64 k, double w) {
+            double *a = table + batch.first[k], *b = table + batch.second[k];
+            double flow = w * (a[1] - b[1]);
             worker.add(a, flow);
             worker.add(b, -flow);
-        }
+        });
     });
 }
 
@@ -34,14 +48,14 @@ struct Totals {
 LOOP void run(const Totals& args, Worker& worker) {
     double *table = worker.mine(args.table), misfit = 0;
     worker.batches(0, args.pairs.rows, [&](i64 start, int size) {
-        Batch<Worker::BATCH> batch(args.pairs, start, size);
-        for (int k = 0; k < size; ++k) {
-            batch.look_ahead(k, table, 2);
-            double w = weight_at(args.pairs.weight, start + k), r = args.delta[start + k];
-            worker.add_two(table + 2 * (i64)batch.first[k], w, w * r);
-            worker.add_two(table + 2 * (i64)batch.second[k], w, -w * r);
+        Batch<Worker::BATCH, 2> batch(args.pairs, start, size);
+        stream<Worker::BATCH>(args.delta, start, args.pairs.rows);
+        each_pair(batch, args.pairs.weight, table, [&](i64 k, double w) {
+            double r = args.delta[start + k];
+            worker.add_two(table + batch.first[k], w, w * r);
+            worker.add_two(table + batch.second[k], w, -w * r);
             misfit += r * r;
-        }
+        });
     });
     worker.total(args.misfit, misfit);
 }
@@ -58,25 +72,24 @@ LOOP void run(const Sweep& args, Worker& worker) {
     const Pairs& pairs = args.model.pairs;
     double *table = worker.mine(args.table), misfit = 0;
     worker.batches(args.begin, args.end, [&](i64 start, int size) {
-        Batch<Worker::BATCH> batch(pairs, start, size);
-        double r[Worker::BATCH];
-        residuals(args.model, batch, table + 3, 4, r);
-        for (int k = 0; k < size; ++k) {
-            double *a = table + 4 * (i64)batch.first[k], *b = table + 4 * (i64)batch.second[k];
-            batch.look_ahead(k, table, 4);
-            double w = weight_at(pairs.weight, start + k), pull = w * r[k];
-            worker.add_two(a, w, pull * r[k]);
+        Batch<Worker::BATCH, 4> batch(pairs, start, size);
+        double spare[Worker::BATCH];
+        const double* target = targets(args.model, batch, spare);
+        each_pair(batch, pairs.weight, table, [&](i64 k, double w) {
+            double *a = table + batch.first[k], *b = table + batch.second[k];
+            double r = target[k] - (a[3] - b[3]), pull = w * r;
+            worker.add_two(a, w, pull * r);
             worker.add(a + 2, pull);
-            worker.add_two(b, w, pull * r[k]);
+            worker.add_two(b, w, pull * r);
             worker.add(b + 2, -pull);
-            misfit += r[k] * r[k];
-        }
+            misfit += r * r;
+        });
     });
     worker.total(args.misfit, misfit);
 }
 
 // As Load in gpucal/_backends/base.py.
-enum { PRODUCT, RESIDUAL, NOISE, DIAGONAL };
+enum { PRODUCT, RESIDUAL, NOISE, DIAGONAL, SQUARE };
 
 // J' times a force on each pair. Each term adds to a table of its own.
 struct Project {
@@ -87,53 +100,78 @@ struct Project {
     Table table;  // [model.pairs.channels * 2]; sum, x
 };
 
-LOOP void forces(const Project& args, const Batch<Worker::BATCH>& batch, Worker& worker,
-                 double* force) {
-    const double* offsets = worker.mine(args.table) + 1;
-    if (args.load == PRODUCT) predict(args.model, batch, offsets, 2, force);
-    if (args.load == RESIDUAL) residuals(args.model, batch, offsets, 2, force);
-    for (int k = 0; k < batch.size; ++k) {
-        double w = weight_at(args.model.pairs.weight, batch.start + k);
-        force[k] = args.load == NOISE ? sqrt(w) : args.load == DIAGONAL ? w : w * force[k];
-    }
+// The weight or its root, with the event's sign.
+template <int MOST>
+PORTABLE void read_scales(const Project& args, i64 start, int size, double (&scale)[MOST]) {
+    const float* weight = args.model.pairs.weight;
+    read_floats(weight, start, size, scale, 1);
+    if (args.load == NOISE && weight)
+        for (int k = 0; k < size; ++k) scale[k] = sqrt(scale[k]);
     if (!args.seed) return;
-    u64 event[Worker::BATCH];
-    read_events(args.events, batch.start, batch.size, event);
-    for (int k = 0; k < batch.size; ++k)
-        force[k] *= 1 - 2 * (int)(mixed(event[k], args.seed) >> 63);
+    u64 spare[MOST];
+    const u64* event = read_events(args.events, start, size, spare);
+    for (int k = 0; k < size; ++k)
+        scale[k] = mixed(event[k], args.seed) >> 63 ? -scale[k] : scale[k];
+}
+
+// Adds each force times the term's entries, or times their squares, to the term's sums.
+LOOP void spread(const Term& term, Entries<Worker::BATCH>& entries, const double* force, int size,
+                 bool squared, Worker& worker) {
+    double* sums = worker.mine(term.sums);
+    bool has_places = term.place1;
+    for (int hit = 0; hit < 2 && squared; ++hit)
+        for (int k = 0; k < size; ++k) {
+            entries.lower[hit][k] *= entries.lower[hit][k];
+            if (has_places) entries.upper[hit][k] *= entries.upper[hit][k];
+        }
+    if (!term.starts && !has_places) {  // one unknown, which a batch need add to only once
+        double sum = 0;
+        for (int k = 0; k < size; ++k)
+            sum += force[k] * (entries.lower[0][k] + entries.lower[1][k]);
+        worker.add(sums, sum);
+        return;
+    }
+    ONE_BY_ONE(k, size) {
+        double *a = sums + entries.unknown[0][k], *b = sums + entries.unknown[1][k], f = force[k];
+        worker.add(a, f * entries.lower[0][k]);
+        worker.add(b, f * entries.lower[1][k]);
+        if (!has_places) continue;
+        worker.add(a + 1, f * entries.upper[0][k]);
+        worker.add(b + 1, f * entries.upper[1][k]);
+    }
 }
 
 LOOP void run(const Project& args, Worker& worker) {
+    // A CPU keeps the entries of the first few terms between reading x and adding to the sums.
+    constexpr int MOST = Worker::BATCH, KEPT = MOST > 1 ? 4 : 1;
     const Model& model = args.model;
     double* table = worker.mine(args.table);
-    bool squared = args.load == DIAGONAL;
+    bool of_residual = args.load == RESIDUAL || args.load == SQUARE;
+    bool reads_x = of_residual || args.load == PRODUCT, squared = args.load >= DIAGONAL;
+    double by_offsets = args.load == PRODUCT ? 1 : -1, second_sign = squared ? 1 : -1;
     worker.batches(0, model.pairs.rows, [&](i64 start, int size) {
-        Batch<Worker::BATCH> batch(model.pairs, start, size);
-        double force[Worker::BATCH];
-        forces(args, batch, worker, force);
-        for (int k = 0; k < size; ++k) {
-            batch.look_ahead(k, table, 2);
-            worker.add(table + 2 * (i64)batch.first[k], force[k]);
-            worker.add(table + 2 * (i64)batch.second[k], squared ? force[k] : -force[k]);
+        Batch<MOST, 2> batch(model.pairs, start, size);
+        Entries<MOST> kept[KEPT];
+        double force[MOST], spare[MOST];
+        const double* rest = spare;
+        read_scales(args, start, size, force);
+        if (args.load == PRODUCT) predict_terms(model, batch, kept, spare);
+        if (of_residual) rest = targets(model, batch, kept, spare);
+        ONE_BY_ONE(k, size) {
+            double *a = table + batch.first[k], *b = table + batch.second[k], f = force[k];
+            batch.look_ahead(k, table);
+            if (reads_x) {
+                double value = rest[k] + by_offsets * (a[1] - b[1]);
+                force[k] = f *= squared ? value * value : value;
+            }
+            worker.add(a, f);
+            worker.add(b, second_sign * f);
         }
-        for (int hit = 0; hit < 2 * model.term_count; ++hit) {
-            const Term term = model.terms[hit / 2];
-            Entries<Worker::BATCH> entries(term, batch, hit % 2);
-            double* sums = worker.mine(term.sums);
-            auto load = [&](double slope, int k) {
-                return force[k] * (squared ? slope * slope : slope);
-            };
-            if (!term.starts && !term.place1) {  // one unknown, which a batch need add to only once
-                double sum = 0;
-                for (int k = 0; k < size; ++k) sum += load(entries.lower[k], k);
-                worker.add(sums, sum);
-                continue;
-            }
-            for (int k = 0; k < size; ++k) {
-                double* at = sums + entries.unknown[k];
-                worker.add(at, load(entries.lower[k], k));
-                if (term.place1) worker.add(at + 1, load(entries.upper[k], k));
-            }
+        for (int t = model.term_count - 1; t >= 0; --t) {
+            Entries<MOST>& entries = kept[KEPT > 1 ? lesser(t, KEPT - 1) : 0];
+            bool is_kept = reads_x && (t < KEPT - 1 || t == model.term_count - 1);
+            if (!is_kept) entries.read(model.terms[t], batch);
+            spread(model.terms[t], entries, force, size, squared, worker);
         }
     });
 }

@@ -70,6 +70,7 @@ class Load(IntEnum):
     RESIDUAL = 1  # JᵀW r at x = vector
     NOISE = 2  # Jᵀ√W; the vector gives only the length
     DIAGONAL = 3  # Σ w · (each entry of J)²; likewise
+    SQUARE = 4  # Σ w r² · (each entry of J)², at x = vector
 
 
 class Backend(ABC):

@@ -144,6 +144,8 @@ class NumpyBackend(Backend):
             force = force * sum(slope * vector[unknown] for unknown, slope in entries)
         elif load == Load.RESIDUAL:
             force = force * residuals(self._pairs, self._design, vector)
+        elif load == Load.SQUARE:
+            force = force * residuals(self._pairs, self._design, vector) ** 2
         elif load == Load.NOISE:
             force = np.sqrt(force)
         if seed:
@@ -151,7 +153,7 @@ class NumpyBackend(Backend):
         total = np.zeros(len(vector))
         for unknown, slope in entries:
             total += _add_up(
-                unknown, force * (slope**2 if load == Load.DIAGONAL else slope), len(total)
+                unknown, force * (slope**2 if load >= Load.DIAGONAL else slope), len(total)
             )
         return total
 

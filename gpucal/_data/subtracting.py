@@ -44,7 +44,7 @@ def write_chunk(
         period=period,
         whole_period=0 if period % 1 else int(period) % 2**64,
     )
-    used, counts = machine.zeros(keys.limit, np.uint32), machine.zeros(3)
+    used, counts = machine.zeros(keys.limit, np.uint8), machine.zeros(3)
     machine.run(
         "Pack",
         rows,

@@ -1,7 +1,9 @@
 """CPU threads, through the library that the install compiles from ``kernels/cpu.cpp``."""
 
 import ctypes
+import mmap
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, partial
 
 import numpy as np
@@ -41,6 +43,10 @@ def why_no_library() -> str | None:
     return library if isinstance(library, str) else None
 
 
+def _aligned(memory: Array, boundary: int) -> Array:
+    return memory[-memory.ctypes.data % boundary // memory.itemsize :]
+
+
 class Cpu(Machine):
     name = "cpu"
 
@@ -59,14 +65,18 @@ class Cpu(Machine):
         return np.empty(size, dtype)
 
     def cells(self, size: int) -> Array:
-        """Rows must straddle no cache line. A large table lies in huge pages, which NumPy asks
-        for from 4 MB on: they fill the cache evenly, and their addresses are found at once.
+        """Rows must straddle no cache line. A large table lies in huge pages: they fill the cache
+        evenly, and their addresses are found at once. Memory that is reused has small pages.
         """
-        boundary = _HUGE_PAGE if 8 * size > _HUGE_PAGE // 8 else _CACHE_LINE
-        memory = np.empty(size + boundary // 4)
-        cells = memory[-memory.ctypes.data % boundary // 8 :][:size]
-        cells.fill(0)
-        return cells
+        if 8 * size < _HUGE_PAGE // 8 or not hasattr(mmap, "MADV_HUGEPAGE"):
+            return _aligned(np.zeros(size + _CACHE_LINE // 8), _CACHE_LINE)[:size]
+        try:
+            pages = mmap.mmap(-1, 8 * size + 2 * _HUGE_PAGE, flags=mmap.MAP_PRIVATE)
+        except OSError as error:
+            raise MemoryError from error
+        with suppress(OSError):  # a kernel without huge pages
+            pages.madvise(mmap.MADV_HUGEPAGE)
+        return _aligned(np.frombuffer(pages), _HUGE_PAGE)[:size]
 
     def clear(self, array: Resident) -> None:
         array.fill(0)

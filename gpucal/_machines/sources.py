@@ -26,5 +26,7 @@ def compiler_flags(folder: Path) -> list[str]:
         *("-fno-math-errno", "-fno-trapping-math"),
         # Batches are whole but for the last, so vectorised remainders would only slow the build.
         "--param=vect-epilogues-nomask=0",
+        # Writing out each loop over a batch in full would double the build, and gain nothing.
+        "--param=max-completely-peel-times=1",
         f"-DSOURCE_CHECKSUM={checksum(folder)}u",
     ]

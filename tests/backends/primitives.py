@@ -15,7 +15,7 @@ def some_pairs(channels, count, weighted):
     # The last two channels are a group of their own.
     second = (first + random.integers(1, channels - 2, count)) % (channels - 2)
     second = np.where(first < channels - 2, second, 2 * channels - 3 - first)
-    return gpucal.Pairs(
+    pairs = gpucal.Pairs(
         first,
         second,
         random.standard_t(1.5, count).clip(-300, 300),
@@ -25,6 +25,8 @@ def some_pairs(channels, count, weighted):
         weight=random.uniform(0.5, 2, count) if weighted else None,
         event=np.arange(count) // 37 if weighted else None,
     )._packed
+    pairs.columns["by"] = 1e9 + np.arange(count)
+    return pairs
 
 
 def outputs(backend):
@@ -60,6 +62,8 @@ def outputs(backend):
 
     knots = np.array([5.0, 10, 30, 45])
     some = Links(links.first[::3], links.second[::3], random.uniform(0.1, 1, len(links.first[::3])))
+    # Steps of a power of two make the places exact in float32.
+    along = Curve(1e9 + 2 + np.arange(70.0) * 2 ** int(np.log2(count / 70)), np.arange(70.0))
     terms = (
         Term(("q1", "q2"), 2 * channels, place=Curve(knots, np.arange(4.0))),
         Term(("q1", "q2"), channels + np.arange(channels), slope=Curve(knots, 1 / knots)),
@@ -70,9 +74,12 @@ def outputs(backend):
             place=Curve(knots, np.array([0, 0.5, 1, 1.75])),
             slope=Curve(knots, knots / 40),
         ),
+        # Offsets that change along a column: more knots than are counted, and more terms than kept.
+        Term(("by", "by"), 2 * channels + 14 + 70 * parts, place=along),
+        Term(("by", "by"), 2 * channels + 224 + 70 * (np.arange(channels) % 2), place=along),
     )
     design = Design(terms, replaces_s12=True, factors=some)
-    unknowns = random.normal(0, 0.5, 2 * channels + 14)
+    unknowns = random.normal(0, 0.5, 2 * channels + 364)
     backend.configure(design)
     yield "census with factors", backend.census()
     yield "sample", sample(random.uniform(0, 0.2, channels), parts)

@@ -12,10 +12,10 @@ import numpy as np
 
 from gpucal._backends.base import Backend, Census, Load, Sums, Totals, Weighed
 from gpucal._backends.compiled import graph
-from gpucal._backends.compiled.events import add_scatter
+from gpucal._backends.compiled.events import scatter
 from gpucal._backends.compiled.held import HeldPairs
 from gpucal._backends.compiled.iteration import CompiledIteration, Launch
-from gpucal._backends.compiled.terms import HeldTerm, hold_term
+from gpucal._backends.compiled.terms import HeldTerm, hold_terms
 from gpucal._backends.iteration import Iteration, System
 from gpucal._backends.model import Design, Links, Mixture
 from gpucal._base.types import Array, Floats
@@ -143,7 +143,7 @@ class CompiledBackend(Backend):
         return Census(self._pairs.rows, self._lightest)
 
     def configure(self, design: Design) -> None:
-        self._terms = [hold_term(self._pairs, *each) for each in enumerate(design.terms)]
+        self._terms = hold_terms(self._pairs, design.terms)
         records = [term.record for term in self._terms]
         self._term_records = self._machine.records(records) if records else None
         before, self._design = self._design, design
@@ -285,10 +285,8 @@ class CompiledBackend(Backend):
         return np.asarray(out)
 
     def scatter(self, unknowns: Floats) -> Floats:
-        table = self._table(2, unknowns[: self._pairs.channels])
-        add_scatter(self._pairs, self._model_at(unknowns, self._weight), self._events(), table)
-        # Rounding can leave a sum of squares just below zero.
-        return np.asarray(np.maximum(table.collect()[0], 0))
+        model, offsets = self._model_at(unknowns, self._weight), unknowns[: self._pairs.channels]
+        return scatter(self._pairs, model, self._events(), offsets)
 
     def begin(self, system: System, residual: Floats) -> Iteration:
         def multiply(table: SumTable, direction: Resident, product: Resident) -> list[Launch]:

@@ -12,6 +12,8 @@ from gpucal._machines.rows import pick, take
 from gpucal._machines.tables import KeySet
 
 _BIRTHDAYS = 4096
+# A square table of this many channels stays in the cache.
+_FEW_CHANNELS = 300
 
 
 def labels(machine: Machine, pairs: Record) -> Array:
@@ -35,6 +37,9 @@ def likely_links(pairs: HeldPairs) -> float:
 
 def merge(pairs: HeldPairs, weight: Resident | None, most: int) -> Links | None:
     """The distinct links with their summed weights, or None if they are more than ``most``."""
+    if pairs.channels <= _FEW_CHANNELS:
+        found = _tally(pairs, weight)
+        return found if len(found.first) <= most else None
     machine, room = pairs.machine, min(most, pairs.rows, pairs.channels**2 // 2 + pairs.channels)
     links = KeySet(machine, room)
     table = pairs.new_table(links.slots + 1, 1)
@@ -50,3 +55,12 @@ def merge(pairs: HeldPairs, weight: Resident | None, most: int) -> Links | None:
     values = machine.get(take(machine, sums, machine.vector(slots[order], np.int64)))
     keys = keys[order]
     return Links((keys >> 32).astype(np.int32), (keys & 0xFFFFFFFF).astype(np.int32), values)
+
+
+def _tally(pairs: HeldPairs, weight: Resident | None) -> Links:
+    table = pairs.new_table(pairs.channels**2, 1)
+    pairs.machine.run("Tally", pairs.rows, pairs=pairs.record(weight), table=table.record)
+    sums = table.collect().reshape(pairs.channels, pairs.channels)
+    sums = np.triu(sums) + np.tril(sums, -1).T
+    first, second = np.nonzero(sums)
+    return Links(first.astype(np.int32), second.astype(np.int32), sums[first, second])

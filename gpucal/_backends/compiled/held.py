@@ -24,7 +24,7 @@ class HeldPairs:
         self.first, self.second = machine.put(self.packed.first), machine.put(self.packed.second)
         self.delta = machine.put(self.packed.delta)
         self._columns: dict[str, Resident] = {}
-        self._tables: dict[int, SumTable] = {}
+        self._tables: dict[tuple[int, int], SumTable] = {}
         # For each use, the function that was last looked up and its value at each pair.
         self._derived: dict[Hashable, tuple[list[Array], Resident]] = {}
 
@@ -47,9 +47,11 @@ class HeldPairs:
 
     def table(self, width: int) -> SumTable:
         """A row for each channel. It is kept, since fresh pages cost a fifth of a pass."""
-        if width not in self._tables:
-            self._tables[width] = self.new_table(self.channels, width)
-        return self._tables[width]
+        # The threads that are allowed can differ from call to call.
+        shape = width, self.machine.copies(self.channels * width, self.rows)
+        if shape not in self._tables:
+            self._tables[shape] = SumTable(self.machine, self.channels, *shape)
+        return self._tables[shape]
 
     def new_table(self, rows: int, width: int) -> SumTable:
         return SumTable(self.machine, rows, width, self.machine.copies(rows * width, self.rows))

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpucal._backends.compiled.held import HeldPairs
-from gpucal._backends.model import Term
-from gpucal._machines.machine import Record
+from gpucal._backends.model import Curve, Term
+from gpucal._machines.machine import Record, Resident
 from gpucal._machines.tables import SumTable
 
 # Whole numbers up to this are exact in the float32 that holds a place.
@@ -24,7 +25,17 @@ class HeldTerm(NamedTuple):
     sums: SumTable
 
 
-def hold_term(pairs: HeldPairs, number: int, term: Term) -> HeldTerm:
+def hold_terms(pairs: HeldPairs, terms: tuple[Term, ...]) -> list[HeldTerm]:
+    """Terms that have the same ``Curve`` object share its values at the pairs."""
+    uses: dict[int, int] = {}
+
+    def on_curve(curve: Curve, column: str) -> Resident:
+        return pairs.on_curve(uses.setdefault(id(curve), len(uses)), curve, column)
+
+    return [_hold(pairs, term, on_curve) for term in terms]
+
+
+def _hold(pairs: HeldPairs, term: Term, on_curve: Callable[[Curve, str], Resident]) -> HeldTerm:
     fields: dict[str, Any] = {"last_place": 0}
     lowest, end = int(np.min(term.start)), int(np.max(term.start)) + 1
     if isinstance(term.start, np.ndarray):
@@ -40,7 +51,7 @@ def hold_term(pairs: HeldPairs, number: int, term: Term) -> HeldTerm:
     for name, curve in curves.items():
         if curve is not None:
             for hit, column in enumerate(term.columns, 1):
-                fields[f"{name}{hit}"] = pairs.on_curve((number, name), curve, column)
+                fields[f"{name}{hit}"] = on_curve(curve, column)
     sums = pairs.new_table(end - lowest, 1)
     record = pairs.machine.record(
         "Term", rows=pairs.rows, channels=pairs.channels, lowest=lowest, sums=sums.record, **fields

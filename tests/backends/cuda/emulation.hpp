@@ -85,6 +85,7 @@ template <class T> T atomicCAS(T* address, T expected, T next) {
 }
 
 template <class T> T __ldcv(const T* address) { return __atomic_load_n(address, __ATOMIC_RELAXED); }
+template <class T> void __stcg(T* address, T value) { __atomic_store_n(address, value, __ATOMIC_RELAXED); }
 
 extern "C" unsigned long long atomic_additions() { return atomic_count; }
 

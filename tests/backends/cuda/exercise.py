@@ -7,7 +7,7 @@ import sys
 
 import numpy as np
 
-from gpucal._backends.compiled import backend, events
+from gpucal._backends.compiled import backend, events, graph
 from gpucal._base import threads
 from gpucal._data import coding
 from gpucal._data.packing import PairsBuilder
@@ -65,7 +65,10 @@ def main(sanitizer, name, *fault):
     )
     events._STRETCH[name] = 100
     check_against_numpy(name, channels=30, count=403)
-    backend.CompiledBackend(machine, some_pairs(30, 403, weighted=True)).thinned(50).totals()
+    graph._FEW_CHANNELS = 0
+    held = backend.CompiledBackend(machine, some_pairs(30, 403, weighted=True))
+    held.thinned(50).totals()
+    held.links()
     pack(machine)
     print(*loops)
 

@@ -58,7 +58,7 @@ def test_every_loop_is_clean_under(sanitizer, name):
     [
         ("address", "cupy", "n < end; n +=", "n <= end; n +=", "heap-buffer-overflow"),
         ("thread", "cupy", "atomicAdd(sum, value);\n    }", "*sum += value; }", "data race"),
-        ("address", "cpu", "MOST + AHEAD <= rows", "MOST <= rows", "heap-buffer-overflow"),
+        ("address", "cpu", "MOST + AHEAD > rows", "MOST > rows", "heap-buffer-overflow"),
         ("thread", "cpu", "table.cells + number * table.size", "table.cells", "data race"),
     ],
     ids=["overrun on a GPU", "plain add", "overrun on a CPU", "shared copy"],
