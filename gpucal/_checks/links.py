@@ -16,6 +16,8 @@ _LEAST_PAIRS = 30
 _QUOTA = 6
 # Pairs that a part's ties to the others are judged by.
 _OUTWARD_PAIRS = 200
+# With more than this many of them in the peak, the common sample is enough, and spares two passes.
+_CLEAR_TIE = 15
 
 
 def weak_links(evidence: Evidence, blamed: Array) -> Finding | None:
@@ -79,14 +81,20 @@ def _beyond_bridges(evidence: Evidence) -> Array | bool:
 
 def _joined(evidence: Evidence, parts: Array) -> Array:
     """A part joins its best neighbour, unless its outward pairs are very few or off the peak."""
-    problem, size = evidence.problem, evidence.size
+    problem = evidence.problem
+    if not problem.main_part(parts).all():
+        parts = _joined_by(evidence, parts, Sample(problem.sample, evidence.fit), _CLEAR_TIE)
     if problem.main_part(parts).all():
         return parts
-    crossing = np.bincount(parts, problem.backend.counts(parts), size)
+    crossing = np.bincount(parts, problem.backend.counts(parts), evidence.size)
     chance = _OUTWARD_PAIRS / np.maximum(crossing, 1)
     some = Sample(problem.backend.sample(chance[parts], parts), evidence.fit)
+    return _joined_by(evidence, parts, some, min(2.5, float(np.median(evidence.fit.signal)) / 20))
+
+
+def _joined_by(evidence: Evidence, parts: Array, some: Sample, enough: float) -> Array:
+    problem, size = evidence.problem, evidence.size
     ends, good = np.array([some.first, some.second]), _in_peak(evidence, some)
-    enough = min(2.5, float(np.median(evidence.fit.signal)) / 20)
     while True:
         outward = parts[ends[0]] != parts[ends[1]]
         ends, good = ends[:, outward], good[outward]
