@@ -52,13 +52,21 @@ def group_totals(system: System, values: Floats) -> Floats:
 
 
 class HostIteration:
-    """The iteration in NumPy: the reference for the compiled one."""
+    """The iteration in NumPy: the reference for the compiled one.
+
+    ``means`` turns residuals into moves, where dividing by the diagonal is not enough.
+    """
 
     def __init__(
-        self, product: Callable[[Floats], Floats], system: System, residual: Floats
+        self,
+        product: Callable[[Floats], Floats],
+        system: System,
+        residual: Floats,
+        means: Callable[[Floats], Floats] | None = None,
     ) -> None:
         self._product, self._system = product, system
-        self._residual, self._mean = residual.copy(), residual * system.inverse
+        self._means = means or system.inverse.__mul__
+        self._residual, self._mean = residual.copy(), self._means(residual)
         self._direction, self._correction = np.zeros((2, len(residual)))
 
     def step(self, damping: float | None, momentum: float, energy: float) -> Norms:
@@ -82,7 +90,7 @@ class HostIteration:
         product *= damping
         residual -= product
 
-        np.multiply(residual, system.inverse, out=mean)
+        mean[:] = self._means(residual)
         return Norms(
             curvature,
             energy=_dot(residual, mean),

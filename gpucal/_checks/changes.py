@@ -10,12 +10,12 @@ import math
 
 import numpy as np
 
-from gpucal._backends.base import Sums
 from gpucal._base.types import Floats
 from gpucal._checks.evidence import NEGLIGIBLE, Evidence
 from gpucal._checks.findings import Finding, worst_first
 from gpucal._checks.slices import Slices
 
+REMEDY = "use --by with a column that orders the pairs, or calibrate the parts of the run apart"
 # A change matters from this share of a pair's resolution.
 _MATTERS = 0.35
 # χ² beyond what the luckiest of all channels and slices reaches: to look closer, and to report.
@@ -35,14 +35,16 @@ def changing_offsets(evidence: Evidence) -> Finding | None:
         return None
     luckiest = 2 * math.log(2 * len(cuts) * evidence.size)
     variance = np.maximum(evidence.variances, max(evidence.fit.variance, 1e-300)) * evidence.sharing
-    surprise = _scatter_of_slices(sums, variance, least=_MATTERS / 6 * evidence.core)
+    surprise = scatter_of_slices(
+        sums.weight, sums.pull, variance, least=_MATTERS / 6 * evidence.core
+    )
     if evidence.separation:
         surprise = np.maximum(surprise, _lost_signal(evidence))
     if surprise.max() < luckiest + _SCREEN and not _signal_share_varies(evidence):
         return None
 
     free = np.full(evidence.size, evidence.size <= _MOST_FREE) | (surprise > _CANDIDATE)
-    quota = max(_SAMPLE_PAIRS / max(np.count_nonzero(free), 1), _LEAST_QUOTA)
+    quota = max(_SAMPLE_PAIRS / max(int(free.sum()), 1), _LEAST_QUOTA)
     if not len(some := evidence.sample(free, quota)):
         return None
     slices = Slices(evidence, some, free)
@@ -62,22 +64,21 @@ def changing_offsets(evidence: Evidence) -> Finding | None:
         f"the offsets of {{channels}} change against the others, the worst by at least "
         f"{evidence.amount(change.size[rows[0]])}, most clearly "
         f"{_where(evidence, change.start[clearest], change.stop[clearest])}. A drift or a jump "
-        "widens the peak or makes a second peak, and no one constant is right; calibrate the "
-        "parts of the run apart",
+        f"widens the peak or makes a second peak, and no one constant is right; {REMEDY}",
         rows,
     )
 
 
-def _scatter_of_slices(sums: Sums, variance: Floats, least: float) -> Floats:
+def scatter_of_slices(weights: Floats, pulls: Floats, variance: Floats, least: float) -> Floats:
     """How unlike each channel's mean residuals are, if their RMS is at least so large.
 
     The χ² is converted to one degree of freedom (Wilson and Hilferty).
     """
-    total, between = sums.weight.sum(axis=0) + 1e-300, np.zeros(len(variance))
-    for weight, pull in zip(sums.weight, sums.pull, strict=True):
+    total, between = weights.sum(axis=0) + 1e-300, np.zeros(len(variance))
+    for weight, pull in zip(weights, pulls, strict=True):
         between += pull * pull / (weight + 1e-300)
-    between -= sums.pull.sum(axis=0) ** 2 / total
-    freedom = np.maximum(np.count_nonzero(sums.weight, axis=0) - 1, 1)
+    between -= pulls.sum(axis=0) ** 2 / total
+    freedom = np.maximum(np.count_nonzero(weights, axis=0) - 1, 1)
     z = (np.cbrt(between / variance / freedom) - 1 + 2 / 9 / freedom) * np.sqrt(4.5 * freedom)
     return np.asarray(z**2 * ((z > 0) & (between > least**2 * total)))
 

@@ -58,7 +58,7 @@ class Sample:
     @cached_property
     def freedom(self) -> Floats:
         """The share of its variance that the fit leaves each residual; zero if that is little."""
-        share = 1 / self._fit.problem.counts
+        share = self._fit.point.prior.leverage(self._fit.weight) / self._fit.problem.counts
         leverage = share[self.first] + share[self.second]
         return np.asarray((1 - leverage) * (leverage <= _MOST_LEVERAGE))
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpucal._base.types import Array, Floats
+from gpucal._base.types import Array
 from gpucal._base.words import counted, some_of
 
 
@@ -40,7 +40,7 @@ def inherited_findings(doubts: Iterable[str]) -> list[dict[str, Any]]:
     return [entry("unfit_constants", text) for text in dict.fromkeys(doubts)]
 
 
-def worst_first(chosen: Array, badness: Floats) -> Array:
+def worst_first(chosen: Array, badness: Array) -> Array:
     """The rows of the chosen channels."""
     rows = np.flatnonzero(chosen)
     return rows[np.argsort(-badness[rows], kind="stable")]

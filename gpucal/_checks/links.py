@@ -118,9 +118,9 @@ def cut_off_by(evidence: Evidence, doubted: Array) -> Finding | None:
     if not doubted.any() or doubted.all():
         return None
     open_ends = ~doubted
-    for quota in _QUOTA, 10 * _QUOTA, 1000 * _QUOTA:
+    for wanted in _QUOTA, 10 * _QUOTA, 1000 * _QUOTA:
         # The sound channels of the main part need no more pairs.
-        quota = min(quota, max(1e6 / np.count_nonzero(open_ends), _QUOTA))
+        quota = min(wanted, max(1e6 / np.count_nonzero(open_ends), _QUOTA))
         pairs = problem.backend.sample(open_ends * quota / problem.counts, parts)
         sound = ~(doubted[pairs.first] | doubted[pairs.second])
         ends = parts[pairs.first[sound]], parts[pairs.second[sound]]

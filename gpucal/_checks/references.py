@@ -14,11 +14,11 @@ def contradicting_references(evidence: Evidence) -> Finding | None:
     if references.per_group.max() < 2:
         return None
     stretch = evidence.outcome.offsets - evidence.fit.offsets
-    stretch -= group_medians(stretch, problem.group)
+    stretch -= group_medians(stretch, references.group)
     variance = max(evidence.spread, NEGLIGIBLE) ** 2 * problem.mean_weight * evidence.sharing
-    rise = np.bincount(problem.group, stretch * problem.backend.product(stretch)) / variance
+    rise = np.bincount(references.group, stretch * problem.backend.product(stretch)) / variance
     freedom = np.maximum(references.per_group - 1, 1)
-    strained = (rise > freedom + 4 * np.sqrt(2 * freedom) + 12)[problem.group]
+    strained = (rise > freedom + 4 * np.sqrt(2 * freedom) + 12)[references.group]
     if not strained.any():
         return None
     held = worst_first(strained & references.held, np.abs(stretch))

@@ -8,8 +8,8 @@ import numpy as np
 
 from gpucal._base.types import Array
 from gpucal._base.words import some_of
+from gpucal._checks.evidence import Evidence
 from gpucal._checks.findings import Finding
-from gpucal._solver.fit import Fit
 
 THIN_PAIRS = 10
 # A channel has the last of these that applies to it.
@@ -17,14 +17,19 @@ _CLOSER = ("suspect", "unlinked", "thin", "wide", "two_peaks", "unconverged")
 # The statuses that come without a finding.
 _NOTED = {
     "thin": f"too few usable pairs, as a rule under {THIN_PAIRS}",
-    "dead": "in the starting calibration but in no pair, so without a constant",
+    "inherited": "in no pair, so with the constant of their unit",
+    "dead": "in the starting calibration or the map but in no pair, so without a constant",
 }
 
 
-def channel_status(fit: Fit, findings: Iterable[Finding]) -> Array:
-    thin = fit.signal < THIN_PAIRS - 0.5
+def channel_status(evidence: Evidence, findings: Iterable[Finding]) -> Array:
+    fit, pairs = evidence.fit, evidence.fit.signal
+    if evidence.settings.only:  # a kept constant needs only its unit's pairs
+        units = evidence.outcome.levels[-1]
+        pairs = np.where(np.isnan(evidence.outcome.given.start), pairs, units.pairs[units.members])
+    thin = pairs < THIN_PAIRS - 0.5
     marks = [(finding.status, finding.rows) for finding in findings if finding.status]
-    marks.append(("thin", thin | fit.separation.doubted if fit.separation else thin))
+    marks.append(("thin", thin | fit.point.prior.doubted))
     status = np.full(fit.problem.size, "ok", "U11")
     for name, rows in sorted(marks, key=lambda mark: _CLOSER.index(mark[0])):
         status[rows] = name

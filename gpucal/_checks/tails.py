@@ -27,7 +27,7 @@ def tail_ratio(evidence: Evidence, without: Array | None = None) -> float:
     if evidence.spread < NEGLIGIBLE or (count := np.count_nonzero(used)) < 4:
         return 0.0
     residual = some.residual[used] / np.sqrt(some.freedom[used])
-    freedom = max(problem.census.pairs - problem.fitted, 1)
+    freedom = max(problem.census.pairs - evidence.fit.point.freedom(problem, evidence.weight), 1)
     # Weights may be inverse variances, or may say nothing about the widths.
     views = [(residual, math.sqrt(evidence.fit.sums.misfit / freedom))]
     if problem.census.lightest is not None:
@@ -75,7 +75,7 @@ def heavy_tails(evidence: Evidence, blamed: Array, is_explained: bool) -> Findin
 
 def imprecise(evidence: Evidence) -> Finding | None:
     fit, problem = evidence.fit, evidence.problem
-    if evidence.separation or evidence.spread < NEGLIGIBLE:
+    if fit.point.prior.ridge.any() or evidence.spread < NEGLIGIBLE:  # shrinking does no harm
         return None
     error = math.sqrt(fit.variance * np.mean(1 / evidence.weight))
     scatter = math.sqrt(float(fit.offsets @ fit.offsets) / problem.fitted)

@@ -24,6 +24,7 @@ from gpucal._checks.s12 import wrong_s12
 from gpucal._checks.statuses import channel_status
 from gpucal._checks.tails import heavy_tails, imprecise
 from gpucal._checks.unit import too_coarse, too_fine
+from gpucal._checks.units import changing_units, moved_within_unit, unmapped
 from gpucal._checks.walk import unfitted_walk
 from gpucal._checks.widths import odd_channels
 from gpucal._checks.window import cut_peaks
@@ -42,8 +43,14 @@ _OF_THE_INPUT = (
     no_peak_at_all,
 )
 # Faults of some channels, whose pairs the checks of the residuals' shape then leave out.
-_OF_CHANNELS = (cut_peaks, changing_offsets, channels_without_peak)
-_OTHERS = (cross_talk, unfitted_walk, contradicting_references, shared_hits)
+_OF_CHANNELS = (
+    cut_peaks,
+    changing_units,
+    changing_offsets,
+    channels_without_peak,
+    moved_within_unit,
+)
+_OTHERS = (cross_talk, unfitted_walk, contradicting_references, shared_hits, unmapped)
 
 
 class Verdict(NamedTuple):
@@ -60,7 +67,7 @@ def judge(outcome: Outcome, settings: Settings, kind: str) -> Verdict:
     # Residuals that are far from their limit show nothing else.
     if not stopped or (outcome.fit.separation and np.isfinite(outcome.fit.unknowns).all()):
         findings += _findings(evidence)
-    return Verdict(findings, channel_status(outcome.fit, findings), list(_notes(evidence)))
+    return Verdict(findings, channel_status(evidence, findings), list(_notes(evidence)))
 
 
 def _findings(evidence: Evidence) -> list[Finding]:
@@ -107,15 +114,21 @@ def _notes(evidence: Evidence) -> Iterator[str]:
     loose = np.flatnonzero(references.per_group == 0)
     if references.held.any() and len(loose):
         yield (
-            f"{len(loose):,} of {problem.groups:,} groups have no reference and are centred on "
-            f"their own: group {some_of(loose)}"
+            f"{len(loose):,} of {len(references.per_group):,} groups have no reference and are "
+            f"centred on their own: group {some_of(loose)}"
         )
     elif len(loose) > 1:
         yield (
-            f"the channels form {problem.groups:,} groups that no pair links; each is centred on "
+            f"the channels form {len(loose):,} groups that no pair links; each is centred on "
             "its own, so constants of different groups cannot be compared"
         )
+    if (
+        evidence.settings.by
+        and evidence.outcome.course
+        and len(evidence.outcome.course.timeline.atoms) < 2
+    ):
+        yield f"all pairs have the same {evidence.settings.by}, so no change can be seen"
     if events := problem.scarce_events:
         yield f"only {events} different events: errors treat the pairs as independent instead"
-    if terms and terms.per_channel and not evidence.fit.unknowns[terms.scales].any():
+    if terms and terms.fits_scales and not evidence.fit.unknowns[terms.scales].any():
         yield "there is no significant time walk to scale, so every scale is left at 1"

@@ -35,7 +35,7 @@ def unfitted_walk(evidence: Evidence) -> Finding | None:
     ends, weights = np.r_[some.first, some.second], np.tile(some.weight * known, 2)
     total = np.bincount(ends, weights, evidence.size) + 1e-300
     usual = np.bincount(ends, weights * lateness.ravel(), evidence.size) / total
-    is_seen = some.by_channel(known) >= np.minimum(_LEAST_HITS, evidence.problem.counts)
+    is_seen = some.by_channel(np.asarray(known)) >= np.minimum(_LEAST_HITS, evidence.problem.counts)
     shift = np.abs(slope.value * (usual - np.average(usual, weights=total)))
     doubt = np.where(is_seen, shift / evidence.own_errors, 2.0)
     reach = abs(slope.value) * ((low - zero) ** -0.5 - (high - zero) ** -0.5)

@@ -34,6 +34,23 @@ def calibrate(
     fit_speed: Annotated[
         bool, option("--fit-speed", None, "Fit s12 = (d1 − d2)/speed.", "Model")
     ] = False,
+    unit_map: options.Map = None,
+    levels: options.Levels = None,
+    only: Annotated[
+        str | None,
+        option(
+            "--only",
+            "LEVEL",
+            "Move whole units of this level, and keep the rest of --start.",
+            "Map",
+        ),
+    ] = None,
+    by: Annotated[
+        str | None,
+        option(
+            "--by", "COLUMN", "Find where constants change along a column, or by file.", "Model"
+        ),
+    ] = None,
     alpha: Annotated[
         str,
         option("--alpha", "auto|A", "The paper's damping, in (0, 1]; auto accelerates.", "Solver"),
@@ -54,7 +71,7 @@ def calibrate(
     """Find each channel's time offset in ns from pairs of hits."""
     from gpucal._store.files import check_holds
 
-    check_destinations(outputs, report, [*files, start] if start else files)
+    check_destinations(outputs, report, [*files, *filter(None, (start, unit_map))])
     notes = check_holds(outputs, walk=walk is not None, speed=fit_speed)
     with progress_bar() as progress:
         result = gpucal.calibrate(
@@ -71,10 +88,13 @@ def calibrate(
             balance=balance,
             walk=walk,
             fit_speed=fit_speed,
+            map=unit_map,
+            levels=levels,
+            only=only,
             workers=workers,
             scheduler=scheduler,
             progress=progress,
-            **vars(reading),
+            **vars(replace(reading, by=by)),
         )
     result = replace(result, summary={**result.summary, "warnings": [*result.warnings, *notes]})
     deliver(result, outputs, as_json=as_json, strict=strict, report=report)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
 from typing import Any, Literal
@@ -11,10 +11,13 @@ from gpucal._backends.base import Backend
 from gpucal._backends.select import Choice, check_backend, with_backend
 from gpucal._base.errors import InputError
 from gpucal._base.types import Progress, no_progress
-from gpucal._data.calibration import Calibration
-from gpucal._data.pairs import dropped_warnings, no_pairs_error
-from gpucal._jobs.fitting import fit_and_judge
+from gpucal._data.calibration import Calibration, latest
+from gpucal._data.kept import Layout
+from gpucal._data.pairs import PackedPairs, dropped_warnings, no_pairs_error
+from gpucal._data.units import UnitMap
+from gpucal._jobs.fitting import Known, fit_and_judge, kept_terms
 from gpucal._jobs.keeping import with_layout, with_samples
+from gpucal._jobs.pairs import unwrap
 from gpucal._jobs.source import Source
 from gpucal._jobs.strict import enforce
 from gpucal._solver.settings import Settings
@@ -35,6 +38,10 @@ def calibrate(
     balance: bool = False,
     walk: str | None = None,
     fit_speed: bool = False,
+    map: Any = None,
+    levels: str | Sequence[str] | None = None,
+    only: str | None = None,
+    by: str | None = None,
     strict: bool = False,
     workers: int | None = None,
     scheduler: Any = None,
@@ -64,22 +71,61 @@ def calibrate(
         balance=balance,
         walk=walk,
         fit_speed=fit_speed,
+        by=by,
     )
     if start is not None:
         from gpucal._store.files import as_calibration
 
-        start = as_calibration(start)
+        start = latest(as_calibration(start))
         if start.kind != "time":
             raise InputError("the starting calibration holds gains, not time offsets")
-    source = Source.of(pairs, reading, settings.columns, settings.helpful_columns)
-    result = fit_source(source, settings, start, "time", backend, workers, scheduler, progress)
-    return enforce(with_layout(result, reading), strict)
+    kept = kept_terms(start, only)
+    need = tuple(dict.fromkeys(settings.columns + kept.columns))
+    if by and not isinstance(unwrap(pairs), PackedPairs):
+        reading = reading | {"by": by}
+    source = Source.of(pairs, reading, need, settings.helpful_columns + ("s12",) * bool(kept.speed))
+    if by and source.options is None and "by" not in source.pairs.columns:
+        raise InputError(f"these pairs lack {by}: read them with read_pairs(..., by={by!r})")
+    if unit_map := _unit_map(map, levels, only, start, source):
+        names = tuple(level.name for level in unit_map.levels)
+        settings = replace(settings, levels=names, only=only and names[-1])
+    known = Known(start, unit_map)
+    result = fit_source(source, settings, known, "time", backend, workers, scheduler, progress)
+    return enforce(with_layout(result, reading, map, settings.levels or None), strict)
+
+
+def _unit_map(
+    map: Any,
+    levels: str | Sequence[str] | None,
+    only: str | None,
+    start: Calibration | None,
+    source: Source,
+) -> UnitMap | None:
+    """With the levels that are fitted: down to ``only``, if that is given."""
+    if only is not None:
+        if start is None:
+            raise InputError("--only moves the units of earlier constants: name them with --start")
+        earlier = start.settings.get("levels") or ()
+        levels = levels or (earlier if only in earlier else [only])
+    if map is None:
+        if levels:
+            raise InputError("--levels and --only need --map, a table of each channel's units")
+        return None
+    from gpucal._jobs import layout
+
+    unit_map = layout.unit_map(Layout(map=map, levels=levels, parts=source.channel_parts))
+    if unit_map is None or only is None:
+        return unit_map
+    names = [level.name for level in unit_map.levels]
+    if only not in names:
+        raise InputError(f"--only {only} is not one of --levels {','.join(names)}")
+    return replace(unit_map, levels=unit_map.levels[: names.index(only) + 1])
 
 
 def fit_source(
     source: Source,
     settings: Settings,
-    start: Calibration | None,
+    known: Known,
     kind: Literal["time", "gain"],
     backend: str,
     workers: int | None,
@@ -91,7 +137,7 @@ def fit_source(
     check_backend(backend, here=is_here)
 
     def work(held: Backend) -> Calibration:
-        fitted = fit_and_judge(held, settings, start, progress, kind)
+        fitted = fit_and_judge(held, settings, known, progress, kind)
         return with_samples(fitted, held) if kind == "time" else fitted
 
     if is_here:

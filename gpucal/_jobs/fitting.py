@@ -5,23 +5,30 @@ from __future__ import annotations
 import math
 from collections import Counter
 from dataclasses import asdict, replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from gpucal._backends.base import Backend
+from gpucal._backends.model import Curve
 from gpucal._base.errors import InputError, NotDeterminableError
-from gpucal._base.types import Array, Floats, Progress
-from gpucal._checks.findings import reported
+from gpucal._base.types import Array, Progress
+from gpucal._base.words import some_of
+from gpucal._checks.findings import inherited_findings, reported
 from gpucal._checks.statuses import status_notes
+from gpucal._checks.units import with_unit_names
 from gpucal._checks.verdict import judge
 from gpucal._data.calibration import Calibration, WalkCurve
-from gpucal._data.channels import common_channels, find_channels
+from gpucal._data.channels import find_channels
+from gpucal._data.units import UnitMap
+from gpucal._jobs.mapped import with_channels, with_inherited, with_units_moved
+from gpucal._jobs.stretches import listed_changes, with_changes
 from gpucal._solver.fit import Fit
+from gpucal._solver.levels.prior import LevelPrior
 from gpucal._solver.problem import Problem
 from gpucal._solver.settings import Settings
-from gpucal._solver.solve import Outcome, solve
-from gpucal._solver.terms import AbsorbedTermError
+from gpucal._solver.solve import Given, Outcome, solve
+from gpucal._solver.terms import AbsorbedTermError, KeptTerms
 
 _ABSORBED = {
     "walk": (
@@ -39,10 +46,18 @@ _DISTANCE_WORDS = {
 }
 
 
+class Known(NamedTuple):
+    """What is known of the channels before the fit."""
+
+    start: Calibration | None = None
+    # With the levels that are fitted.
+    unit_map: UnitMap | None = None
+
+
 def fit_and_judge(
     backend: Backend,
     settings: Settings,
-    start: Calibration | None,
+    known: Known,
     progress: Progress,
     kind: Literal["time", "gain"] = "time",
 ) -> Calibration:
@@ -51,7 +66,7 @@ def fit_and_judge(
     if not problem.before.misfit < 1e60:
         raise InputError("some Δ are absurdly large: declare markers of no hit with --missing")
     try:
-        outcome = solve(problem, _starting_offsets(problem, start), settings, progress)
+        outcome = solve(problem, _given(problem, known, settings.only), settings, progress)
     except AbsorbedTermError as error:
         words = _ABSORBED[error.args[0]].format(**_DISTANCE_WORDS[kind])
         raise NotDeterminableError(words) from None
@@ -68,7 +83,7 @@ def fit_and_judge(
         channels=problem.channels.copy(),
         offsets=outcome.offsets,
         pairs=problem.counts,
-        groups=problem.group,
+        groups=references.group,
         status=verdict.status,
         errors=errors,
         kind=kind,
@@ -77,12 +92,16 @@ def fit_and_judge(
         settings=_as_stored(settings),
         **term_fields,
     )
-    if start is not None:
-        result = _with_dead_channels(result, start.channels)
+    result, map_summary, map_findings = _with_known_channels(result, outcome, known, settings.only)
+    findings, notes = [one.entry(problem.channels) for one in verdict.findings], verdict.notes
+    if unit_map := known.unit_map:
+        findings = [with_unit_names(one, unit_map, problem.channels) for one in findings]
+        findings += [with_unit_names(one, unit_map, result.channels) for one in map_findings]
+        notes = [*unit_map.warnings, *notes]
     summary = {
         "pairs": problem.census.pairs,
         "channels": problem.size,
-        "groups": problem.groups,
+        "groups": len(references.per_group),
         "iterations": len(outcome.history),
         "converged": converged,
         "remaining_error": fit.remaining if math.isfinite(fit.remaining) else None,
@@ -93,18 +112,20 @@ def fit_and_judge(
         "resolution_after": _resolution(outcome.misfit, problem),
         **_robust_summary(fit),
         **term_summary,
+        **map_summary,
         "status": _status_counts(result.status),
-        **reported(
-            [finding.entry(problem.channels) for finding in verdict.findings],
-            [*verdict.notes, *status_notes(result.channels, result.status)],
-        ),
+        **reported(findings, [*notes, *status_notes(result.channels, result.status)]),
     }
-    if errors is not None:
-        summary["median_error"] = float(np.median(errors))
+    if result.errors is not None:
+        summary["median_error"] = float(np.nanmedian(result.errors))
     if result.walk is not None:
         summary["walk_range"] = float(np.ptp(result.walk.values))
     if settings.reference:
         summary["groups_without_reference"] = np.flatnonzero(references.per_group == 0).tolist()
+    if settings.by:
+        result = with_changes(result, outcome, known.unit_map, settings.by)
+        summary |= {"by": settings.by, "intervals": len(result.intervals or ())}
+        summary["changes"] = listed_changes(outcome, known.unit_map)
     return replace(result, summary=summary)
 
 
@@ -115,7 +136,7 @@ def _status_counts(status: Array) -> dict[str, int]:
 
 def _as_stored(settings: Settings) -> dict[str, Any]:
     reference = {str(channel): float(value) for channel, value in settings.reference.items()}
-    stored = asdict(replace(settings, reference=reference))
+    stored = asdict(replace(settings, reference=reference)) | {"levels": list(settings.levels)}
     return {key: v.item() if isinstance(v, np.generic) else v for key, v in stored.items()}
 
 
@@ -124,13 +145,53 @@ def _resolution(misfit: float, problem: Problem) -> float:
     return math.sqrt(misfit / problem.census.pairs / 2)
 
 
-def _starting_offsets(problem: Problem, start: Calibration | None) -> Floats:
+def _given(problem: Problem, known: Known, only: str | None) -> Given:
+    start, units = known.start, None
+    if known.unit_map:
+        units = known.unit_map.units_of(problem.channels)
+        if (units < 0).all():
+            raise InputError(
+                f"{known.unit_map.source} has no channel in common with the pairs: it lists "
+                f"{some_of(known.unit_map.channels, 3)}, and they have "
+                f"{some_of(problem.channels, 3)}"
+            )
     if start is None:
-        return np.zeros(problem.size)
+        return Given(np.full(problem.size, np.nan), units)
     rows = find_channels(start.channels, problem.channels)
     if (rows < 0).all():
         raise InputError("the starting calibration has no channel in common with the pairs")
-    return np.asarray(np.nan_to_num(np.where(rows >= 0, start.offsets[rows], 0)))
+    offsets, kept = np.where(rows >= 0, start.offsets[rows], np.nan), kept_terms(start, only)
+    if kept.scales is not None:
+        kept = kept._replace(scales=np.where(np.isnan(offsets), 1.0, kept.scales[rows]))
+    return Given(offsets, units, kept)
+
+
+def kept_terms(start: Calibration | None, only: str | None) -> KeptTerms:
+    if start is None or only is None:
+        return KeptTerms()
+    if start.walk is None:
+        return KeptTerms(speed=start.speed)
+    return KeptTerms(Curve(start.walk.charges, start.walk.values), start.walk_scales, start.speed)
+
+
+def _with_known_channels(
+    result: Calibration, outcome: Outcome, known: Known, only: str | None
+) -> tuple[Calibration, dict[str, Any], list[dict[str, Any]]]:
+    """With a row for each channel of the map and of the start; and a summary and findings."""
+    start, unit_map, prior = known.start, known.unit_map, outcome.fit.point.prior
+    summary: dict[str, Any] = {}
+    findings: list[dict[str, Any]] = []
+    if unit_map and isinstance(prior, LevelPrior):
+        names = [level.name for level in unit_map.levels] + ["channel"] * (not only)
+        spreads = zip(names, prior.spreads[::-1], strict=False)
+        summary["spreads"] = {name: None if math.isnan(value) else value for name, value in spreads}
+        if start and only:
+            from gpucal._store.files import doubts
+
+            result, summary["moved"], findings = with_units_moved(result, outcome, unit_map, start)
+            return result, summary, findings + inherited_findings(doubts(start))
+        result = with_inherited(result, outcome, unit_map)
+    return with_channels(result, start.channels) if start else result, summary, findings
 
 
 def _robust_summary(fit: Fit) -> dict[str, Any]:
@@ -139,7 +200,7 @@ def _robust_summary(fit: Fit) -> dict[str, Any]:
     return {
         "peak_resolution": fit.separation.width / math.sqrt(2),
         "background_share": float(1 - fit.signal.sum() / fit.problem.counts.sum()),
-        "prior_width": fit.separation.prior_width,
+        "prior_width": fit.point.prior.width,
     }
 
 
@@ -149,15 +210,15 @@ def _terms(outcome: Outcome, kind: str) -> tuple[dict[str, Any], dict[str, Any]]
     if terms is None or errors is None:
         return {}, {}
     fields: dict[str, Any] = {}
-    if len(terms.knots):
+    if len(terms.knots) and terms.kept.walk is None:
         fields["walk"] = WalkCurve(terms.knots, fit.unknowns[terms.curve], errors[terms.curve])
-    if terms.per_channel:
+    if terms.fits_scales:
         fields["walk_scales"] = 1 + fit.unknowns[terms.scales]
-    if not terms.distance_unit:
+    if not terms.distance_unit or terms.kept.speed:
         return fields, {}
     # Time grows with distance, and the logarithm of charge falls.
     name, slope = ("speed", 1) if kind == "time" else ("attenuation", -1)
-    effect, error = slope * float(fit.unknowns[-1]), float(errors[-1])
+    effect, error = slope * float(fit.unknowns[terms.size - 1]), float(errors[-1])
     if not effect > 3 * error:
         raise NotDeterminableError(
             f"the {name} cannot be determined: its inverse comes out as "
@@ -169,20 +230,3 @@ def _terms(outcome: Outcome, kind: str) -> tuple[dict[str, Any], dict[str, Any]]
     if kind == "time":
         fields["speed"] = value
     return fields, {name: value, f"{name}_error": value * error / effect}
-
-
-def _with_dead_channels(result: Calibration, expected: Array) -> Calibration:
-    """Add a row without a constant for each expected channel that is in no pair."""
-    live, dead = common_channels(
-        [result.channels, expected[find_channels(result.channels, expected) < 0]]
-    )
-    channels = np.concatenate([live, dead])
-    order = np.argsort(channels, kind="stable")
-    fillers = {"offsets": np.nan, "errors": np.nan, "walk_scales": np.nan}
-    fillers |= {"pairs": 0, "groups": -1, "status": "dead"}  # type: ignore[dict-item]
-    columns: dict[str, Any] = {
-        name: np.concatenate([column, np.full(len(dead), filler)])[order]
-        for name, filler in fillers.items()
-        if (column := getattr(result, name)) is not None
-    }
-    return replace(result, channels=channels[order], **columns)

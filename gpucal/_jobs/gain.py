@@ -21,6 +21,7 @@ from gpucal._checks.sparks import outlying_charges
 from gpucal._data.calibration import Calibration
 from gpucal._data.pairs import PackedPairs
 from gpucal._jobs.calibrate import fit_source
+from gpucal._jobs.fitting import Known
 from gpucal._jobs.keeping import with_charges, with_layout
 from gpucal._jobs.source import Source
 from gpucal._jobs.strict import enforce
@@ -86,7 +87,7 @@ def gain(
 
         def fit(transform: _Transform, settings: Settings) -> Guess:
             pairs = replace(source, transform=transform)
-            found = fit_source(pairs, settings, None, "gain", backend, None, scheduler, progress)
+            found = fit_source(pairs, settings, Known(), "gain", backend, None, scheduler, progress)
             return Guess(found, found.summary.get("attenuation", attenuation))
 
         ratios = partial(log_ratios, attenuation=attenuation)

@@ -10,8 +10,10 @@ import numpy as np
 from gpucal._backends.base import Sums
 from gpucal._backends.model import Design, Mixture
 from gpucal._base.types import Array, Floats
+from gpucal._solver.changes.search import Noise
 from gpucal._solver.linear import LinearSolver, Obstacle
 from gpucal._solver.problem import Problem
+from gpucal._solver.rounds import Point
 
 
 class Separation(NamedTuple):
@@ -24,13 +26,8 @@ class Separation(NamedTuple):
     firmness: Floats
     # A label for each channel. No significant peak ties channels of different labels together.
     parts: Array
-    # The standard deviation of the core of a typical pair, and that of the offsets' prior.
+    # The standard deviation of the core of a typical pair.
     width: float
-    prior_width: float
-    # Channels that lie far outside the others, on too few pairs to be believed.
-    doubted: Array
-    # The variance of each offset beyond what the prior allows, where its own pairs suggest one.
-    slack: Floats
 
 
 @dataclass(frozen=True)
@@ -39,8 +36,7 @@ class Fit:
 
     problem: Problem
     design: Design
-    # The offsets, centred in each group, then the unknowns of any terms.
-    unknowns: Floats
+    point: Point
     # Solves with the final weights and priors.
     solver: LinearSolver
     # Of the final residuals, in the slices of ``problem.cuts``.
@@ -51,6 +47,12 @@ class Fit:
     separation: Separation | None = None
     # The factor by which pairs tell less than independent ones would, where that was measured.
     sharing: float = 1.0
+    # What the search for changes took the noise to be.
+    noise: Noise | None = None
+
+    @property
+    def unknowns(self) -> Floats:
+        return self.point.unknowns
 
     @property
     def offsets(self) -> Floats:
@@ -68,10 +70,7 @@ class Fit:
 
     @property
     def freedom(self) -> float:
-        """The degrees of freedom that the offsets take: fewer where they are shrunk."""
-        system = self.solver.system
-        shrunk = (system.ridge * system.inverse)[: self.problem.size]
-        return self.problem.fitted * (1 - float(shrunk.mean()))
+        return self.point.freedom(self.problem, self.weight) * self.sharing
 
     @property
     def variance(self) -> float:

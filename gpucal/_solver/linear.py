@@ -12,7 +12,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from gpucal._backends.iteration import System, group_totals
+from gpucal._backends.iteration import Iteration, System, group_totals
 from gpucal._base.types import Array, Floats
 from gpucal._solver.problem import Effort, Problem, reciprocal
 
@@ -61,6 +61,7 @@ class LinearSolver:
         gauge: Floats | None = None,
         held: Array | None = None,
         scales: slice | None = None,
+        group: Array | None = None,
     ) -> None:
         self._problem, size, channels = problem, len(diagonal), problem.size
         ridge = np.zeros(size) if ridge is None else ridge
@@ -68,22 +69,23 @@ class LinearSolver:
         if held is not None:
             inverse[held] = 0
         # The walk scales form one more group, and the shared terms another, which is not centred.
-        group = np.full(size, problem.groups + 1, np.int32)
-        group[:channels] = problem.group
+        group = problem.group if group is None else group
+        groups = int(group.max()) + 1
+        group = np.pad(group, (0, size - channels), constant_values=groups + 1)
         if scales is not None:
-            group[scales] = problem.groups
+            group[scales] = groups
         gauge = np.ones(size) if gauge is None else gauge
         anchored = np.bincount(group, inverse == 0) > 0
-        anchored[problem.groups + 1 :] = True
+        anchored[groups + 1 :] = True
         gauge = gauge * (reciprocal(np.bincount(group, gauge).astype(float)) * ~anchored)[group]
         # A held channel takes away the gap that the probe found.
-        anchors = anchored[: problem.groups].any()
+        anchors = anchored[:groups].any()
         exposure = np.zeros(size)
         exposure[:channels] = problem.full_exposure if anchors else problem.exposure
         self._gap = None if anchors or size > channels else problem.gap
         self.system = System(inverse, ridge, group, gauge, exposure * (inverse > 0))
         self._factors: Callable[[Floats], Floats] | None = None
-        self._steps = 0
+        self._steps, self._may_factorise = 0, size == channels
 
     def centred(self, vector: Floats) -> Floats:
         return vector - group_totals(self.system, self.system.gauge * vector)
@@ -91,6 +93,13 @@ class LinearSolver:
     def _balanced(self, residual: Floats) -> Floats:
         """Without the net pull on each centred group, which moves nothing."""
         return residual - self.system.gauge * group_totals(self.system, residual)
+
+    def _means(self, residual: Floats) -> Floats:
+        """How far each unknown would move if the others were held."""
+        return residual * self.system.inverse
+
+    def _begin(self, residual: Floats) -> Iteration:
+        return self._problem.backend.begin(self.system, residual)
 
     def solve(
         self, residual: Floats, tol: float, effort: Effort | None = None, *, share: float = 0.0
@@ -102,8 +111,8 @@ class LinearSolver:
             self._factorise()
         if self._factors is not None and tol:
             return self._refine(self._factors, residual, np.zeros(len(residual)), tol, effort)
-        iteration = self._problem.backend.begin(self.system, residual)
-        energy = first_energy = float((residual**2 * self.system.inverse).sum())
+        iteration = self._begin(residual)
+        energy = first_energy = float((residual * self._means(residual)).sum())
         momentum = response = amplification = travelled = 0.0
         remaining = math.inf
         for steps in range(1, effort.left + 1):
@@ -129,7 +138,7 @@ class LinearSolver:
 
     def _factorise(self) -> Callable[[Floats], Floats] | None:
         problem = self._problem
-        if problem.factorable and len(self.system.inverse) == problem.size:
+        if problem.factorable and self._may_factorise:
             from gpucal._solver.direct import factorise
 
             if links := problem.backend.links(most=max(_MOST_LINKS * problem.size, 1 << 20)):

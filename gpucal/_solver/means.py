@@ -1,21 +1,19 @@
 """Plain means: least squares with the given weights."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from gpucal._backends.base import Load
 from gpucal._base.types import Floats
 from gpucal._solver.fit import Fit
 from gpucal._solver.linear import LinearSolver
+from gpucal._solver.prior import Prior
 from gpucal._solver.problem import Effort, Problem
-from gpucal._solver.rounds import Rounds
+from gpucal._solver.rounds import Point
 from gpucal._solver.settings import Settings
 
 # A correction this many times the tolerance has rounding errors worth another solve.
 _DYNAMIC_RANGE = 1e9
 _MOST_RESTARTS = 5
-_MOST_SETTLING_ROUNDS = 40
 
 
 def fit_means(problem: Problem, start: Floats, settings: Settings, effort: Effort) -> Fit:
@@ -38,7 +36,8 @@ def fit_means(problem: Problem, start: Floats, settings: Settings, effort: Effor
     if exhaust and settings.damping is None:
         rest = solver.solve(sums.pull.sum(axis=0), tol / 20)
         remaining = float(np.abs(rest.correction).max()) + rest.remaining
-    return Fit(problem, problem.design, offsets, solver, sums, remaining, solution.obstacle)
+    point = Point(offsets, Prior.flat(problem))
+    return Fit(problem, problem.design, point, solver, sums, remaining, solution.obstacle)
 
 
 def rough_means(problem: Problem, start: Floats, settings: Settings, effort: Effort) -> Floats:
@@ -52,23 +51,3 @@ def rough_means(problem: Problem, start: Floats, settings: Settings, effort: Eff
     else:
         solution = solver.damped(pull, settings.damping, settings.tol, effort, exhaust=False)
     return solver.centred(start + solution.correction)
-
-
-def fit_with_terms(rounds: Rounds, means: Floats) -> Fit:
-    problem, point = rounds.problem, rounds.begin(means)
-    has_scales = rounds.terms is not None and rounds.terms.per_channel
-    # The walk scales' prior is learnt first, and then held.
-    for _ in range(_MOST_SETTLING_ROUNDS * has_scales):
-        measured, before = rounds.measure(point, None), point
-        square = float(problem.backend.sweep(point.unknowns).square.sum()) / 2
-        variance = square / max(problem.census.pairs - problem.fitted, 1)
-        point = rounds.with_scale_prior(point, measured, variance)
-        point, solution = rounds.step(point, measured, rounds.solver(point, measured))
-        point = replace(point, unknowns=point.unknowns + solution.correction)
-        is_still = np.quantile(np.abs(solution.correction), 0.9) < 1e-3
-        if is_still and point.scales_free == before.scales_free:
-            break
-    point, remaining, obstacle = rounds.converge(point, None)
-    solver = rounds.solver(point, rounds.measure(point, None))
-    sums = problem.backend.sweep(point.unknowns, problem.cuts)
-    return Fit(problem, rounds.design(point), point.unknowns, solver, sums, remaining, obstacle)

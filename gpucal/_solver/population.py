@@ -39,7 +39,12 @@ def fit_population(estimates: Floats, noise: Floats) -> Population:
         doubt = float(total.min()) * math.sqrt(2 / weight.sum())
         if abs(variance - before) < 0.01 * (variance + doubt):
             break
-    return Population(variance, doubt, np.maximum(squares - _OUTLIER**2 * (variance + noise), 0))
+    return Population(variance, doubt, outlying(estimates, variance + noise))
+
+
+def outlying(estimates: Floats, variance: Floats) -> Floats:
+    """As ``Population.excess``."""
+    return np.maximum(estimates**2 - _OUTLIER**2 * variance, 0)
 
 
 def group_medians(values: Floats, group: Array) -> Floats:

@@ -13,6 +13,7 @@ import numpy as np
 
 from gpucal._backends.base import Load
 from gpucal._base.types import Array, Floats
+from gpucal._solver.levels.tree import Hierarchy
 from gpucal._solver.linear import LinearSolver
 from gpucal._solver.population import fit_population, group_medians
 from gpucal._solver.problem import Problem, reciprocal
@@ -38,6 +39,11 @@ class Prior:
     independence: float = 1.0
     # A factor on the ridges. It is below one where the offsets are not independent draws.
     trust: float = 1.0
+    hierarchy: Hierarchy | None = None
+
+    @classmethod
+    def flat(cls, problem: Problem) -> Prior:
+        return cls(np.zeros(problem.size), independence=problem.fitted / problem.size)
 
     def relearnt(
         self,
@@ -48,6 +54,7 @@ class Prior:
         pull: Floats,
         variance: float,
         credible: Array,
+        firmness: float = 1.0,
     ) -> Prior:
         """``variance`` is that of a pair of unit weight. An outlier is let go if ``credible``."""
         weight = np.maximum(weight, 1e-9 * weight.max() + 1e-300)
@@ -86,7 +93,7 @@ class Prior:
         if problem.gap is not None:  # well linked: no weak modes, and partners are well known
             return self
         size, unshrunk = problem.size, LinearSolver(problem, weight)
-        solver = LinearSolver(problem, weight, ridge=self.ridge, gauge=self.ridge)
+        solver = self.solver(problem, weight)
 
         def solved(solver: LinearSolver, load: Floats) -> Floats:
             return solver.solve(load, 1e-300, share=0.1).correction
@@ -96,14 +103,14 @@ class Prior:
         # Thin channels move far by themselves, and must not drown what the others do together.
         firm = weight / (weight + self.ridge)
         for _ in range(probes):
-            load = np.sqrt(self.ridge) * random.choice([-1.0, 1.0], size)
+            load = self.noise(random)
             response = solved(solver, load)
             lost += float((load * response).sum()) / probes
             # Rx of a fit to simulated noise, with offsets R⁻¹·load.
             noise = problem.backend.project(Load.NOISE, load, int(random.integers(1, 1 << 63)))
-            pull = load - self.ridge * (response - solved(solver, noise))
+            pull = load - self.force(response - solved(solver, noise))
             expected += float((firm**2 * solved(unshrunk, pull) ** 2).sum()) / probes
-        moved = float((firm**2 * solved(unshrunk, self.ridge * offsets) ** 2).sum()) / variance
+        moved = float((firm**2 * solved(unshrunk, self.force(offsets)) ** 2).sum()) / variance
         ratio = moved / (expected + 1e-300)
         factor = 0.1 if ratio > _BEARABLE_MOVE else 3.0 if ratio < _BEARABLE_MOVE / 4 else 1.0
         # A few channels give too noisy a trace; they keep the value for known partners.
@@ -115,6 +122,28 @@ class Prior:
             independence=float(np.clip(independence, 0.3, 1)),
             trust=min(self.trust * factor, 1.0),
         )
+
+    def own_parts(self, offsets: Floats) -> Floats:
+        """What the ridge acts on."""
+        return offsets
+
+    def force(self, offsets: Floats) -> Floats:
+        return self.ridge * self.own_parts(offsets)
+
+    def solver(self, problem: Problem, weight: Floats) -> LinearSolver:
+        return LinearSolver(problem, weight, ridge=self.ridge, gauge=self.ridge)
+
+    def noise(self, random: np.random.Generator) -> Floats:
+        """The force on offsets that are drawn from the prior."""
+        return np.asarray(np.sqrt(self.ridge) * random.choice([-1.0, 1.0], len(self.ridge)))
+
+    def leverage(self, weight: Floats) -> Floats:
+        """The share of each channel's mean residual that its offset takes up."""
+        return 1 - self.ridge * reciprocal(weight + self.ridge)
+
+    def freedom(self, problem: Problem, weight: Floats) -> float:
+        """The degrees of freedom that the offsets take: fewer where they are shrunk."""
+        return problem.fitted * float(self.leverage(weight).mean())
 
     def is_like(self, other: Prior) -> bool:
         """Whether a test has left the prior much as it was."""

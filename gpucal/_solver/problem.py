@@ -91,12 +91,6 @@ class Problem:
         """A random sample on the host, or all pairs if they are few."""
         return self.backend.sample(np.full(self.size, _SAMPLE_PAIRS / self.census.pairs))
 
-    def group_means(self, values: Floats, weights: Floats | None = None) -> Floats:
-        """For each channel, the mean of the values in its group."""
-        weights = np.ones(self.size) if weights is None else weights
-        means = np.bincount(self.group, weights * values) / np.bincount(self.group, weights)
-        return means[self.group]
-
     def main_part(self, labels: Array) -> Array:
         """Which channels lie in the largest labelled part of their group."""
         if not labels.any():
@@ -138,7 +132,12 @@ def _scarce_events(outline: PackedPairs) -> int:
     return events if events < _LEAST_EVENTS else 0
 
 
-def reciprocal(values: Floats) -> Floats:
+def sums_by(labels: Array, values: Array, size: int = 0) -> Floats:
+    """For each label from zero, the sum of its values."""
+    return np.asarray(np.bincount(labels, values, size), np.float64)
+
+
+def reciprocal(values: Array) -> Floats:
     """1 / values, and zero where that is not defined."""
     return np.asarray(np.divide(1, values, out=np.zeros(len(values)), where=values > 0))
 

@@ -6,17 +6,20 @@ from typing import Any
 import numpy as np
 
 from gpucal._base.errors import InputError
-from gpucal._base.types import Floats
+from gpucal._base.types import Array, Floats
 from gpucal._data.channels import find_channels
 from gpucal._solver.linear import LinearSolver, Solution
-from gpucal._solver.problem import Problem
+from gpucal._solver.problem import Problem, reciprocal
 
 
 class References:
     """Channels held at given values."""
 
-    def __init__(self, problem: Problem, reference: Mapping[Any, float]) -> None:
-        self._problem = problem
+    def __init__(
+        self, problem: Problem, reference: Mapping[Any, float], group: Array, *, moves_units: bool
+    ) -> None:
+        """With ``moves_units``, a group without a reference keeps its earlier zero."""
+        self._problem, self.group, self._centre = problem, group, not moves_units
         self.held, self.values = np.zeros(problem.size, bool), np.zeros(problem.size)
         for channel, value in reference.items():
             row = find_channels(problem.channels, [channel])[0]
@@ -25,15 +28,21 @@ class References:
             if self.held[row] and self.values[row] != value:
                 raise InputError(f"channel {channel} is given two different references")
             self.held[row], self.values[row] = True, value
-        self.per_group = np.bincount(problem.group[self.held], minlength=problem.groups)
+        self.per_group = np.bincount(group[self.held], minlength=group.max() + 1)
+        if moves_units and self.per_group.max() > 1:
+            raise InputError(
+                "several references in one group would bend the constants that --only keeps; "
+                "give --reference for one channel of each group"
+            )
         self._solver: LinearSolver | None = None
 
     def anchor(self, offsets: Floats, values: Floats, degree: Floats, tol: float) -> Solution:
         """The offsets that fit best while the held channels have these values."""
         problem, held = self._problem, self.held
-        free_group = self.per_group[problem.group] == 0
-        change = (values - offsets) * (held | free_group)
-        shift = problem.group_means(change, (held | free_group).astype(float))
+        counted = held | (self._centre & (self.per_group[self.group] == 0))
+        change = (values - offsets) * counted
+        means = np.bincount(self.group, change) * reciprocal(np.bincount(self.group, counted))
+        shift = means[self.group]
         strain = (change - shift) * held
         if self.per_group.max() < 2:
             return Solution(np.where(held, values, offsets + shift), 0.0)

@@ -1,4 +1,4 @@
-"""A fit with terms or robust weights: rounds that each end in the same linear solve.
+"""A fit with terms, priors or robust weights: rounds that each end in the same linear solve.
 
 A round measures the pairs at the present unknowns, which gives a weighted sum of squares that
 lies above the objective and touches it there. A step towards its least value therefore lowers
@@ -16,8 +16,12 @@ import numpy as np
 from gpucal._backends.base import Load, Weighed
 from gpucal._backends.model import Design, Mixture
 from gpucal._base.types import Floats
+from gpucal._solver.changes.search import ChangeSearch, Noise
+from gpucal._solver.changes.timeline import Springs, Timeline
+from gpucal._solver.coupled import CoupledSolver, centring_gauge
 from gpucal._solver.linear import LinearSolver, Obstacle, Solution
 from gpucal._solver.population import fit_population
+from gpucal._solver.prior import Prior
 from gpucal._solver.problem import Effort, Problem
 from gpucal._solver.terms import Terms
 
@@ -34,11 +38,26 @@ _CREDIBLE_SCALE_PAIRS = 100
 class Point:
     """Where a fit stands."""
 
+    # The offsets, then the unknowns of any terms, then those of any timeline.
     unknowns: Floats
-    # The priors, as additions to the diagonal.
-    ridge: Floats
-    # Walk scales stay at one until there is a curve for them to scale.
-    scales_free: bool = False
+    prior: Prior
+    # The prior on the walk scales. Without one they stay put, for want of a curve to scale.
+    scale_ridge: Floats | None = None
+    timeline: Timeline | None = None
+
+    @property
+    def scales_free(self) -> bool:
+        return self.scale_ridge is not None
+
+    def freedom(self, problem: Problem, weight: Floats) -> float:
+        """The degrees of freedom that the constants take from the residuals."""
+        return self.prior.freedom(problem, weight) + (self.timeline.freedom if self.timeline else 0)
+
+    def moved(self, step: Floats) -> Point:
+        """A short step moves only the first unknowns."""
+        unknowns = self.unknowns.copy()
+        unknowns[: len(step)] += step
+        return replace(self, unknowns=unknowns)
 
 
 class Measurement(NamedTuple):
@@ -56,26 +75,42 @@ class Converged(NamedTuple):
 
 
 class Rounds:
-    def __init__(self, problem: Problem, terms: Terms | None, tol: float, effort: Effort) -> None:
-        self.problem, self.terms, self.tol, self.effort = problem, terms, tol, effort
-        self.size = terms.size if terms else problem.size
+    def __init__(
+        self,
+        problem: Problem,
+        terms: Terms | None,
+        search: ChangeSearch | None,
+        tol: float,
+        effort: Effort,
+    ) -> None:
+        self.problem, self.terms, self.search = problem, terms, search
+        self.tol, self.effort = tol, effort
         if terms:
-            problem.backend.configure(terms.design(np.zeros(terms.size)))
-            self._information = terms.information()
+            problem.backend.configure(terms.design(terms.start))
+            self._information = terms.information(terms.size)
 
-    def begin(self, offsets: Floats) -> Point:
-        return Point(np.pad(offsets, (0, self.size - len(offsets))), np.zeros(self.size))
+    def begin(self, offsets: Floats, prior: Prior) -> Point:
+        unknowns = np.r_[offsets, self.terms.start[len(offsets) :] if self.terms else []]
+        if self.search is None:
+            return Point(unknowns, prior)
+        still = self.search.still
+        return Point(np.pad(unknowns, (0, still.size - len(unknowns))), prior, timeline=still)
+
+    def static_design(self, point: Point) -> Design:
+        return self.terms.design(point.unknowns) if self.terms else self.problem.design
 
     def design(self, point: Point) -> Design:
-        return self.terms.design(point.unknowns) if self.terms else self.problem.design
+        design = self.static_design(point)
+        changes = point.timeline.terms() if point.timeline else ()
+        return design._replace(terms=design.terms + changes) if changes else design
 
     def measure(self, point: Point, mixture: Mixture | None) -> Measurement:
         """Also leaves the back end's design and weights at this point."""
         backend, unknowns = self.problem.backend, point.unknowns
-        if self.terms and self.terms.per_channel:
+        if self.search or (self.terms and self.terms.per_channel):
             backend.configure(self.design(point))
         weighed = backend.weigh(unknowns, mixture) if mixture else None
-        if weighed and not self.terms:
+        if weighed and len(unknowns) == self.problem.size:
             return Measurement(weighed.weight, weighed.pull, weighed)
         diagonal, pull = (
             backend.project(load, unknowns) for load in (Load.DIAGONAL, Load.RESIDUAL)
@@ -83,35 +118,73 @@ class Rounds:
         return Measurement(diagonal, pull, weighed)
 
     def solver(self, point: Point, measured: Measurement) -> LinearSolver:
-        """Each group is centred where its prior pulls least, so that centring costs nothing."""
-        channels, gauge = slice(self.problem.size), np.ones(self.size)
-        if point.ridge[channels].all():
-            gauge[channels] = point.ridge[channels]
-        if self.terms is None:
-            return LinearSolver(self.problem, measured.diagonal, ridge=point.ridge, gauge=gauge)
-        held = self.terms.held.copy()
-        held[self.terms.scales] = not point.scales_free
+        problem, terms, size = self.problem, self.terms, len(point.unknowns)
+        ridge, held = np.pad(point.prior.ridge, (0, size - problem.size)), np.zeros(size, bool)
+        scales = terms.scales if terms else None
+        if terms:
+            held[: terms.size] = terms.held
+            held[terms.scales] = not point.scales_free
+            ridge[terms.scales] = 0 if point.scale_ridge is None else point.scale_ridge
+        hierarchy = point.prior.hierarchy
+        timeline = point.timeline if point.timeline and len(point.timeline.changing) else None
+        if hierarchy or timeline:
+            return CoupledSolver(
+                problem,
+                measured.diagonal,
+                ridge=ridge,
+                hierarchy=hierarchy,
+                timeline=timeline,
+                held=held,
+                scales=scales,
+            )
+        gauge = centring_gauge(ridge, problem.size)
         return LinearSolver(
-            self.problem,
-            measured.diagonal,
-            ridge=point.ridge,
-            gauge=gauge,
-            held=held,
-            scales=self.terms.scales,
+            problem, measured.diagonal, ridge=ridge, gauge=gauge, held=held, scales=scales
         )
 
+    def _departure(self, point: Point) -> Floats:
+        """Of the unknowns from where the priors are centred."""
+        hierarchy = point.prior.hierarchy
+        return point.moved(-hierarchy.centre).unknowns if hierarchy else point.unknowns
+
+    def _force(self, point: Point) -> Floats:
+        """The pull of the priors, with its sign reversed."""
+        springs = point.timeline.springs if point.timeline else Springs()
+        force, channels = springs.force(point.unknowns), slice(self.problem.size)
+        force[channels] = point.prior.force(point.unknowns[channels])
+        if self.terms and point.scale_ridge is not None:
+            force[self.terms.scales] = point.scale_ridge * point.unknowns[self.terms.scales]
+        return force
+
+    def prior_cost(self, point: Point) -> float:
+        """What the priors add to the sum of squares."""
+        return float((self._departure(point) * self._force(point)).sum())
+
+    def _centred(self, point: Point, solver: LinearSolver) -> Point:
+        departure = self._departure(point)
+        return point.moved(solver.centred(departure) - departure)
+
     def step(
-        self, point: Point, measured: Measurement, solver: LinearSolver
+        self, point: Point, measured: Measurement, solver: LinearSolver, share: float = _ROUND_SHARE
     ) -> tuple[Point, Solution]:
         """The point centred, and the step from there."""
-        point = replace(point, unknowns=solver.centred(point.unknowns))
-        residual = measured.pull - point.ridge * point.unknowns
-        return point, solver.solve(residual, self.tol / 1000, self.effort, share=_ROUND_SHARE)
+        point = self._centred(point, solver)
+        residual = measured.pull - self._force(point)
+        return point, solver.solve(residual, self.tol / 1000, self.effort, share=share)
+
+    def revised(self, point: Point, noise: Noise) -> Point | None:
+        """With a better timeline for the back end's present weights, if there is one."""
+        if self.search is None or point.timeline is None:
+            return None
+        found = self.search.revised(
+            self.static_design(point), point.timeline, point.unknowns, noise
+        )
+        return replace(point, timeline=found[0], unknowns=found[1]) if found else None
 
     def with_scale_prior(self, point: Point, measured: Measurement, variance: float) -> Point:
         """``variance`` is that of a pair of unit weight."""
         terms, mean_weight = self.terms, self.problem.mean_weight
-        if terms is None or not terms.per_channel:
+        if terms is None or not terms.fits_scales:
             return point
         noise = max(variance, 1e-6 * mean_weight)
         if not point.scales_free and not terms.walk_is_significant(
@@ -124,11 +197,8 @@ class Rounds:
         own = point.unknowns[terms.scales] + measured.pull[terms.scales] / weight
         population = fit_population(own, variance / weight)
         credible = self.problem.counts > _CREDIBLE_SCALE_PAIRS
-        ridge = point.ridge.copy()
-        ridge[terms.scales] = variance / (
-            population.variance + 2 * population.doubt + population.excess * credible
-        )
-        return replace(point, ridge=ridge, scales_free=True)
+        allowed = population.variance + 2 * population.doubt + population.excess * credible
+        return replace(point, scale_ridge=variance / allowed)
 
     def converge(self, point: Point, mixture: Mixture | None) -> Converged:
         """With the mixture and the priors held, so that there is one objective.
@@ -137,15 +207,15 @@ class Rounds:
         raises the objective is taken back, and replaced by its plain step.
         """
         tol = max(self.tol, 4 * float(np.spacing(np.abs(point.unknowns).max())))
-        velocity, streak = np.zeros(self.size), np.zeros(self.problem.groups + 2)
+        velocity, streak = np.zeros(len(point.unknowns)), np.zeros(self.problem.groups + 2)
         sizes: list[float] = []
         remaining, best, fallback = math.inf, math.inf, None
         while self.effort.left:
             measured = self.measure(point, mixture)
             solver, stretch = self.solver(point, measured), 1.0
             if mixture and measured.weighed:
-                prior = point.ridge * solver.centred(point.unknowns) ** 2
-                objective = float(measured.weighed.cost.sum() + prior.sum() / mixture.unit) / 2
+                prior = self.prior_cost(self._centred(point, solver))
+                objective = (float(measured.weighed.cost.sum()) + prior / mixture.unit) / 2
                 if fallback and objective > best + 1e-7 * float(self.problem.before.weight.sum()):
                     point, fallback = fallback, None
                     velocity[:] = streak[:] = 0
@@ -153,7 +223,7 @@ class Rounds:
                 best, stretch = objective, stretch_of(measured.weighed)
             point, solution = self.step(point, measured, solver)
             step = solution.correction
-            fallback = replace(point, unknowns=point.unknowns + step)
+            fallback = point.moved(step)
             sizes.append(stretch * (float(np.abs(step).max()) + solution.remaining))
             if len(sizes) > _ROUNDS_WITHOUT_MOMENTUM:
                 # Nesterov's momentum, restarted in each group that overshoots.
@@ -163,7 +233,7 @@ class Rounds:
             else:
                 velocity[:] = 0
             velocity += stretch * step
-            point = replace(point, unknowns=point.unknowns + velocity)
+            point = point.moved(velocity)
             remaining = _remaining(sizes, float(np.abs(velocity).max()), tol)
             if remaining <= tol:
                 break
@@ -172,9 +242,14 @@ class Rounds:
         return Converged(point, remaining)
 
 
+def firmness_of(weighed: Weighed) -> float:
+    """The share of the weights that holds the constants in place."""
+    return float(np.clip(weighed.curvature.sum() / (weighed.weight.sum() + 1e-300), 0.1, 1))
+
+
 def stretch_of(weighed: Weighed) -> float:
     """How much farther than a plain step the optimum lies, as a rule; below two to be stable."""
-    return 1 / float(np.clip(weighed.curvature.sum() / (weighed.weight.sum() + 1e-300), 0.65, 1))
+    return 1 / max(firmness_of(weighed), 0.65)
 
 
 def _remaining(sizes: list[float], last_move: float, tol: float) -> float:

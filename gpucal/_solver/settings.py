@@ -26,6 +26,9 @@ class Settings:
     balance: bool = False
     walk: str | None = None
     fit_speed: bool = False
+    levels: tuple[str, ...] = ()
+    only: str | None = None
+    by: str | None = None
 
     def __post_init__(self) -> None:
         if self.alpha != "auto" and not (_is_finite(self.alpha) and 0 < float(self.alpha) <= 1):
@@ -37,6 +40,10 @@ class Settings:
                 raise InputError(f"{name} must be a whole number from 1 up, not {count!r}")
         if self.walk not in (None, "shared", "channel"):
             raise InputError(f"walk must be shared or channel, not {self.walk!r}")
+        if (self.levels or self.by) and (self.alpha != "auto" or self.iterations):
+            raise InputError(
+                "--levels and --by choose their own steps: leave out --alpha and --iterations"
+            )
         for channel, value in self.reference.items():
             if not _is_finite(value):
                 raise InputError(f"the reference for channel {channel} is not a number: {value!r}")
@@ -48,7 +55,9 @@ class Settings:
     @property
     def cost(self) -> int:
         """Roughly, the work over that of plain means."""
-        return (1 + 4 * self.robust + 15 * self.errors) * (8 if self.columns else 1)
+        return (1 + 4 * self.robust + 15 * self.errors) * (
+            8 if self.columns or self.levels or self.by else 1
+        )
 
     @property
     def columns(self) -> tuple[str, ...]:

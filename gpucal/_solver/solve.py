@@ -7,23 +7,44 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucal._base.types import Floats, Progress
+from gpucal._base.types import Array, Floats, Progress
+from gpucal._solver.changes.result import Course, course_of
+from gpucal._solver.changes.search import ChangeSearch
+from gpucal._solver.changes.timeline import Nodes
 from gpucal._solver.fit import Fit
+from gpucal._solver.levels.prior import LevelPrior
+from gpucal._solver.levels.result import LevelFit, level_fits
+from gpucal._solver.levels.tree import Tree
 from gpucal._solver.linear import Obstacle
-from gpucal._solver.means import fit_means, fit_with_terms, rough_means
+from gpucal._solver.means import fit_means, rough_means
+from gpucal._solver.prior import Prior
 from gpucal._solver.problem import Effort, Problem
 from gpucal._solver.references import References
 from gpucal._solver.robust.search import RobustSearch
 from gpucal._solver.rounds import Rounds
 from gpucal._solver.settings import Settings
+from gpucal._solver.settling import PlainSearch
 from gpucal._solver.sharing import SharedHits
-from gpucal._solver.terms import Terms
-from gpucal._solver.uncertainty import offset_errors, term_errors
+from gpucal._solver.terms import KeptTerms, Terms
+from gpucal._solver.uncertainty import Bootstrap, Deviation, term_errors
 
 _ROWS_AN_EVENT = 128
+# Samples behind the errors of units and of changes.
+_SAMPLES = 24
+
+
+class Given(NamedTuple):
+    """What is known of the channels beforehand."""
+
+    # NaN where there is no earlier constant.
+    start: Floats
+    # As for ``Tree``, if there are levels.
+    units: Array | None = None
+    kept: KeptTerms = KeptTerms()
 
 
 class Outcome(NamedTuple):
+    given: Given
     fit: Fit
     references: References
     # The fit's offsets, moved to the references, and Σ r² with them.
@@ -36,22 +57,26 @@ class Outcome(NamedTuple):
     terms: Terms | None
     # One for each unknown; zero but for the shared ones.
     term_errors: Floats | None
+    levels: list[LevelFit]
+    course: Course | None
 
 
-def solve(problem: Problem, start: Floats, settings: Settings, progress: Progress) -> Outcome:
-    references = References(problem, settings.reference)
+def solve(problem: Problem, given: Given, settings: Settings, progress: Progress) -> Outcome:
+    tree = None if given.units is None else Tree(problem, given.units)
+    group = tree.group if tree else problem.group
+    references = References(problem, settings.reference, group, moves_units=bool(settings.only))
     effort = Effort(settings.iterations or settings.max_iterations, progress)
-    terms = Terms(problem, settings) if settings.columns else None
-    if terms or settings.robust:
-        means = rough_means(problem, start, settings, effort)
-        rounds = Rounds(problem, terms, settings.tol, effort)
-        fit = (
-            RobustSearch(rounds).fit(start, means)
-            if settings.robust
-            else fit_with_terms(rounds, means)
-        )
+    terms = Terms(problem, settings, given.kept) if settings.columns or given.kept.columns else None
+    rounds = None
+    if terms or tree or settings.by or settings.robust:
+        search = None
+        if settings.by:
+            nodes = Nodes(problem, tree, channels=not settings.only)
+            search = ChangeSearch(problem, nodes, terms.size if terms else problem.size)
+        rounds = Rounds(problem, terms, search, settings.tol, effort)
+        fit = _fit_in_rounds(rounds, tree, given.start, settings)
     else:
-        fit = fit_means(problem, start, settings, effort)
+        fit = fit_means(problem, np.nan_to_num(given.start), settings, effort)
     if settings.errors or terms:
         fit = _with_events(fit)
     anchored = references.anchor(fit.offsets, references.values, fit.weight, settings.tol / 10)
@@ -61,21 +86,56 @@ def solve(problem: Problem, start: Floats, settings: Settings, progress: Progres
         remaining=max(fit.remaining, anchored.remaining, rounding),
         obstacle=Obstacle("rounding") if rounding > settings.tol else fit.obstacle,
     )
-    misfit = fit.sums.misfit
+    offsets, misfit = anchored.correction, fit.sums.misfit
     if references.per_group.max() > 1:
-        stretched = np.r_[anchored.correction, fit.unknowns[problem.size :]]
-        misfit = problem.backend.sweep(stretched).misfit
-    has_errors = settings.errors and problem.census.pairs > problem.fitted
+        misfit = problem.backend.sweep(np.r_[offsets, fit.unknowns[problem.size :]]).misfit
+
+    errors, samples, prior = None, [], fit.point.prior
+    if settings.errors and problem.census.pairs > (fit.freedom + 1 if tree else problem.fitted):
+        bootstrap = Bootstrap(fit, references)
+        if tree or (fit.point.timeline and len(fit.point.timeline.changing)):
+            samples = [bootstrap.sample() for _ in range(_SAMPLES)]
+        errors = bootstrap.offset_errors(samples, progress, is_rough=bool(settings.only))
     return Outcome(
+        given=given,
         fit=fit,
         references=references,
-        offsets=anchored.correction,
+        offsets=offsets,
         misfit=misfit,
         history=np.array(effort.history),
-        errors=offset_errors(fit, references, progress) if has_errors else None,
+        errors=errors,
         terms=terms,
         term_errors=term_errors(fit, terms) if terms else None,
+        levels=level_fits(fit, prior, offsets, samples) if isinstance(prior, LevelPrior) else [],
+        course=_course(rounds, fit, samples) if rounds else None,
     )
+
+
+def _fit_in_rounds(rounds: Rounds, tree: Tree | None, start: Floats, settings: Settings) -> Fit:
+    problem, offsets = rounds.problem, np.nan_to_num(start)
+    if tree:
+        prior: Prior = LevelPrior.first(problem, tree, start if settings.only else None)
+        means = rounds.begin(offsets, prior)
+    else:
+        prior = Prior.flat(problem)
+        means = rounds.begin(rough_means(problem, offsets, settings, rounds.effort), prior)
+    if not settings.robust:
+        return PlainSearch(rounds).fit(means)
+    # Plain means see a far unit or a large jump, which a peak would reject as background.
+    if tree or settings.by:
+        means = PlainSearch(rounds).settle(means).point
+    if rounds.search:
+        rounds.search.forget()
+    search = RobustSearch(rounds, whole_units=bool(settings.only))
+    return search.fit(rounds.begin(offsets, prior), means)
+
+
+def _course(rounds: Rounds, fit: Fit, samples: list[Deviation]) -> Course | None:
+    search, timeline = rounds.search, fit.point.timeline
+    if search is None or timeline is None or fit.noise is None:
+        return None
+    series = search.series(fit.design, timeline, fit.unknowns, fit.noise)
+    return course_of(timeline, fit.unknowns, series, search.prices(timeline)[0], samples)
 
 
 def _with_events(fit: Fit) -> Fit:

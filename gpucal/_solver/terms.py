@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gpucal._backends.base import Load
@@ -21,20 +23,36 @@ class AbsorbedTermError(Exception):
     """The offsets can mimic this term, which is "walk" or "distance"."""
 
 
+class KeptTerms(NamedTuple):
+    """Of an earlier calibration."""
+
+    walk: Curve | None = None
+    scales: Floats | None = None
+    speed: float | None = None
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return _CHARGES * (self.walk is not None) + _DISTANCES * bool(self.speed)
+
+
 class Terms:
     """The unknowns after the offsets: [walk scale − 1 of each channel | walk curve | slowness].
 
-    The slowness is the travel time over ``distance_unit``.
+    The slowness is the travel time over ``distance_unit``. What is ``kept`` is held, not fitted.
     """
 
-    def __init__(self, problem: Problem, settings: Settings) -> None:
-        self._problem, self.per_channel = problem, settings.walk == "channel"
+    def __init__(self, problem: Problem, settings: Settings, kept: KeptTerms) -> None:
+        self._problem, self.kept = problem, kept
+        self.fits_scales = settings.walk == "channel" and kept.walk is None
+        self.per_channel = self.fits_scales or kept.scales is not None
         self.knots, self.distance_unit, median = np.empty(0), 0.0, 0
-        if settings.walk:
+        if kept.walk is not None:
+            self.knots = kept.walk.knots
+        elif settings.walk:
             self.knots, median = _knots(self._hit_values(_CHARGES), 2 * problem.census.pairs)
             if len(self.knots) < 2:
                 raise AbsorbedTermError("walk")
-        if settings.fit_speed:
+        if settings.fit_speed or kept.speed:
             first, second = self._hit_values(_DISTANCES)
             self.distance_unit = float(np.sqrt(np.mean((first - second) ** 2)))
             if self.distance_unit < 1e-30:
@@ -44,10 +62,17 @@ class Terms:
             self._travel = Curve(np.median(first) + ends * self.distance_unit, ends)
         self.scales = slice(problem.size, problem.size * (1 + self.per_channel))
         self.curve = slice(self.scales.stop, self.scales.stop + len(self.knots))
-        self.size: int = self.curve.stop + settings.fit_speed
+        self.size: int = self.curve.stop + bool(self.distance_unit)
         # Offsets hold at the median charge, where the curve is zero.
         self.held = np.zeros(self.size, bool)
         self.held[self.curve][median : median + 1] = True
+        self.start = np.zeros(self.size)
+        if kept.walk is not None:
+            self.start[self.curve], self.held[self.curve] = kept.walk.values, True
+        if kept.scales is not None:
+            self.start[self.scales] = kept.scales - 1
+        if kept.speed:
+            self.start[-1], self.held[-1] = self.distance_unit / kept.speed, True
         self.shared = np.flatnonzero(~self.held[self.curve.start :]) + self.curve.start
 
     def _hit_values(self, names: tuple[str, str]) -> Floats:
@@ -79,14 +104,16 @@ class Terms:
         chi_square = curve @ information[:knots, :knots] @ curve / variance
         return bool(chi_square > knots + 4 * (2 * knots) ** 0.5)
 
-    def information(self) -> Floats:
+    def information(self, unknowns: int) -> Floats:
         """The part of JᵀWJ on the shared unknowns that no change of offsets can mimic."""
         problem, rows = self._problem, self.shared
+        if not len(rows):
+            return np.empty((0, 0))
         backend = problem.backend
         solver = LinearSolver(problem, backend.project(Load.DIAGONAL, np.zeros(problem.size)))
         information, diagonal = np.empty((len(rows), len(rows))), np.empty(len(rows))
         for column, row in enumerate(rows):
-            vector = np.zeros(self.size)
+            vector = np.zeros(unknowns)
             vector[row] = 1
             pull = backend.product(vector)
             diagonal[column] = pull[row]

@@ -7,11 +7,15 @@ error comes from its own pairs and is summed exactly; the samples supply only th
 
 from __future__ import annotations
 
+from itertools import chain, count
+from typing import NamedTuple
+
 import numpy as np
 
 from gpucal._backends.base import Load
 from gpucal._base.types import Floats, Progress
 from gpucal._solver.fit import Fit
+from gpucal._solver.population import fit_population
 from gpucal._solver.problem import reciprocal
 from gpucal._solver.references import References
 from gpucal._solver.terms import Terms
@@ -37,55 +41,119 @@ def own_variance(fit: Fit) -> tuple[Floats, float]:
 def term_errors(fit: Fit, terms: Terms) -> Floats:
     firmness = 1.0 if fit.separation is None else float(np.median(fit.separation.firmness))
     variance, errors = own_variance(fit)[1] / firmness**2, np.zeros(terms.size)
-    errors[terms.shared] = np.sqrt(variance * np.diag(np.linalg.inv(terms.information())))
+    errors[terms.shared] = np.sqrt(
+        variance * np.diag(np.linalg.inv(terms.information(len(fit.unknowns))))
+    )
     return errors
 
 
-def offset_errors(fit: Fit, references: References, progress: Progress) -> Floats:
-    backend, solver, channels = fit.problem.backend, fit.solver, fit.problem.size
-    size, variance = len(fit.unknowns), fit.variance
-    prior_variance = variance * fit.sharing
-    inverse, ridge = solver.system.inverse[:channels], solver.system.ridge
-    exact = own_variance(fit)[0] + prior_variance * ridge[:channels]
-    exact *= inverse**2
-    tol = 0.1 * float(np.sqrt(variance * np.quantile(inverse, 0.1))) + 1e-300
-    random = np.random.default_rng(0)
+class Deviation(NamedTuple):
+    """How far one repetition of the experiment might have come out from the truth."""
 
-    def sample() -> tuple[Floats, Floats]:
-        """One deviation of the offsets, and the part of it that ``exact`` covers."""
-        seeds = random.integers(1, 1 << 63, 3).tolist()
+    offsets: Floats
+    # The part of that which is due to each channel's own pairs and prior.
+    covered: Floats
+    # With levels, for the parts of each layer; with a timeline, each row's mean square.
+    parts: list[Floats]
+    rows: Floats
+
+
+class Bootstrap:
+    def __init__(self, fit: Fit, references: References) -> None:
+        self._fit, self._references, self._random = fit, references, np.random.default_rng(0)
+        self._inverse = fit.solver.system.inverse[: fit.problem.size]
+        self._variance, self._weight = fit.variance, fit.weight
+        self._firmness = 1.0 if fit.separation is None else fit.separation.firmness
+        typical = 1 / float(np.quantile(self._weight + 1e-300, 0.9))
+        if not fit.point.prior.hierarchy:
+            typical = float(np.quantile(self._inverse, 0.1))
+        else:  # units are known far better than channels
+            typical /= np.bincount(fit.point.prior.hierarchy.tree.members[1]).max()
+        self._tol = 0.1 * (self._variance * typical) ** 0.5 + 1e-300
+        self._cell_weights = np.empty((0, 0))
+        if timeline := fit.point.timeline:
+            weights = timeline.weights(fit.problem.backend.project(Load.DIAGONAL, fit.unknowns))
+            self._cell_weights = weights * reciprocal(weights.sum(axis=1))[:, None]
+
+    def sample(self) -> Deviation:
+        fit, tol, channels = self._fit, self._tol, slice(self._fit.problem.size)
+        backend, solver, hierarchy = fit.problem.backend, fit.solver, fit.point.prior.hierarchy
+        seeds = self._random.integers(1, 1 << 63, 3).tolist()
         own = backend.project(Load.RESIDUAL, fit.unknowns, seeds[0])
-        own += np.sqrt(prior_variance * ridge) * random.choice([-1.0, 1.0], size)
+        # The truth is taken to be a draw from the priors, which then pull the fit away from it.
+        width, ridge = (self._variance * fit.sharing) ** 0.5, solver.system.ridge
+        pulled = width * np.sqrt(ridge) * self._random.choice([-1.0, 1.0], len(ridge))
+        if fit.point.timeline:
+            springs = fit.point.timeline.springs
+            signs = self._random.choice([-1.0, 1.0], len(springs.stiffness))
+            pulled += springs.load(width * np.sqrt(springs.stiffness) * signs, len(ridge))
+        if hierarchy:
+            drawn = [width * part for part in hierarchy.draw(self._random)]
+            pulled[channels] = ridge[channels] * drawn[0]
+        covered = (own + pulled)[channels] * self._inverse
+        if hierarchy:
+            values = hierarchy.tree.totals(drawn)[0]
+            pulled[channels] = hierarchy.force(values)
         # Residuals lack what the fit took up: all of it, on a lone pair between two clusters.
         # A fit to pure noise shows how much that is, and puts it back.
-        noise = np.sqrt(variance) * backend.project(Load.NOISE, fit.unknowns, seeds[1])
+        noise = np.sqrt(self._variance) * backend.project(Load.NOISE, fit.unknowns, seeds[1])
         taken = solver.solve(noise, tol, share=0.4).correction
-        pull = own + backend.project(Load.PRODUCT, taken, seeds[2])
-        deviation = solver.solve(pull, tol).correction[:channels]
-        anchored = references.anchor(deviation, np.zeros(channels), fit.weight, tol)
-        return anchored.correction, own[:channels] * inverse
+        pull = own + pulled + backend.project(Load.PRODUCT, taken, seeds[2])
+        deviation = solver.solve(pull, tol).correction
+        offsets, zeros = deviation[channels], np.zeros(fit.problem.size)
+        anchored = self._references.anchor(offsets, zeros, self._weight, tol).correction
 
-    # Two estimates are kept, since the exact part only adds noise where it is not the main one.
-    totals, squares = np.zeros((2, channels)), np.zeros((2, channels))
-    for count in range(1, _MOST_SAMPLES + 1):
-        deviation, covered = sample()
-        estimates = np.array([deviation**2, deviation**2 - covered**2 + exact])
-        totals += estimates
-        squares += estimates**2
-        progress("errors", count, None)
-        if count < _LEAST_SAMPLES:
-            continue
-        means = totals / count
-        noise = np.sqrt(np.maximum(squares / count - means**2, 0) / (count - 1))
-        noise[0] = means[0] * np.sqrt(2 / count)
-        use_exact = (noise[1] <= noise[0]) & (means[1] > 0) & ~references.held
-        mean = np.where(use_exact, means[1], means[0])
-        precision = np.where(use_exact, noise[1], noise[0]) * reciprocal(2 * mean)
-        if np.quantile(precision, 0.9) < _PRECISION and precision.max() < _WORST_PRECISION:
-            break
-    if fit.separation is None:
-        return np.asarray(np.sqrt(mean))
-    # Pairs on the flank of the peak hold a channel less firmly than their weights say.
-    hold = 1 - (1 - fit.separation.firmness) * fit.weight * inverse
-    shrinkage = ridge[:channels] * inverse * ~references.held
-    return np.asarray(np.sqrt(mean / hold**2 + shrinkage**2 * fit.separation.slack))
+        parts, rows, firmness = [], np.empty(0), float(np.median(self._firmness))
+        if hierarchy:
+            fitted = hierarchy.parts(offsets - values)
+            parts = [(part + minus) / firmness for part, minus in zip(fitted, drawn, strict=True)]
+            parts[-1] += (anchored - offsets)[hierarchy.tree.first[-1]] / firmness
+        if fit.point.timeline:
+            cells = fit.point.timeline.table(deviation) / firmness
+            rows = (self._cell_weights * cells**2).sum(axis=1)
+        return Deviation(anchored, covered, parts, rows)
+
+    def offset_errors(
+        self, first: list[Deviation], progress: Progress, *, is_rough: bool
+    ) -> Floats:
+        """From the ``first`` samples, and as many more as it takes unless ``is_rough``."""
+        fit, held, channels = self._fit, self._references.held, self._fit.problem.size
+        inverse, ridge = self._inverse, fit.solver.system.ridge[:channels]
+        exact = (own_variance(fit)[0] + self._variance * fit.sharing * ridge) * inverse**2
+        # Two estimates are kept, since the exact part only adds noise where it is not the main one.
+        totals, squares = np.zeros((2, channels)), np.zeros((2, channels))
+        samples = first if is_rough else chain(first, (self.sample() for _ in count()))
+        for number, (deviation, covered, _, _) in enumerate(samples, 1):
+            estimates = np.array([deviation**2, deviation**2 - covered**2 + exact])
+            totals += estimates
+            squares += estimates**2
+            progress("errors", number, None)
+            if number < max(_LEAST_SAMPLES, len(first)):
+                continue
+            means = totals / number
+            noise = np.sqrt(np.maximum(squares / number - means**2, 0) / (number - 1))
+            noise[0] = means[0] * np.sqrt(2 / number)
+            use_exact = (noise[1] <= noise[0]) & (means[1] > 0) & ~held
+            mean = np.where(use_exact, means[1], means[0])
+            precision = np.where(use_exact, noise[1], noise[0]) * reciprocal(2 * mean)
+            is_precise = (
+                np.quantile(precision, 0.9) < _PRECISION and precision.max() < _WORST_PRECISION
+            )
+            if is_precise or number == _MOST_SAMPLES:
+                break
+        # Pairs on the flank of the peak hold a channel less firmly than their weights say.
+        hold = 1 - (1 - self._firmness) * self._weight * inverse
+        shrinkage = ridge * inverse * ~held
+        return np.asarray(np.sqrt(mean / hold**2 + shrinkage**2 * fit.point.prior.slack))
+
+
+def pooled_ratios(squares: list[Floats], expected: Floats) -> Floats:
+    """The mean of a few samples over what was expected, drawn towards the common ratio."""
+    ratios = np.maximum(np.mean(squares, axis=0) * reciprocal(expected), 1e-12)
+    noise = np.full(len(ratios), 2 / len(squares))
+    # The median of χ² lies below its mean.
+    common = float(np.median(ratios)) / (1 - noise[0] / 9) ** 3
+    logarithms = np.log(ratios / common) + noise / 2
+    population = fit_population(logarithms, noise)
+    spread = population.variance + population.excess
+    return np.asarray(common * np.exp(logarithms * spread / (spread + noise)))

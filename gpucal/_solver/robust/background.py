@@ -62,10 +62,11 @@ class BackgroundShape:
 
     def density(self, strays: Floats, view: Floats | float = 1.0) -> tuple[Curve, float]:
         """From each pair's share in the sidebands' background: the density, and all the strays."""
-        seen, borrowed = self._hats.sums(strays) / self._areas, np.maximum(_LEAST_VIEW - view, 0)
+        seen = self._hats.sums(strays) / self._areas
+        borrowed = np.broadcast_to(np.maximum(_LEAST_VIEW - view, 0), len(seen))
         values = seen / (view + borrowed)
-        for knot in np.flatnonzero(np.broadcast_to(borrowed, len(seen))[:-1])[::-1]:
-            values[knot] += values[knot + 1] * np.asarray(borrowed)[knot] / _LEAST_VIEW
+        for knot in np.flatnonzero(borrowed[:-1])[::-1]:
+            values[knot] += values[knot + 1] * borrowed[knot] / _LEAST_VIEW
         # Half a pair more, so that no range is taken to be free of background for certain.
         values += 0.5 / len(values) / self._areas
         total = float((values * self._areas).sum())

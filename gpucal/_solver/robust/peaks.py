@@ -8,6 +8,7 @@ import numpy as np
 
 from gpucal._backends.model import TAIL_VARIANCES
 from gpucal._base.types import Array, Floats
+from gpucal._solver.problem import sums_by
 from gpucal._solver.sharing import Sharing
 
 # A peak reaches this many standard deviations to either side.
@@ -49,7 +50,7 @@ class Peaks(NamedTuple):
     evidence: Floats
     # The pairs of the set; those that count as signal; those within reach of the centre; and
     # how many would be within reach if all were background.
-    pairs: Floats
+    pairs: Array
     signal: Floats
     near: Floats
     by_chance: Floats
@@ -121,8 +122,8 @@ def _count(
     """``near`` and ``by_chance``: the latter from the background, or the sidebands if higher."""
     reach, size = _REACH * np.sqrt(variance), len(centres)
     distance = np.abs(candidates.residual - centres[sets]) / reach
-    near, around = (_sums(sets, distance < times, size) for times in (1, SIDEBANDS))
-    chance = _sums(sets, (distance < 1) * candidates.density * 2 * reach, size) / np.maximum(
+    near, around = (sums_by(sets, distance < times, size) for times in (1, SIDEBANDS))
+    chance = sums_by(sets, (distance < 1) * candidates.density * 2 * reach, size) / np.maximum(
         near, 1
     )
     chance *= np.bincount(sets, minlength=size)
@@ -139,13 +140,9 @@ def _weigh(
         for share, tail in zip(candidates.shares, TAIL_VARIANCES, strict=True)
     )
     contrast = peak / np.sqrt(2 * np.pi * variance) / (odds[sets] * candidates.density)
-    return _sums(sets, np.log1p(contrast), len(odds)), _sums(
+    return sums_by(sets, np.log1p(contrast), len(odds)), sums_by(
         sets, contrast / (1 + contrast), len(odds)
     )
-
-
-def _sums(sets: Array, values: Array, size: int) -> Floats:
-    return np.bincount(sets, values, size).astype(np.float64)
 
 
 def _densest(candidates: Candidates, sets: Array, odds: Floats, leash: Leash | None) -> Floats:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,18 +13,18 @@ from gpucal._backends.graph import clock_tick
 from gpucal._backends.model import residuals
 from gpucal._base.hashing import lots
 from gpucal._base.types import Array, Floats
+from gpucal._solver.changes.search import Noise
 from gpucal._solver.fit import Fit, Separation
-from gpucal._solver.prior import Prior
 from gpucal._solver.robust.cross_talk import find_cross_talk
 from gpucal._solver.robust.learning import Estimate, learn_common, learn_odds, learn_variances
 from gpucal._solver.robust.narrowing import narrowing_factor
 from gpucal._solver.robust.ties import Ties, find_ties
-from gpucal._solver.rounds import Point, Rounds, stretch_of
+from gpucal._solver.rounds import Point, Rounds, firmness_of, stretch_of
 from gpucal._solver.sharing import SharedHits, Sharing
 
 _SAMPLE_PAIRS = 1 << 15
 _MOST_SETTLING_ROUNDS = 60
-_MOST_TRIES = 4
+_MOST_TRIES, _MOST_REVISIONS = 4, 40
 _HELD_ROUNDS = 3
 _ROUNDS_A_TEST = 8
 # The logarithm of a channel's variance over the common one.
@@ -41,7 +42,6 @@ _CLEAN = 0.01
 class State:
     point: Point
     estimate: Estimate
-    prior: Prior
     sharing: Sharing
     weighed: Weighed | None = None
     # −ln of the likelihood with the offsets integrated out, roughly. Lower is better.
@@ -49,8 +49,9 @@ class State:
 
 
 class RobustSearch:
-    def __init__(self, rounds: Rounds) -> None:
-        self._rounds, self._problem = rounds, rounds.problem
+    def __init__(self, rounds: Rounds, *, whole_units: bool) -> None:
+        """With ``whole_units``, no channel moves by itself."""
+        self._rounds, self._problem, self._whole_units = rounds, rounds.problem, whole_units
         sample, share = self._problem.sample, _SAMPLE_PAIRS / self._problem.census.pairs
         self._sample = sample.select(lots(sample.columns["row"]) < share)
         # On quantised times, a peak narrower than a tick would lock on to one tick.
@@ -58,11 +59,15 @@ class RobustSearch:
         self._shared_hits = SharedHits(self._problem)
         # A lower cost is believed beyond what chance and a finer background account for.
         self._margin = 10 + 0.003 * self._problem.census.pairs
-        self._is_redundant = self._problem.census.pairs > _REDUNDANT * self._problem.fitted
 
-    def fit(self, start: Floats, means: Floats) -> Fit:
-        state = self._settle(self._begin(start, means))
-        for _ in range(_MOST_TRIES * self._is_redundant):
+    def fit(self, start: Point, means: Point) -> Fit:
+        problem = self._problem
+        is_redundant = problem.census.pairs > _REDUNDANT * means.freedom(
+            problem, problem.before.weight
+        )
+        may_start = is_redundant or means.prior.hierarchy or self._shows_no_noise(means)
+        state = self._settle(self._begin([start, means] if may_start else [start]))
+        for _ in range(_MOST_TRIES * is_redundant):
             moves = self._narrower, self._unwidened, self._with_cross_talk
             trials = filter(None, (move(state) for move in moves))
             best = min(trials, key=self._cost, default=state)
@@ -72,33 +77,46 @@ class RobustSearch:
                 # It was found for another peak, and must prove itself again.
                 best = self._settle(replace(best, estimate=replace(best.estimate, cross_talk=None)))
             state = best
+        state = self._revised(state)
         for attempt in range(_MOST_TRIES + 1):
             ties = self._ties(state, may_move=attempt < _MOST_TRIES)
             if not ties.shifts.any():
                 break
-            state = self._settle(_moved(state, ties.shifts))
+            state = self._revised(self._settle(_moved(state, ties.shifts)))
         return self._finish(state, ties.parts)
 
     def _residuals(self, point: Point) -> Floats:
         return residuals(self._sample, self._rounds.design(point), point.unknowns)
 
-    def _begin(self, start: Floats, means: Floats) -> State:
-        """From plain means if they fit better, and with a peak as wide as nearly all residuals."""
-        problem, points = self._problem, [self._rounds.begin(start)]
-        if self._is_redundant or self._shows_no_noise(means):
-            points.append(self._rounds.begin(means))
+    def _begin(self, points: list[Point]) -> State:
+        """From the point that fits best, and with a peak as wide as nearly all residuals."""
         point = min(points, key=lambda point: np.quantile(np.abs(self._residuals(point)), 0.75))
         squares = self._residuals(point) ** 2
         variance = float(np.minimum(squares, np.quantile(squares, 0.99)).mean())
         estimate = Estimate.first(self._sample, variance, self._least_variance, odds=0.1)
-        prior = Prior(np.zeros(problem.size), independence=problem.fitted / problem.size)
-        return State(point, estimate, prior, Sharing())
+        return State(point, estimate, Sharing())
 
-    def _shows_no_noise(self, means: Floats) -> bool:
+    def _shows_no_noise(self, means: Point) -> bool:
         """Along long paths of single pairs, noise would add up and spread the plain means."""
         problem = self._problem
         expected = problem.before.misfit / problem.census.pairs / 2
-        return problem.size > 30 * problem.groups and bool(np.mean(means**2) < 1.25 * expected)
+        spread = float(np.mean(means.unknowns[: problem.size] ** 2))
+        return problem.size > 30 * problem.groups and spread < 1.25 * expected
+
+    def _noise(self, state: State, weighed: Weighed) -> Noise:
+        variance = state.estimate.variance * self._problem.mean_weight
+        each = weighed.weight / np.maximum(weighed.signal, 1e-9)
+        return Noise(variance, state.sharing.factor, each, firmness_of(weighed))
+
+    def _revised(self, state: State) -> State:
+        """With the changes that the signal shows."""
+        for _ in range(_MOST_REVISIONS if state.point.timeline else 0):
+            weighed = self._rounds.measure(state.point, state.estimate.mixture).weighed
+            assert weighed is not None
+            if not (point := self._rounds.revised(state.point, self._noise(state, weighed))):
+                break
+            state = self._settle(replace(state, point=point))
+        return state
 
     def _settle(self, state: State, *, held_rounds: int = 0, give_up: float = math.inf) -> State:
         """Learn the mixture and the priors, while the offsets follow."""
@@ -109,20 +127,20 @@ class RobustSearch:
             is_still = _has_settled(before, state, self._problem.size)
             if not held_rounds and (is_still or number % _ROUNDS_A_TEST == _ROUNDS_A_TEST - 1):
                 before, state = state, self._with_prior_tested(state)
-                is_still &= state.prior.is_like(before.prior)
+                is_still &= state.point.prior.is_like(before.point.prior)
             if is_still:
                 break
         return state
 
     def _with_prior_tested(self, state: State) -> State:
         assert state.weighed is not None
-        prior = state.prior.tested(
+        prior = state.point.prior.tested(
             self._problem,
             offsets=state.point.unknowns[: self._problem.size],
             weight=state.weighed.weight,
             variance=state.estimate.variance * self._problem.mean_weight * state.sharing.factor,
         )
-        return replace(state, prior=prior)
+        return replace(state, point=replace(state.point, prior=prior))
 
     def _round(self, state: State, number: int, hold_width: bool) -> State:
         rounds, problem, point = self._rounds, self._problem, state.point
@@ -141,30 +159,30 @@ class RobustSearch:
             )
         variance = estimate.variance * problem.mean_weight * sharing.factor
         is_clean = weighed.stray.sum() < _CLEAN * problem.counts.sum()
-        prior = state.prior.relearnt(
+        prior = point.prior.relearnt(
             problem,
             offsets=point.unknowns[channels],
             weight=weighed.weight,
             pull=weighed.pull,
             variance=variance,
             credible=is_clean | (weighed.signal > sharing.credible_pairs),
+            firmness=firmness_of(weighed),
         )
-        point = replace(point, ridge=np.r_[prior.ridge, point.ridge[problem.size :]])
-        point = rounds.with_scale_prior(point, measured, variance)
+        point = rounds.with_scale_prior(replace(point, prior=prior), measured, variance)
         solver = rounds.solver(point, measured)
         point, solution = rounds.step(point, measured, solver)
         complexity = prior.independence * np.log1p(weighed.weight / prior.ridge).sum()
-        complexity += (point.ridge * point.unknowns**2).sum() / variance
+        complexity += rounds.prior_cost(point) / variance
         cost = weighed.cost.sum() / (2 * problem.mean_weight) + sharing.factor * complexity / 2
-        point = replace(point, unknowns=point.unknowns + stretch_of(weighed) * solution.correction)
-        blur = prior.blur(weighed.weight, estimate.variance * problem.mean_weight)
+        point = point.moved(stretch_of(weighed) * solution.correction)
+        blur = prior.blur(weighed.weight, variance)
         # While the peak still narrows, a channel's background could pass for its own wide peak.
         is_narrowing = hold_width or estimate.variance < 0.7 * state.estimate.variance
         if state.weighed is not None:
             estimate = learn_odds(estimate, weighed, problem.counts, sharing)
             if not is_narrowing:
                 estimate = learn_variances(estimate, weighed, sharing)
-        return State(point, replace(estimate, blur=blur), prior, sharing, weighed, float(cost))
+        return State(point, replace(estimate, blur=blur), sharing, weighed, float(cost))
 
     def _narrower(self, state: State) -> State | None:
         """What looks like the peak may be a peaked background, with the signal on top of it."""
@@ -221,17 +239,23 @@ class RobustSearch:
         rejected = share < usual - np.maximum(
             0.25 * usual, 2 * np.sqrt(usual * (1 - usual + 1e-9) / counts)
         )
-        return find_ties(
+        search = partial(
+            find_ties,
             self._problem,
             self._rounds.design(state.point),
-            state.point.unknowns,
+            state.point,
             estimate.mixture,
             odds=min(estimate.odds, _MOST_SEARCH_ODDS),
-            prior_variance=state.prior.variance,
             sharing=state.sharing,
-            doubtful=rejected | (estimate.own_variance > 2),
             may_move=may_move,
         )
+        # A board may have pairs enough to be placed, even if none of its channels has.
+        if hierarchy := state.point.prior.hierarchy:
+            ties = search(parts=hierarchy.tree.kin, doubtful=np.zeros(len(counts), bool))
+            if self._whole_units or ties.shifts.any():
+                return ties
+        alone = np.arange(len(counts), dtype=np.int32)
+        return search(parts=alone, doubtful=rejected | (estimate.own_variance > 2))
 
     def _finish(self, state: State, parts: Array) -> Fit:
         rounds, problem, mixture = self._rounds, self._problem, state.estimate.mixture
@@ -250,36 +274,31 @@ class RobustSearch:
             firmness=np.clip(firmness, 0.1, 1),
             parts=parts,
             width=state.estimate.width,
-            prior_width=state.prior.width,
-            doubted=np.broadcast_to(state.prior.doubted, problem.size),
-            slack=np.broadcast_to(state.prior.slack, problem.size),
         )
         return Fit(
             problem=problem,
             design=rounds.design(point),
-            unknowns=point.unknowns,
+            point=point,
             solver=rounds.solver(point, measured),
             sums=problem.backend.sweep(point.unknowns, problem.cuts),
             remaining=remaining,
             obstacle=obstacle,
             separation=separation,
             sharing=state.sharing.factor,
+            noise=self._noise(state, weighed),
         )
 
 
 def _moved(state: State, shifts: Floats) -> State:
     """The channels that move start afresh, since their own parameters excused a wrong place."""
     estimate, stays = state.estimate, shifts == 0
-    unknowns = state.point.unknowns + np.pad(shifts, (0, len(state.point.unknowns) - len(shifts)))
     estimate = replace(
         estimate,
         own_variance=np.minimum(estimate.own_variance, np.where(stays, np.inf, 0)),
         own_odds=np.minimum(estimate.own_odds, np.where(stays, np.inf, 3)),
     )
-    prior = replace(state.prior, width=0.0)
-    return replace(
-        state, point=replace(state.point, unknowns=unknowns), estimate=estimate, prior=prior
-    )
+    point = replace(state.point.moved(shifts), prior=replace(state.point.prior, width=0.0))
+    return replace(state, point=point, estimate=estimate)
 
 
 def _has_settled(before: State, after: State, channels: int) -> bool:
@@ -287,7 +306,7 @@ def _has_settled(before: State, after: State, channels: int) -> bool:
     old, new = before.estimate, after.estimate
     if before.weighed is None or after.weighed is None:
         return False
-    step = (after.point.unknowns - before.point.unknowns)[:channels]
+    step = after.point.unknowns[:channels] - before.point.unknowns[:channels]
     changes = (
         np.quantile(np.abs(step - np.median(step)), 0.9) / new.width / 0.02,
         abs(math.log(new.variance / old.variance)) / 0.02,
@@ -297,6 +316,6 @@ def _has_settled(before: State, after: State, channels: int) -> bool:
             np.abs(new.own_odds - old.own_odds), weights=after.weighed.signal + after.weighed.stray
         )
         / 0.1,
-        np.quantile(np.abs(np.log(after.prior.ridge / before.prior.ridge)), 0.5) / 0.1,
+        np.quantile(np.abs(np.log(after.point.prior.ridge / before.point.prior.ridge)), 0.5) / 0.1,
     )
     return bool(max(changes) < 1) and after.point.scales_free == before.point.scales_free

@@ -16,8 +16,9 @@ from gpucal._backends.graph import link_labels
 from gpucal._backends.model import Design, Mixture, link_keys, raw_differences, residuals
 from gpucal._base.types import Array, Floats
 from gpucal._data.pairs import PackedPairs
-from gpucal._solver.problem import Problem
+from gpucal._solver.problem import Problem, sums_by
 from gpucal._solver.robust.peaks import Candidates, Leash, Peaks, find_peaks, is_peak, surprise
+from gpucal._solver.rounds import Point
 from gpucal._solver.sharing import Sharing
 
 # A sample has about this many pairs for each part, and at least this many in all.
@@ -36,28 +37,28 @@ class Ties(NamedTuple):
 def find_ties(
     problem: Problem,
     design: Design,
-    unknowns: Floats,
+    point: Point,
     mixture: Mixture,
     *,
+    parts: Array,
     odds: float,
-    prior_variance: float,
     sharing: Sharing,
     doubtful: Array,
     may_move: bool,
 ) -> Ties:
-    """``doubtful`` channels join a part only once it is large enough to judge them by."""
-    ties = Ties(np.arange(problem.size, dtype=np.int32), np.zeros(problem.size))
+    """From these ``parts`` on. ``doubtful`` channels join only a part that can judge them."""
+    ties, unknowns = Ties(parts, np.zeros(problem.size)), point.unknowns
+    own_parts = point.prior.own_parts(unknowns[: problem.size])
     quota = max(_PAIRS_A_CHANNEL, _SAMPLE_PAIRS / problem.size)
     sample = problem.backend.sample(quota / problem.counts)
     for attempt in range(_MOST_SAMPLES):
         sample = _without_cross_talk(sample, mixture)
         candidates = candidates_of(sample, residuals(sample, design, unknowns), mixture, odds)
         before = ties
-        merger = _Merger(sample, candidates, unknowns[: problem.size], prior_variance, sharing)
+        merger = _Merger(sample, candidates, own_parts, point.prior.variance, sharing)
         while merged := merger.merge(ties, doubtful, may_move=may_move and attempt > 0):
             ties = merged
-        parts = len(np.unique(ties.parts))
-        if parts == problem.groups:
+        if len(np.unique(problem.group.astype(np.int64) << 32 | ties.parts)) == problem.groups:
             break
         if attempt and ties is before:
             return merger.place_lone_channels(ties, may_move=may_move)
@@ -137,7 +138,7 @@ class _Merger(NamedTuple):
             & (gain > -_CLEAR_GAIN)
         )
         # One pair proves nothing, but it may join two parts that are each held by many.
-        around = Peaks(*(np.bincount(ends, np.tile(values, 2), size) for values in here))
+        around = Peaks(*(sums_by(ends, np.tile(values, 2), size) for values in here))
         held = is_peak(around, self.sharing)
         sound = is_peak(here, self.sharing) | (held[smaller] & held[larger] & (here.signal > 0.5))
         sound &= ~rival & ~doubtful[smaller] & ~doubtful[larger]

@@ -1,0 +1,1 @@
+"""Constants that change along an ordered column, by steps and by drift."""
