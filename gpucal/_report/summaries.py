@@ -51,6 +51,34 @@ def calibration_rows(summary: Summary, kind: str = "time") -> Rows:
         yield "errors", f"median {scale * summary['median_error']:.3g}{unit}"
     if (loose := summary.get("groups_without_reference")) is not None:
         yield "references", f"none in group {some_of(loose)}" if loose else "in every group"
+    if "spreads" in summary:
+        yield "spreads", ", ".join(map(_spread, summary["spreads"].items()))
+    if "moved" in summary:
+        yield from _first_few("moved", [_shifted(one) for one in summary["moved"]])
+    if "changes" in summary:
+        yield "intervals", f"{summary['intervals']:,}, by {summary['by']}"
+        lines = [f"{_shifted(one)} {_when(one, summary['by'])}" for one in summary["changes"]]
+        yield from _first_few("changes", lines)
+
+
+def _spread(level: tuple[str, float | None]) -> str:
+    name, spread = level
+    return f"{name} not measured" if spread is None else f"{name} {spread:.3g} ns"
+
+
+def _shifted(unit: Summary) -> str:
+    return f"{unit['level']} {unit['name']}: {unit['shift']:+.3g} ± {unit['error']:.2g} ns"
+
+
+def _when(change: Summary, column: str) -> str:
+    if change["kind"] == "step":
+        return f"at {column} {change['at']}"
+    return f"of drift from {column} {change['at']} to {change['until']}"
+
+
+def _first_few(label: str, lines: Sequence[str], most: int = 25) -> Rows:
+    more = [f"and {len(lines) - most:,} more, which --json lists"] * (len(lines) > most)
+    return _listed(label, [*lines[:most], *more] or ["none"])
 
 
 def _pairs(summary: Summary) -> str:

@@ -79,12 +79,15 @@ class PlainSearch:
         variance = float(square.sum()) / 2 / max(pairs - taken, pairs / 10, 1)
         variance = max(variance, _LEAST_VARIANCE**2 * problem.mean_weight)
         if (prior := point.prior).hierarchy:
-            now = {"offsets": point.unknowns[channels], "weight": measured.diagonal[channels]}
+            offsets, weight = point.unknowns[channels], measured.diagonal[channels]
             if test_prior:
-                prior = prior.tested(problem, **now, variance=variance * sharing)
+                prior = prior.tested(
+                    problem, offsets=offsets, weight=weight, variance=variance * sharing
+                )
             prior = prior.relearnt(
                 problem,
-                **now,
+                offsets=offsets,
+                weight=weight,
                 pull=measured.pull[channels],
                 variance=variance * sharing,
                 credible=np.ones(problem.size, bool),

@@ -20,6 +20,7 @@ import gpucal
 from gpucal._backends.cluster import shard
 from gpucal._backends.cluster.connect import dask_client
 from tests.samples import chain, random_graph
+from tests.solver import boards
 from tests.solver.test_terms import with_walk
 
 
@@ -189,3 +190,14 @@ def test_command_line(client, cli, tmp_path, flag):
 def test_joining_without_credentials_says_where_they_go(client):
     with pytest.raises(gpucal.GpucalError, match=r"cannot join.*TLS__CLIENT__KEY"):
         gpucal.calibrate(random_graph().pairs, scheduler=client.scheduler.address)
+
+
+def test_levels_and_changes_give_the_single_process_result(client, tmp_path):
+    truth = boards.true_offsets() + 2.0 * (boards.BOARD == 3) * (np.arange(4)[:, None] >= 2)
+    path = write(tmp_path / "runs.parquet", boards.pairs(truth, 2000), row_group_size=1000)
+    here, there = (
+        gpucal.calibrate(path, by="run", scheduler=scheduler, **boards.LEVELS)
+        for scheduler in (None, client)
+    )
+    assert [change["at"] for change in there.summary["changes"]] == [2]
+    assert_allclose(there.at(3).offsets, here.at(3).offsets, atol=1e-3)

@@ -59,6 +59,9 @@ class Atoms:
         knots = np.unique(np.r_[before, after])
         return Curve(knots, np.searchsorted(after, knots, side="right").astype(np.float64))
 
+    def find(self, values: Array) -> Array:
+        return self._place.at(values.astype(np.float64)).astype(np.intp)
+
     def term(self, start: int, rows: Array) -> Term:
         """For a table of unknowns from ``start`` on, with a column for each atom.
 

@@ -14,9 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucal._backends.base import Load
-from gpucal._backends.model import Design
+from gpucal._backends.model import Design, Mixture
 from gpucal._base.types import Array, Floats
 from gpucal._solver.changes.atoms import Atoms
+from gpucal._solver.changes.far import far_cells
 from gpucal._solver.changes.segments import Cuts, Segments, best_cuts
 from gpucal._solver.changes.timeline import Nodes, Timeline
 from gpucal._solver.problem import Problem, reciprocal
@@ -24,6 +25,7 @@ from gpucal._solver.problem import Problem, reciprocal
 # In χ²: what a change must gain beyond what the luckiest of all places reaches by chance, and what
 # new cuts must gain over the old ones.
 _CLEAR, _BETTER = 8.0, 2.0
+_LACKING_PAIRS = 6
 # A table of unknowns has at most the first, and one of the second size costs next to nothing.
 _MOST_CELLS, _FEW_CELLS = 1 << 22, 1 << 17
 # In units of a row's variance, the most that one pair adds: to that variance, and to a change's χ².
@@ -38,6 +40,7 @@ class Noise(NamedTuple):
     pair_weight: Floats
     # The share of the weights that holds a constant in place.
     firmness: float = 1.0
+    mixture: Mixture | None = None
 
 
 class Series(NamedTuple):
@@ -80,14 +83,18 @@ class ChangeSearch:
         is_cheap = self._problem.size * len(self.atoms) < _FEW_CELLS
         stages = [layers] if is_cheap or layers[:1] != [0] else [layers[1:], [0]]
         for stage in filter(None, stages):
-            surprise = np.zeros(len(nodes.layer))
+            signs = np.zeros((2, len(nodes.layer)))
             for layer in stage:
-                surprise[nodes.span(layer)] = self._screen(design, timeline, unknowns, noise, layer)
-            surprise *= nodes.is_free
+                signs[:, nodes.span(layer)] = self._screen(design, timeline, unknowns, noise, layer)
+            surprise, is_lacking = signs.max(axis=0) * nodes.is_free, signs[1] > 1
             surprise[timeline.changing] = np.inf
             most = min(np.count_nonzero(surprise > 1), _MOST_CELLS // len(self.atoms))
             pool = np.sort(np.argsort(-surprise)[:most])
-            if len(pool) and (found := self._recut(design, timeline, unknowns, noise, pool)):
+            if len(pool) and (
+                found := self._recut(
+                    design, *self._widened(timeline, unknowns, pool), noise, is_lacking
+                )
+            ):
                 return found
         return None
 
@@ -99,7 +106,8 @@ class ChangeSearch:
     def _screen(
         self, design: Design, timeline: Timeline, unknowns: Floats, noise: Noise, layer: int
     ) -> Floats:
-        """For each node of a layer, above one if its residuals might hold a change."""
+        """For each node of a layer, above one: if its residuals might hold a change, and if its
+        weight is missing for a while."""
         nodes, span = self._nodes, self._nodes.span(layer)
         count = span.stop - span.start
         starts = np.arange(0, len(self.atoms), -(-len(self.atoms) // max(_MOST_CELLS // count, 2)))
@@ -121,11 +129,21 @@ class ChangeSearch:
         price = self._price(count, np.minimum(steps, count) * (np.arange(len(steps)) > 0))
         # Coarse atoms and drifts show only a part of their χ² in a single step.
         best = (chi_square(pull, share)[:-1] / price[starts, None]).max(axis=0) / 0.7
+        lack, usual = np.zeros(count), weight.sum(axis=1, keepdims=True) / weight[-1].sum()
         for width in 2 ** np.arange(int(np.log2(len(starts)))):
             stride = max(width // 2, 1)
-            windows = (table[width::stride] - table[:-width:stride] for table in (pull, share))
-            best = np.maximum(best, chi_square(*windows).max(axis=0) / price[0])
-        return np.asarray(best * scale)
+            pulls, shares, usuals = (
+                t[width::stride] - t[:-width:stride] for t in (pull, share, usual)
+            )
+            best = np.maximum(best, chi_square(pulls, shares).max(axis=0) / price[0])
+            if noise.mixture:
+                lack = np.maximum(lack, (usuals - 2 * shares).max(axis=0))
+        pairs = weight[-1] * reciprocal(self._pair_weights(noise)[span]) / noise.sharing
+        return np.array([best * scale, lack * pairs / _LACKING_PAIRS])
+
+    def _pair_weights(self, noise: Noise) -> Floats:
+        counts = self._problem.counts
+        return np.asarray(self._nodes.sums(noise.pair_weight * counts) / self._nodes.sums(counts))
 
     def _price(self, nodes: Array | int, others: Array | int) -> Floats:
         """In χ², of a change in a layer of so many nodes. It is less where others change too."""
@@ -146,8 +164,7 @@ class ChangeSearch:
         """``design`` includes the timeline's terms."""
         diagonal, pull = self._pulls(design, unknowns)
         square = timeline.table(self._problem.backend.project(Load.SQUARE, unknowns))
-        counts, rows = self._problem.counts, timeline.changing
-        each = (self._nodes.sums(noise.pair_weight * counts) / self._nodes.sums(counts))[rows]
+        each = self._pair_weights(noise)[timeline.changing]
         pairs = timeline.table(diagonal) * reciprocal(each)[:, None]
         usual = _row_variances(square, pairs, noise.variance)
         # A few wild pairs must not pass for a change.
@@ -158,11 +175,16 @@ class ChangeSearch:
         return Series(weight, load, pairs, usual * noise.sharing)
 
     def _recut(
-        self, design: Design, timeline: Timeline, unknowns: Floats, noise: Noise, pool: Array
+        self, design: Design, timeline: Timeline, unknowns: Floats, noise: Noise, is_lacking: Array
     ) -> tuple[Timeline, Floats] | None:
-        timeline, unknowns = self._widened(timeline, unknowns, pool)
+        pool = timeline.changing
         design = design._replace(terms=(*design.terms, *timeline.terms()))
         weight, load, pairs, variance = self.series(design, timeline, unknowns, noise)
+        if noise.mixture and len(lacking := np.flatnonzero(is_lacking[pool])):
+            far = far_cells(self._problem, design, timeline, unknowns, noise.mixture, lacking)
+            is_far = far.pairs > 0
+            pairs[is_far], weight[is_far] = far.pairs[is_far], far.weight[is_far] / noise.sharing
+            load[is_far] = (weight * (timeline.table(unknowns) + far.shift))[is_far]
         (step, slope), time, old = self.prices(timeline), self.atoms.time, timeline.cuts
         new = best_cuts(weight, load, pairs, time, step=step, slope=slope)
         before, after = (Segments(cuts, weight, time).fit(load) for cuts in (old, new))
@@ -225,4 +247,4 @@ def _row_variances(square: Floats, pairs: Floats, common: float) -> Floats:
         tame = np.minimum(square, _MOST_SCATTER * variances[:, None] * np.maximum(pairs, 1))
         least = common * max(tame.sum() / (square.sum() + 1e-300), 0.1)
         variances = np.maximum(tame.sum(axis=1) * reciprocal(pairs.sum(axis=1)), least)
-    return variances
+    return np.asarray(variances)

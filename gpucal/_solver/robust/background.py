@@ -11,6 +11,7 @@ import numpy as np
 
 from gpucal._backends.model import Curve
 from gpucal._base.types import Array, Floats
+from gpucal._solver.problem import sums_by
 
 # The sidebands begin this many standard deviations from the peak's centre.
 SIDEBAND = 2.5
@@ -31,8 +32,8 @@ class Hats:
         self._beyond = place - self._below
 
     def sums(self, weights: Floats) -> Floats:
-        upper = np.bincount(self._below + 1, weights * self._beyond, len(self.knots))
-        return upper + np.bincount(self._below, weights * (1 - self._beyond), len(self.knots))
+        upper = sums_by(self._below + 1, weights * self._beyond, len(self.knots))
+        return upper + sums_by(self._below, weights * (1 - self._beyond), len(self.knots))
 
 
 class BackgroundShape:
@@ -64,7 +65,7 @@ class BackgroundShape:
         """From each pair's share in the sidebands' background: the density, and all the strays."""
         seen = self._hats.sums(strays) / self._areas
         borrowed = np.broadcast_to(np.maximum(_LEAST_VIEW - view, 0), len(seen))
-        values = seen / (view + borrowed)
+        values = np.asarray(seen / (view + borrowed))
         for knot in np.flatnonzero(borrowed[:-1])[::-1]:
             values[knot] += values[knot + 1] * borrowed[knot] / _LEAST_VIEW
         # Half a pair more, so that no range is taken to be free of background for certain.

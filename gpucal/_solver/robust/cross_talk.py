@@ -11,8 +11,7 @@ from gpucal._backends.model import Curve, Design, Links, link_keys, raw_differen
 from gpucal._base.types import Array, Floats
 from gpucal._solver.problem import Problem
 from gpucal._solver.robust.learning import Estimate
-from gpucal._solver.robust.peaks import SIDEBANDS, find_peaks, is_peak, surprise
-from gpucal._solver.robust.ties import candidates_of
+from gpucal._solver.robust.peaks import SIDEBANDS, candidates_of, find_peaks, is_peak, surprise
 from gpucal._solver.sharing import Sharing
 
 _SAMPLE_PAIRS = 1 << 18

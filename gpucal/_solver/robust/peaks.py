@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucal._backends.model import TAIL_VARIANCES
+from gpucal._backends.model import TAIL_VARIANCES, Mixture, raw_differences
 from gpucal._base.types import Array, Floats
+from gpucal._data.pairs import PackedPairs
 from gpucal._solver.problem import sums_by
 from gpucal._solver.sharing import Sharing
 
@@ -40,6 +41,19 @@ class Candidates(NamedTuple):
             search_variance=self.search_variance[rows],
             density=self.density[rows],
         )
+
+
+def candidates_of(
+    sample: PackedPairs, residual: Floats, mixture: Mixture, odds: float
+) -> Candidates:
+    """With the common odds and no more than the common variance to search with, since a lost
+    channel's own have grown to excuse its pairs."""
+    apart = np.abs(raw_differences(sample))
+    density = mixture.background.at(apart)
+    if mixture.cross_talk is not None and mixture.spike is not None:
+        density += mixture.cross_talk.of(sample, absent=0.0) * mixture.spike.at(apart) / odds
+    own, usual = mixture.pair_variances(sample), mixture.narrowed().pair_variances(sample)
+    return Candidates(residual, own, usual, density, odds, mixture.shares)
 
 
 class Peaks(NamedTuple):

@@ -106,7 +106,9 @@ class RobustSearch:
     def _noise(self, state: State, weighed: Weighed) -> Noise:
         variance = state.estimate.variance * self._problem.mean_weight
         each = weighed.weight / np.maximum(weighed.signal, 1e-9)
-        return Noise(variance, state.sharing.factor, each, firmness_of(weighed))
+        return Noise(
+            variance, state.sharing.factor, each, firmness_of(weighed), state.estimate.mixture
+        )
 
     def _revised(self, state: State) -> State:
         """With the changes that the signal shows."""

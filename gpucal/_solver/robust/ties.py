@@ -17,7 +17,15 @@ from gpucal._backends.model import Design, Mixture, link_keys, raw_differences, 
 from gpucal._base.types import Array, Floats
 from gpucal._data.pairs import PackedPairs
 from gpucal._solver.problem import Problem, sums_by
-from gpucal._solver.robust.peaks import Candidates, Leash, Peaks, find_peaks, is_peak, surprise
+from gpucal._solver.robust.peaks import (
+    Candidates,
+    Leash,
+    Peaks,
+    candidates_of,
+    find_peaks,
+    is_peak,
+    surprise,
+)
 from gpucal._solver.rounds import Point
 from gpucal._solver.sharing import Sharing
 
@@ -77,19 +85,6 @@ def _without_cross_talk(sample: PackedPairs, mixture: Mixture) -> PackedPairs:
     spike = mixture.spike.at(np.abs(raw_differences(sample)))
     is_in_spike = spike > 0.01 * mixture.spike.values[0]
     return sample.select(~(is_in_spike & (mixture.cross_talk.of(sample, absent=0.0) > 0)))
-
-
-def candidates_of(
-    sample: PackedPairs, residual: Floats, mixture: Mixture, odds: float
-) -> Candidates:
-    """With the common odds and no more than the common variance to search with, since a lost
-    channel's own have grown to excuse its pairs."""
-    apart = np.abs(raw_differences(sample))
-    density = mixture.background.at(apart)
-    if mixture.cross_talk is not None and mixture.spike is not None:
-        density += mixture.cross_talk.of(sample, absent=0.0) * mixture.spike.at(apart) / odds
-    own, usual = mixture.pair_variances(sample), mixture.narrowed().pair_variances(sample)
-    return Candidates(residual, own, usual, density, odds, mixture.shares)
 
 
 class _Borders(NamedTuple):
