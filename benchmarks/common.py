@@ -19,6 +19,18 @@ def superfgd(pairs, columns=COLUMNS, **keywords):
     return {name: table[name] for name in columns}
 
 
+def linked(ch1, ch2):
+    random = np.random.default_rng(0)
+    late, t2 = random.uniform(-1, 1, max(ch1.max(), ch2.max()) + 1), random.random(len(ch1))
+    t1 = t2 + late[ch1] - late[ch2] + random.normal(0, 0.35, len(ch1))
+    return dict(zip(COLUMNS, (ch1, ch2, t1, t2, random.random(len(ch1)) * 1e-3), strict=True))
+
+
+def chain(pairs, channels=2000):
+    link = np.random.default_rng(1).integers(channels - 1, size=pairs)
+    return linked(link, link + 1)
+
+
 def race(contestants, rounds):
     """The best time and last result of each. Turns alternate, so that all share the noise."""
     times, results = dict.fromkeys(contestants, math.inf), {}

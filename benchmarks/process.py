@@ -71,7 +71,7 @@ def scaling(files, folder):
     out, rows, base = folder / "offsets.json", [], None
     for count in sorted({1, min(10, len(files)), len(files)}):
         command = *GPUCAL, "calibrate", *files[:count], "-o", out
-        seconds, peak = min(measure(*command) for _ in range(3 if count <= 10 else 1))
+        seconds, peak = min(measure(*command) for _ in range(3 if count == 1 else 1))
         base = base or seconds
         found = gpucal.load(out)
         truth = gpucal.simulate("sfgd", size=(192, 56, 182), pairs=3, offsets="boards").truth
@@ -86,24 +86,27 @@ def scaling(files, folder):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--files", type=int, default=10, help="of ten million pairs, 0.3 GB each; 0 for no scaling"
+        "--files",
+        type=int,
+        help="instead scale up to so many files of ten million pairs, 0.3 GB each",
     )
     count = parser.parse_args().files
     # As pip does for the script's libraries, and for gpucal unless it is installed as editable.
     compileall.compile_dir(Path(gpucal.__file__).parent, quiet=1)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        jobs = [(pairs, 0) for pairs in SIZES] + [(PAIRS_A_FILE, run) for run in range(1, count)]
+        jobs = [(PAIRS_A_FILE, run) for run in range(count)] if count else [(n, 0) for n in SIZES]
         paths = [folder / f"{pairs}-{run}.parquet" for pairs, run in jobs]
         # Written elsewhere, because a child's peak memory starts at its parent's.
         with ProcessPoolExecutor(2, get_context("spawn")) as pool:
             steps = list(pool.map(write, paths, *zip(*jobs, strict=True)))
         os.sync()
-        rows = map(against_script, SIZES, paths, steps)
-        show("Whole process", ("pairs", "gpucal, s", "script, s", "ratio"), list(rows))
         if count:
             header = "command", "pairs", "s", "time / 10 million", "peak GB", "RMS from truth, ps"
-            show("Scaling", header, scaling(paths[len(SIZES) - 1 :], folder))
+            show("Scaling", header, scaling(paths, folder))
+        else:
+            rows = map(against_script, SIZES, paths, steps)
+            show("Whole process", ("pairs", "gpucal, s", "script, s", "ratio"), list(rows))
 
 
 if __name__ == "__main__":
