@@ -17,7 +17,13 @@ from gpucal._report.roster import Roster
 # A browser draws so many markers quickly. More show as a line, or as the cells of a picture.
 _MOST_MARKERS = 4000
 _MOST_CELLS, _MOST_LAYERS = 400, 9
-_FIXED_COLOURS = {"moved": COLOURS[1], "noisy": COLOURS[2], "silent": BLACK, "dead": BLACK}
+_FIXED_COLOURS = {
+    "moved": COLOURS[1],
+    "noisy": COLOURS[2],
+    "silent": BLACK,
+    "dead": BLACK,
+    "thin": GREY,
+}
 
 
 def by_channel(
@@ -44,7 +50,7 @@ def by_channel(
     for name, colour in zip(names, cycle(COLOURS[:1] + COLOURS[3:]), strict=False):
         mine, colour = rows[roster.marks == name], _FIXED_COLOURS.get(name, colour)
         marker = {"color": colour, "size": max(size, 7 if len(mine) < 30 else 4)}
-        marker |= {"maxdisplayed": _MOST_MARKERS}
+        marker |= {"maxdisplayed": _MOST_MARKERS // 4}
         lacking = np.isnan(values[mine])
         marker |= {"symbol": "x" if lacking.all() else "circle"}
         y = np.where(lacking, floor, shown[mine])
@@ -102,18 +108,16 @@ def detector_sections(roster: Roster, values: Floats, label: str) -> Iterator[Se
         for figure in figures[:-1]:
             figure.hide_colour_bar()
         if figures:
-            yield Section("Across the detector", _CAPTION, figures)
+            caption = "Where channels overlap, the one farthest from the median shows."
+            caption += " Crosses have no value. Rings mark other flagged channels." * bool(
+                len(roster.flagged)
+            )
+            yield Section("Across the detector", caption, figures)
     if roster.levels and (roster.units[0] >= 0).any():
         figures = [_unit_means(roster, values, label, colours)]
         figures += [_within_units(roster, values, label, colours)]
         names = " and ".join(level.name for level in roster.levels[:2])
         yield Section(f"By {names}", "The mean of each, and each of its channels.", figures)
-
-
-_CAPTION = (
-    "Crosses have no value, and rings mark other flagged channels. Where channels overlap, the one "
-    "farthest from the median shows."
-)
 
 
 def _views(at: Mapping[str, Array]) -> list[_View]:

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from gpucal._base.types import Array, Floats
+from gpucal._data.channels import find_channels
 from gpucal._data.kept import Layout
 from gpucal._jobs.layout import places, unit_map
 
@@ -25,7 +26,7 @@ class Roster:
         badness: Floats | None = None,
     ) -> None:
         self.channels, self.marks = channels, marks
-        self.places, self.map = places(layout), unit_map(layout)
+        self.places, self.map = _by_end(places(layout), channels), unit_map(layout)
         self.levels = self.map.levels if self.map else ()
         # Each channel's unit, with a row for each level.
         self.units = self.map.units_of(channels) if self.map else np.empty((0, len(channels)), int)
@@ -35,3 +36,18 @@ class Roster:
         } | {name: values for name, values in columns.items() if values is not None}
         rows = np.flatnonzero(~np.isin(marks, _USUAL))
         self.flagged = rows if badness is None else rows[np.argsort(-badness[rows], kind="stable")]
+
+
+def _by_end(bars: dict[str, Array] | None, channels: Array) -> dict[str, Array] | None:
+    """Where the channels are named BAR/END, the ends of a bar stand side by side."""
+    if bars is None or "bar" not in bars or bars["bar"].dtype.kind == "U":
+        return bars
+    if channels.dtype.kind != "U" or (find_channels(channels, bars["channel"]) >= 0).any():
+        return bars
+    bar, _, end = np.char.rpartition(channels, "/").T
+    if (bar == "").any():
+        return bars
+    rows, (ends, side) = find_channels(bars["channel"], bar), np.unique(end, return_inverse=True)
+    table = {name: column[rows] for name, column in bars.items()} | {"channel": channels}
+    table["bar"] = table["bar"] + (side + 0.5) / len(ends) - 0.5
+    return {name: column[rows >= 0] for name, column in table.items()}

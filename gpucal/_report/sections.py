@@ -23,7 +23,8 @@ _MATRIX_CELLS = 200
 def of_values(
     roster: Roster, title: str, caption: str, label: str, values: Floats, errors: Floats | None
 ) -> Iterator[Section]:
-    caption += " Crosses at the bottom have no value, and triangles lie beyond the frame."
+    if len(roster.flagged):
+        caption += " Crosses at the bottom have no value, and triangles lie beyond the frame."
     yield Section(title, caption, [maps.by_channel(roster, values, label, errors)])
     yield from maps.detector_sections(roster, values, label)
 

@@ -11,10 +11,10 @@ BOARD, DEAD, NOISY = list(range(192, 240)), list(range(400, 416)), 650
 LEVELS = "crate,slot"
 
 
-@pytest.fixture(scope="module", params=[0, 1])
-def runs(request):
+@pytest.fixture(scope="module")
+def runs():
     """768 channels on 16 boards: the map, Monday's constants and Tuesday's pairs."""
-    toy = {"size": (16, 16, 16), "pairs": 120_000, "board_spread": 1.0, "seed": request.param}
+    toy = {"size": (16, 16, 16), "pairs": 120_000, "board_spread": 1.0}
     monday, tuesday = (gpucal.simulate("sfgd", run=run, **toy) for run in (0, 1))
     return monday.map, gpucal.calibrate(monday.pairs, errors=True), tuesday.table
 

@@ -116,7 +116,7 @@ def test_names_stay_text(browser, tmp_path):
 def others(faulty):
     old, pairs, _ = faulty
     series = gpucal.simulate("sfgd", size=(8, 8, 8), pairs=300, runs=9, jumps=3, drift=1.0)
-    tof = gpucal.simulate("tof", hits=True, events=3000)
+    tof = gpucal.simulate("tof", size=(2,), hits=True, tracker=True, events=3000)
     fitted = gpucal.calibrate(tof.table, detector=tof.detector)
     return {
         "Shifts": gpucal.compare(old, gpucal.calibrate(pairs, start=old), threshold=0.05),
