@@ -52,7 +52,7 @@ def trial(seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--seeds", type=int, default=5)
     seeds, exact = parser.parse_args().seeds, Counter()
     for seed in range(seeds):
         for key, is_exact in trial(seed):

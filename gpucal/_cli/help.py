@@ -9,7 +9,7 @@ from gpucal._cli.repeats import WatchfulCommand
 EXAMPLES = {
     "demo": "--report demo.html",
     "doctor": "--json",
-    "simulate": "sfgd --hits --board-spread 1 -o hits.parquet",
+    "simulate": "sfgd --hits --events 2000 --board-spread 1 -o hits.parquet",
     "pairs": "hits.parquet --detector hits-detector.toml -o pairs.parquet",
     "inspect": "pairs.parquet --report coverage.html",
     "calibrate": "pairs.parquet --robust --errors -o offsets.json --report offsets.html",

@@ -20,6 +20,7 @@ from gpucal._data.calibration import Calibration, latest
 from gpucal._data.channels import find_channels
 from gpucal._data.kept import Layout
 from gpucal._jobs.layout import completed, map_notes, unit_map
+from gpucal._reading.exclusions import Exclusions
 from gpucal._solver.population import group_medians
 from gpucal._store.files import as_calibration, doubts, name_of
 
@@ -79,9 +80,10 @@ def compare(
         raise InputError("the two calibrations have no channel with a constant in common")
     shifts, errors, alone = _aligned(old, new, before, after)
 
+    excluded = Exclusions(new.settings.get("exclude", ())).among(old.channels)
     by_old_row = np.full((2, len(old.channels)), np.nan)
     by_old_row[:, before] = shifts, errors
-    culprits = blame_shifts(old, new, in_new, by_old_row[0], by_old_row[1], sigmas, units)
+    culprits = blame_shifts(old, new, in_new, by_old_row[0], by_old_row[1], excluded, sigmas, units)
     codes = verdicts(culprits, len(old.channels))
     significant = (np.abs(shifts) > sigmas * errors) | (codes[before] == "moved")
     beyond = np.abs(shifts) > (np.inf if threshold is None else threshold)

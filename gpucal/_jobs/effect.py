@@ -36,6 +36,8 @@ class Effect:
         self.dropped: Counter[str] = Counter()
         self.notes: dict[str, None] = {}
         self.inputs: dict[str, None] = {}
+        # How the pairs were chosen, as in the settings of a calibration.
+        self.choices: dict[str, Any] = {}
         self.unknown: set[Any] = set()
         self.hits, self.across_groups, self.tick, self.last_interval = 0, 0, 0.0, 0
         self._sample = ResidualSample()
@@ -54,6 +56,7 @@ class Effect:
     def add(self, pairs: PackedPairs) -> None:
         calibration, size = self.calibration, len(self.seen)
         self.hits += pairs.origin.hits
+        self.choices |= pairs.origin.choices
         pairs = self._with_constants(pairs)
         self.dropped.update(pairs.dropped)
         self.notes.update(dict.fromkeys(pairs.warnings))

@@ -27,6 +27,7 @@ from gpucal._jobs.layout import completed, map_notes, unit_map
 from gpucal._jobs.pairs import unwrap
 from gpucal._jobs.source import Source
 from gpucal._jobs.strict import enforce
+from gpucal._reading.exclusions import Exclusions
 from gpucal._store.files import as_calibration, doubts, name_of
 
 _WORST = 10
@@ -87,7 +88,8 @@ def validate(
     channels, intervals = calibration.channels, calibration.intervals
     held = calibration.at(intervals[effect.last_interval].last) if intervals else calibration
     left = Leftover(effect.residuals, len(channels), effect.cores[1].width, effect.tick)
-    blame = blame_residuals(left, held, effect.seen, units)
+    excluded = Exclusions(effect.choices.get("exclude", ())).among(channels)
+    blame = blame_residuals(left, held, effect.seen, excluded, units)
     findings = [
         *inherited_findings(doubts(calibration)),
         *_of_the_whole(effect, blame),
@@ -182,5 +184,6 @@ def _remarks(effect: Effect) -> Iterator[str]:
             "the constants go by a file's place among the inputs, and were fitted on "
             f"{len(calibration.inputs):,} files, not {len(effect.inputs):,}"
         )
-    if same := [name for name in effect.inputs if name in calibration.inputs]:
+    same = [name for name in effect.inputs if name in calibration.inputs]
+    if same and effect.choices.get("where") == calibration.settings.get("where"):
         yield f"the constants were fitted on {some_of(same)}, so this flatters them"

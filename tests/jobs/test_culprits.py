@@ -131,6 +131,21 @@ def test_a_bare_table_of_constants_shows_silent_channels(runs, write):
         assert "whole.csv" in str(result)
 
 
+def test_channels_that_are_left_out_on_purpose_are_not_silent(runs):
+    _, old, pairs = runs
+    new = gpucal.calibrate(pairs, exclude=DEAD)
+    for result in gpucal.validate(pairs, old, exclude="400-415"), gpucal.compare(old, new):
+        assert result.summary["findings"] == []
+
+
+def test_channels_with_only_their_boards_constant_are_silent_once(runs):
+    table, old, pairs = runs
+    pairs = without(pairs, DEAD)
+    new = gpucal.calibrate(pairs, map=table, levels=LEVELS)
+    assert blamed(gpucal.compare(old, new)) == {"silent": [DEAD]}
+    assert blamed(gpucal.validate(pairs, new)) == {}
+
+
 def test_failures_of_the_threshold_that_are_within_their_errors_are_listed(runs):
     _, old, pairs = runs
     new = gpucal.calibrate(delayed(pairs, [5], 1.0), errors=True)

@@ -43,15 +43,17 @@ class Blame(NamedTuple):
 
 
 def blame_residuals(
-    left: Leftover, constants: Calibration, seen: Array, units: UnitMap | None
+    left: Leftover, constants: Calibration, seen: Array, excluded: Array, units: UnitMap | None
 ) -> Blame:
-    """``seen`` counts each channel's pairs."""
-    channels, live = constants.channels, np.isfinite(constants.offsets)
+    """``seen`` counts each channel's pairs. The ``excluded`` were left out on purpose."""
+    channels, live = constants.channels, np.isfinite(constants.offsets) & ~excluded
     bar, rates = significance_bar(_SIGMAS, len(channels)), Rates(seen, constants.pairs, live)
     everyone, hot = Lineup(channels, live, units), rates.hot()
     wide = too_wide(left, bar) * ~np.isin(constants.status, _NOISY)
 
     trusted = left.known & (hot + wide == 0)
+    if constants.errors is None:  # then nothing says how far such a constant may be off
+        trusted &= constants.status != "inherited"
     measured = Lineup(channels, trusted, units)
     # The constants have errors too: as stated, or else from the pairs that they were fitted on.
     both = np.sqrt(1 + (constants.pairs > 0) * left.pairs / np.maximum(constants.pairs, 1))
@@ -94,13 +96,14 @@ def blame_shifts(
     in_new: Array,
     shifts: Floats,
     errors: Floats,
+    excluded: Array,
     sigmas: float,
     units: UnitMap | None,
 ) -> list[Culprit]:
     """The arrays go by the old channels. ``in_new`` is −1 where either has no constant."""
-    channels, live, common = old.channels, np.isfinite(old.offsets), in_new >= 0
+    channels, live, common = old.channels, np.isfinite(old.offsets) & ~excluded, in_new >= 0
     now = np.where(common, new.pairs[in_new], 0)
-    is_counted = (old.pairs[live] > 0).all() and now.any()
+    is_counted = old.pairs.any() and now.any()
     # Without counts, all that shows is that a channel lost its constant.
     rates = Rates(now, old.pairs, live) if is_counted else Rates(common * _MANY, live * _MANY, live)
     everyone, hot, status = Lineup(channels, live, units), rates.hot(), new.status[in_new]
@@ -112,10 +115,12 @@ def blame_shifts(
     bar, worded = significance_bar(sigmas, len(channels)), partial(amount, kind=new.kind)
     wide = _widened(old, new, in_new, bar)
 
-    measured = Lineup(channels, common & (hot + wide == 0) & (odd == ""), units)
+    silent = list(rates.silent(everyone, "" if is_counted else "lost the constant"))
+    is_sound = (verdicts(silent, len(channels)) == "ok") & (hot + wide == 0) & (odd == "")
+    measured = Lineup(channels, common & is_sound, units)
     culprits = [
         *find_moves(measured, shifts, errors, bar, worded),
-        *rates.silent(everyone, "" if is_counted else "lost the constant"),
+        *silent,
         *noisy_culprits(everyone, hot, wide, odd),
     ]
     return ranked(culprits)

@@ -157,13 +157,20 @@ class _Search:
 
     def _tidied(self, edges: list[int]) -> list[int]:
         """Each edge at its best place between its neighbours, or gone if it parts nothing."""
-        kept = edges[:1]
+        kept, bonus = edges[:1], _roundness(self._lineup.ids)
         for stop in edges[2:]:
             start = kept[-1]
             contrast = self._contrast(start, np.arange(start + 1, stop), start, stop)
             if len(contrast) and contrast.max() > self._bar**2:
-                kept.append(start + 1 + int(contrast.argmax()))
+                kept.append(start + 1 + int((contrast + bonus[start + 1 : stop]).argmax()))
         return [*kept, edges[-1]]
+
+
+def _roundness(ids: Array) -> Floats:
+    """A χ² in favour of an edge at a multiple of 2, 4, … 32, where chips and boards tend to end."""
+    if ids.dtype.kind not in "iu":
+        return np.zeros(len(ids))
+    return np.asarray(2 * np.log(np.gcd((ids % 32).astype(np.int64), 32)))
 
 
 def _shared_error(shifts: Floats, errors: Floats) -> float:

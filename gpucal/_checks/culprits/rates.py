@@ -25,9 +25,9 @@ class Rates:
     def __init__(self, now: Array, earlier: Array, live: Array) -> None:
         self._now = now
         # A bare table of constants does not say how busy each channel was.
-        self._is_on_record = bool((earlier[live] > 0).all())
+        self._is_on_record = bool((earlier[live] > 0).any())
         earlier = live * (earlier if self._is_on_record else 1.0)
-        both = live & (now > 0)
+        both = (earlier > 0) & (now > 0)
         self._scale = scale = float(np.median(now[both] / earlier[both])) if both.any() else 1.0
         self._expected, self._earlier = scale * earlier, earlier
         # Pairs come in bunches, as one hit stands in several. This is the size of a bunch.
