@@ -1,0 +1,41 @@
+"""The manual's examples run, and print what it says."""
+
+import re
+
+import numpy as np
+import pytest
+
+import gpucal
+from tests.manual import run_examples
+
+DECIMAL = r"\d+\.\d+"
+
+
+def assert_printed(page):
+    """Each line that the page shows was printed, with its decimals within 0.02."""
+    for block, printed in run_examples(page):
+        lines = {re.sub(DECIMAL, "#", line): line for line in printed.splitlines()}
+        for line in block.splitlines():
+            found = lines.get(re.sub(DECIMAL, "#", line))
+            assert found, f"{line}\nis not in\n{printed}"
+            shown, true = ([*map(float, re.findall(DECIMAL, text))] for text in (line, found))
+            assert shown == pytest.approx(true, abs=0.02), found
+
+
+@pytest.fixture(autouse=True)
+def empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_the_tutorial_finds_the_planted_fault():
+    assert_printed("tutorial.md")
+    truth, found = gpucal.load("week-truth.csv"), gpucal.load("week.json")
+    assert list(found.intervals) == list(truth.intervals)
+    jumped = truth.channels[np.isnan(truth.offsets)].tolist()
+    (culprit,) = gpucal.compare("first.json", "second.json").summary["culprits"]
+    assert culprit["channels"] == jumped
+
+
+@pytest.mark.parametrize("page", ["checking.md", "python.md", "simulation.md"])
+def test_examples_run(page):
+    assert_printed(page)
