@@ -137,7 +137,7 @@ class Backend(ABC):
         sums = self.sweep(np.zeros(len(self.outline.channels)))
         return Totals(sums.weight[0], sums.pull[0], sums.misfit)
 
-    def thinned(self, pairs: int) -> Backend | None:
+    def thinned(self, pairs: int, *, with_columns: bool = False) -> Backend | None:
         """About this many of the pairs, held in the same way, where passes over all are dear."""
         return None
 

@@ -1,4 +1,4 @@
-"""The linear solve where levels or intervals tie the unknowns to each other.
+"""The linear solve where levels, intervals or shared terms tie the unknowns to each other.
 
 The passes over the pairs stay the same. What changes is the step: instead of each unknown's own
 mean residual, it is the best move that the ties allow while every partner is held.
@@ -14,10 +14,13 @@ from gpucal._backends.iteration import HostIteration, Iteration
 from gpucal._base.types import Array, Floats
 from gpucal._solver.linear import LinearSolver
 from gpucal._solver.problem import Problem
+from gpucal._solver.shared import SharedBlock
 
 if TYPE_CHECKING:
     from gpucal._solver.changes.timeline import Timeline
     from gpucal._solver.levels.tree import Hierarchy
+
+_FEW_STEPS = 4
 
 
 class CoupledSolver(LinearSolver):
@@ -29,6 +32,8 @@ class CoupledSolver(LinearSolver):
         ridge: Floats,
         hierarchy: Hierarchy | None = None,
         timeline: Timeline | None = None,
+        shared: SharedBlock | None = None,
+        earlier: CoupledSolver | None = None,
         held: Array | None = None,
         scales: slice | None = None,
     ) -> None:
@@ -42,7 +47,18 @@ class CoupledSolver(LinearSolver):
         super().__init__(
             problem, diagonal, ridge=ridge, gauge=gauge, held=held, scales=scales, group=group
         )
-        self._gap, self._may_factorise = None, False
+        self._gap, self._is_plain = None, False
+        # Under a hierarchy's prior, the offsets are not free to mimic a term.
+        self._shared = shared.scaled(diagonal) if shared and not hierarchy else None
+        if self._shared:
+            self._covariance = np.linalg.inv(self._shared.information)
+        # Factors for similar weights serve as well, for as long as they make solves short.
+        if earlier and earlier._factors and earlier._steps <= _FEW_STEPS:
+            self._factors = earlier._factors
+        elif problem.factorable and not hierarchy:
+            self._factorise()
+        if self._factors:  # they see through any bottleneck
+            self.system.exposure[:] = 0
         # The prior takes up the residual of a channel that it holds firmly.
         self.system.exposure[channels] *= (diagonal * self.system.inverse)[channels] > 1e-3
 
@@ -50,6 +66,14 @@ class CoupledSolver(LinearSolver):
         means = residual * self.system.inverse
         if self._hierarchy:
             means[self._channels] = self._hierarchy.solve(self._weight, residual[self._channels])
+        elif self._factors:
+            means[self._channels] = self._factors(residual[self._channels])
+        if shared := self._shared:
+            pull = residual[shared.rows] - np.einsum(
+                "ik,k", shared.mimics, residual[self._channels]
+            )
+            means[shared.rows] = self._covariance @ pull
+            means[self._channels] -= np.einsum("ik,i", shared.mimics, means[shared.rows])
         if self._segments:
             means[self._segments.cells] = self._segments.step(residual)
         return means

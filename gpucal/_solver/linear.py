@@ -25,9 +25,11 @@ _ROUNDING = 1e-26
 # Steps after which a fixed damping's rate can be trusted to foretell failure.
 _RATE_SETTLED = 200
 # With fewer links a channel, factorising again is cheaper than trying steps first.
-_CHAINLIKE_LINKS = 3
+_CHAINLIKE_LINKS, _FEW_LINKS = 3, 5000
 # With more, the factors would be too dense.
 _MOST_LINKS = 64
+# The factors are always more exact than this.
+_ROUGH_SHARE = 0.01
 _SIDE_SOLVE_LIMIT = 100_000
 
 
@@ -85,7 +87,13 @@ class LinearSolver:
         self._gap = None if anchors or size > channels else problem.gap
         self.system = System(inverse, ridge, group, gauge, exposure * (inverse > 0))
         self._factors: Callable[[Floats], Floats] | None = None
-        self._steps, self._may_factorise = 0, size == channels
+        # Whether the offsets' factors would solve the whole system.
+        self._steps, self._is_plain = 0, size == channels
+
+    def expect_many(self) -> None:
+        """Many solves will follow, so a factorisation pays, unless steps are known to be few."""
+        if self._gap is None:
+            self._steps = _TOTAL_PATIENCE + 1
 
     def centred(self, vector: Floats) -> Floats:
         return vector - group_totals(self.system, self.system.gauge * vector)
@@ -107,10 +115,13 @@ class LinearSolver:
         """To within ``tol``, or within ``share`` of the correction's own size."""
         effort = effort or Effort(_SIDE_SOLVE_LIMIT)
         residual = self._balanced(residual)
-        if self._factors is None and (self._problem.chainlike or self._steps > _TOTAL_PATIENCE):
+        is_due = self._problem.chainlike or self._steps > _TOTAL_PATIENCE
+        if self._factors is None and self._is_plain and is_due:
             self._factorise()
-        if self._factors is not None and tol:
-            return self._refine(self._factors, residual, np.zeros(len(residual)), tol, effort)
+        if self._factors is not None and self._is_plain and tol:
+            return self._refine(
+                self._factors, residual, np.zeros(len(residual)), tol, effort, share
+            )
         iteration = self._begin(residual)
         energy = first_energy = float((residual * self._means(residual)).sum())
         momentum = response = amplification = travelled = 0.0
@@ -132,18 +143,21 @@ class LinearSolver:
             momentum, energy = norms.energy / energy, norms.energy
             if remaining <= max(tol, share * travelled) or not energy > _ROUNDING * first_energy:
                 break
-            if steps == _PATIENCE and tol and (factors := self._factorise()):
-                return self._refine(factors, residual, iteration.correction(), tol, effort)
+            if steps == _PATIENCE and tol and self._is_plain and (factors := self._factorise()):
+                return self._refine(factors, residual, iteration.correction(), tol, effort, share)
         return Solution(iteration.correction(), remaining)
 
     def _factorise(self) -> Callable[[Floats], Floats] | None:
+        """Of the offsets' part of the system."""
         problem = self._problem
-        if problem.factorable and self._may_factorise:
+        if problem.factorable is not False:
             from gpucal._solver.direct import factorise
 
             if links := problem.backend.links(most=max(_MOST_LINKS * problem.size, 1 << 20)):
-                self._factors = factorise(links, self.system)
-                problem.chainlike = len(links.first) < _CHAINLIKE_LINKS * problem.size
+                self._factors = factorise(
+                    links, System(*(part[: problem.size] for part in self.system))
+                )
+                problem.chainlike = len(links.first) < _CHAINLIKE_LINKS * problem.size + _FEW_LINKS
             problem.factorable = self._factors is not None
         return self._factors
 
@@ -154,6 +168,7 @@ class LinearSolver:
         correction: Floats,
         tol: float,
         effort: Effort,
+        share: float,
     ) -> Solution:
         """Exact steps, each of which measures the error that the one before it left."""
         last = math.inf
@@ -163,6 +178,8 @@ class LinearSolver:
             size = float(np.abs(step).max())
             correction = correction + step
             effort.spend(size)
+            if share >= _ROUGH_SHARE:
+                return Solution(correction, 0.0)
             if size <= tol or not size < last / 2:
                 return Solution(correction, size)
             last = size

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 
@@ -70,7 +71,8 @@ class Problem:
         self.counts = backend.counts() if weighted else self.before.weight.astype(np.int64)
         self.mean_weight = float(self.before.weight.sum()) / (2 * self.census.pairs)
         # What an attempt at a factorisation has shown.
-        self.factorable, self.chainlike = True, False
+        self.factorable: bool | None = None
+        self.chainlike = False
 
     @property
     def fitted(self) -> int:
@@ -99,6 +101,16 @@ class Problem:
         best = np.zeros(self.groups, np.int64)
         np.maximum.at(best, self.group, rank)
         return np.asarray(rank == best[self.group])
+
+    def thinned(self, pairs: int, design: Design) -> Problem | None:
+        """For solves alone: about so many pairs with their weights, if they are well linked."""
+        backend = None if self.gap is None else self.backend.thinned(pairs, with_columns=True)
+        if backend is None:
+            return None
+        backend.configure(design._replace(factors=None, replaces_s12=False))
+        thin = copy(self)
+        thin.backend, thin.exposure, thin.factorable = backend, np.zeros(self.size), False
+        return thin
 
     def probe_again(self) -> None:
         """For weights that have changed."""

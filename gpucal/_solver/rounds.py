@@ -23,6 +23,7 @@ from gpucal._solver.linear import LinearSolver, Obstacle, Solution
 from gpucal._solver.population import fit_population
 from gpucal._solver.prior import Prior
 from gpucal._solver.problem import Effort, Problem
+from gpucal._solver.shared import SharedBlock
 from gpucal._solver.terms import Terms
 
 # Each round's linear solve is this exact, relative to its step.
@@ -70,6 +71,8 @@ class Measurement(NamedTuple):
 
 class Converged(NamedTuple):
     point: Point
+    # The back end's design and weights are still those of this, from before the last step.
+    measured: Measurement
     remaining: float
     obstacle: Obstacle | None = None
 
@@ -85,9 +88,17 @@ class Rounds:
     ) -> None:
         self.problem, self.terms, self.search = problem, terms, search
         self.tol, self.effort = tol, effort
+        self.shared: SharedBlock | None = None
+        self._earlier: CoupledSolver | None = None
         if terms:
-            problem.backend.configure(terms.design(terms.start))
-            self._information = terms.information(terms.size)
+            problem.backend.configure(design := terms.design(terms.start))
+            self.shared = terms.block(design, terms.size)
+
+    def remeasure_shared(self, point: Point) -> None:
+        """For weights that have changed."""
+        if self.terms:
+            self.problem.backend.configure(design := self.design(point))
+            self.shared = self.terms.block(design, len(point.unknowns))
 
     def begin(self, offsets: Floats, prior: Prior) -> Point:
         unknowns = np.r_[offsets, self.terms.start[len(offsets) :] if self.terms else []]
@@ -127,16 +138,19 @@ class Rounds:
             ridge[terms.scales] = 0 if point.scale_ridge is None else point.scale_ridge
         hierarchy = point.prior.hierarchy
         timeline = point.timeline if point.timeline and len(point.timeline.changing) else None
-        if hierarchy or timeline:
-            return CoupledSolver(
+        if hierarchy or timeline or self.shared:
+            self._earlier = CoupledSolver(
                 problem,
                 measured.diagonal,
                 ridge=ridge,
                 hierarchy=hierarchy,
                 timeline=timeline,
+                shared=self.shared,
+                earlier=self._earlier,
                 held=held,
                 scales=scales,
             )
+            return self._earlier
         gauge = centring_gauge(ridge, problem.size)
         return LinearSolver(
             problem, measured.diagonal, ridge=ridge, gauge=gauge, held=held, scales=scales
@@ -184,11 +198,11 @@ class Rounds:
     def with_scale_prior(self, point: Point, measured: Measurement, variance: float) -> Point:
         """``variance`` is that of a pair of unit weight."""
         terms, mean_weight = self.terms, self.problem.mean_weight
-        if terms is None or not terms.fits_scales:
+        if terms is None or self.shared is None or not terms.fits_scales:
             return point
         noise = max(variance, 1e-6 * mean_weight)
         if not point.scales_free and not terms.walk_is_significant(
-            point.unknowns, self._information, noise
+            point.unknowns, self.shared.information, noise
         ):
             return point
         # Without noise, a channel of constant charge would leave its scale undetermined.
@@ -236,10 +250,12 @@ class Rounds:
             point = point.moved(velocity)
             remaining = _remaining(sizes, float(np.abs(velocity).max()), tol)
             if remaining <= tol:
-                break
+                return Converged(point, measured, remaining)
             if len(sizes) - int(np.argmin(sizes)) > _MOST_ROUNDS_WITHOUT_PROGRESS:
-                return Converged(point, remaining, Obstacle("wandering"))
-        return Converged(point, remaining)
+                return Converged(
+                    point, self.measure(point, mixture), remaining, Obstacle("wandering")
+                )
+        return Converged(point, self.measure(point, mixture), remaining)
 
 
 def firmness_of(weighed: Weighed) -> float:

@@ -35,8 +35,8 @@ class PlainSearch:
     def fit(self, point: Point) -> Fit:
         rounds, problem = self._rounds, self._problem
         point, sharing, noise = self.settle(point)
-        point, remaining, obstacle = rounds.converge(point, None)
-        solver = rounds.solver(point, rounds.measure(point, None))
+        point, measured, remaining, obstacle = rounds.converge(point, None)
+        solver = rounds.solver(point, measured)
         sums = problem.backend.sweep(point.unknowns, problem.cuts)
         design = rounds.design(point)
         return Fit(problem, design, point, solver, sums, remaining, obstacle, None, sharing, noise)

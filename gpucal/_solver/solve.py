@@ -105,7 +105,7 @@ def solve(problem: Problem, given: Given, settings: Settings, progress: Progress
         history=np.array(effort.history),
         errors=errors,
         terms=terms,
-        term_errors=term_errors(fit, terms) if terms else None,
+        term_errors=term_errors(fit, rounds.shared) if rounds and terms else None,
         levels=level_fits(fit, prior, offsets, samples) if isinstance(prior, LevelPrior) else [],
         course=_course(rounds, fit, samples) if rounds else None,
     )

@@ -6,12 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucal._backends.base import Load
 from gpucal._backends.model import Curve, Design, Term
 from gpucal._base.types import Floats
-from gpucal._solver.linear import LinearSolver
 from gpucal._solver.problem import Problem
 from gpucal._solver.settings import Settings
+from gpucal._solver.shared import SharedBlock
 
 _CHARGES, _DISTANCES = ("q1", "q2"), ("d1", "d2")
 _MOST_KNOTS = 32
@@ -104,29 +103,16 @@ class Terms:
         chi_square = curve @ information[:knots, :knots] @ curve / variance
         return bool(chi_square > knots + 4 * (2 * knots) ** 0.5)
 
-    def information(self, unknowns: int) -> Floats:
-        """The part of JᵀWJ on the shared unknowns that no change of offsets can mimic."""
-        problem, rows = self._problem, self.shared
-        if not len(rows):
-            return np.empty((0, 0))
-        backend = problem.backend
-        solver = LinearSolver(problem, backend.project(Load.DIAGONAL, np.zeros(problem.size)))
-        information, diagonal = np.empty((len(rows), len(rows))), np.empty(len(rows))
-        for column, row in enumerate(rows):
-            vector = np.zeros(unknowns)
-            vector[row] = 1
-            pull = backend.product(vector)
-            diagonal[column] = pull[row]
-            mimic = solver.solve(pull[: problem.size], 1e-12, share=1e-6).correction
-            vector[: problem.size] = -mimic
-            information[:, column] = backend.product(vector)[rows]
-        information = (information + information.T) / 2
-        scale = 1 / np.sqrt(np.maximum(diagonal, 1e-300))
-        shares, modes = np.linalg.eigh(information * scale * scale[:, None])
-        if shares[0] < _LEAST_SHARE:
-            by_distance = self.distance_unit and modes[-1, 0] ** 2 > 0.5 / len(rows)
+    def block(self, design: Design, unknowns: int) -> SharedBlock | None:
+        """For the back end's present weights and design; None if no shared unknown is free."""
+        if not len(self.shared):
+            return None
+        block = SharedBlock.measured(self._problem, design, self.shared, unknowns)
+        share, mode = block.weakest()
+        if share < _LEAST_SHARE:
+            by_distance = self.distance_unit and mode[-1] ** 2 > 0.5 / len(mode)
             raise AbsorbedTermError("distance" if by_distance else "walk")
-        return information
+        return block
 
 
 def _knots(charges: Floats, hits: int) -> tuple[Floats, int]:

@@ -18,9 +18,10 @@ from gpucal._solver.fit import Fit
 from gpucal._solver.population import fit_population
 from gpucal._solver.problem import reciprocal
 from gpucal._solver.references import References
-from gpucal._solver.terms import Terms
+from gpucal._solver.shared import SharedBlock
 
-_LEAST_SAMPLES, _MOST_SAMPLES = 8, 1024
+# The fewest samples: where the pairs are known to have no bottleneck, and otherwise.
+_FEW_SAMPLES, _LEAST_SAMPLES, _MOST_SAMPLES = 3, 8, 1024
 # Sampling stops when nine channels in ten have their error to this share.
 _PRECISION = 0.06
 _WORST_PRECISION = 0.2
@@ -38,12 +39,13 @@ def own_variance(fit: Fit) -> tuple[Floats, float]:
     return own * scatter + (1 - own) * pooled * left_free, pooled
 
 
-def term_errors(fit: Fit, terms: Terms) -> Floats:
-    firmness = 1.0 if fit.separation is None else float(np.median(fit.separation.firmness))
-    variance, errors = own_variance(fit)[1] / firmness**2, np.zeros(terms.size)
-    errors[terms.shared] = np.sqrt(
-        variance * np.diag(np.linalg.inv(terms.information(len(fit.unknowns))))
-    )
+def term_errors(fit: Fit, shared: SharedBlock | None) -> Floats:
+    """One for each unknown; zero but for the shared ones."""
+    errors = np.zeros(len(fit.unknowns))
+    if shared:
+        firmness = 1.0 if fit.separation is None else float(np.median(fit.separation.firmness))
+        variance = own_variance(fit)[1] / firmness**2
+        errors[shared.rows] = np.sqrt(variance * np.diag(np.linalg.inv(shared.information)))
     return errors
 
 
@@ -120,22 +122,15 @@ class Bootstrap:
         fit, held, channels = self._fit, self._references.held, self._fit.problem.size
         inverse, ridge = self._inverse, fit.solver.system.ridge[:channels]
         exact = (own_variance(fit)[0] + self._variance * fit.sharing * ridge) * inverse**2
-        # Two estimates are kept, since the exact part only adds noise where it is not the main one.
-        totals, squares = np.zeros((2, channels)), np.zeros((2, channels))
+        least = max(_LEAST_SAMPLES if fit.problem.gap is None else _FEW_SAMPLES, len(first))
+        sums = np.zeros((3, channels))
         samples = first if is_rough else chain(first, (self.sample() for _ in count()))
         for number, (deviation, covered, _, _) in enumerate(samples, 1):
-            estimates = np.array([deviation**2, deviation**2 - covered**2 + exact])
-            totals += estimates
-            squares += estimates**2
+            sums += covered**2, covered * deviation, deviation**2
             progress("errors", number, None)
-            if number < max(_LEAST_SAMPLES, len(first)):
+            if number < least:
                 continue
-            means = totals / number
-            noise = np.sqrt(np.maximum(squares / number - means**2, 0) / (number - 1))
-            noise[0] = means[0] * np.sqrt(2 / number)
-            use_exact = (noise[1] <= noise[0]) & (means[1] > 0) & ~held
-            mean = np.where(use_exact, means[1], means[0])
-            precision = np.where(use_exact, noise[1], noise[0]) * reciprocal(2 * mean)
+            mean, precision = (values * ~held for values in _variances(sums, number, exact))
             is_precise = (
                 np.quantile(precision, 0.9) < _PRECISION and precision.max() < _WORST_PRECISION
             )
@@ -145,6 +140,29 @@ class Bootstrap:
         hold = 1 - (1 - self._firmness) * self._weight * inverse
         shrinkage = ridge * inverse * ~held
         return np.asarray(np.sqrt(mean / hold**2 + shrinkage**2 * fit.point.prior.slack))
+
+
+def _variances(sums: Floats, samples: int, exact: Floats) -> tuple[Floats, Floats]:
+    """Of the deviations, and the relative precision of their roots.
+
+    A deviation is a multiple of its covered part, whose variance is ``exact``, and a rest. The
+    multiple is much the same for all channels, so that each borrows it from the others.
+    """
+    own, cross, total = sums
+    scale = reciprocal(exact)
+    common = float((cross * scale).sum() / ((own * scale).sum() + 1e-300))
+    rest = np.maximum(total - 2 * common * cross + common**2 * own, 0) / samples
+    rest = np.maximum(rest, exact * np.median(rest * scale) / 2) + 1e-12 * exact + 1e-300
+    own = np.maximum(own, 1e-9 * rest)
+    beyond, noise = cross / own - common, rest / own
+    population = fit_population(beyond, noise)
+    spread = population.variance + population.doubt + population.excess
+    belief = spread / (spread + noise)
+    factor, doubt = common + belief * beyond, belief * noise
+    left = np.maximum(total - 2 * factor * cross + factor**2 * own, 0) / samples
+    variance = exact * (factor**2 + doubt) + left
+    error = np.sqrt(4 * exact**2 * factor**2 * doubt + 2 * left**2 / samples)
+    return variance, error * reciprocal(2 * variance)
 
 
 def pooled_ratios(squares: list[Floats], expected: Floats) -> Floats:

@@ -188,18 +188,20 @@ class CompiledBackend(Backend):
             sample.columns["weight"] = weight * (factors.of(sample, absent=1.0) if factors else 1)
         return sample
 
-    def thinned(self, pairs: int) -> Backend | None:
+    def thinned(self, pairs: int, *, with_columns: bool = False) -> Backend | None:
         machine, held, stride = self._machine, self._pairs, self._pairs.rows // pairs
         if stride < _THINNING_GAIN or self._merged is not None:
             return None
         rows = machine.empty(pairs, np.int64)
         machine.run("Thin", pairs, count=pairs, stride=stride, rows=rows)
+        names = self.outline.columns.keys() - {"weight", "event"} if with_columns else ()
+        columns = {name: held.column(name) for name in names} | {"weight": self._weight}
         thin = PackedPairs(
             channels=self.outline.channels,
             first=take(machine, held.first, rows),
             second=take(machine, held.second, rows),
             delta=machine.zeros(pairs),
-            columns={} if self._weight is None else {"weight": take(machine, self._weight, rows)},
+            columns={k: take(machine, v, rows) for k, v in columns.items() if v is not None},
         )
         sample = CompiledBackend(machine, thin)
         sample._may_merge = False

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from gpucal._backends.graph import clock_tick
 from gpucal._backends.model import residuals
 from gpucal._base.hashing import lots
 from gpucal._base.types import Array, Floats
+from gpucal._data.pairs import PackedPairs
 from gpucal._solver.changes.search import Noise
 from gpucal._solver.fit import Fit, Separation
 from gpucal._solver.robust.cross_talk import find_cross_talk
@@ -26,11 +27,13 @@ _SAMPLE_PAIRS = 1 << 15
 _MOST_SETTLING_ROUNDS = 60
 _MOST_TRIES, _MOST_REVISIONS = 4, 40
 _HELD_ROUNDS = 3
+_MANY_CHANNELS = 2000
 _ROUNDS_A_TEST = 8
 # The logarithm of a channel's variance over the common one.
 _WIDENED = math.log(25)
 # Higher odds only show that the fit is lost, and would hide the peak from a search.
 _MOST_SEARCH_ODDS = 4.0
+_MOSTLY_SIGNAL = 0.65
 _COST_OF_A_SPIKE = 3.0
 # Below this many pairs for each offset, residuals say little about the noise.
 _REDUNDANT = 3
@@ -79,7 +82,8 @@ class RobustSearch:
             state = best
         state = self._revised(state)
         for attempt in range(_MOST_TRIES + 1):
-            ties = self._ties(state, may_move=attempt < _MOST_TRIES)
+            problem.probe_again()
+            ties = self._ties(state, may_move=attempt < _MOST_TRIES, is_probed=True)
             if not ties.shifts.any():
                 break
             state = self._revised(self._settle(_moved(state, ties.shifts)))
@@ -94,6 +98,16 @@ class RobustSearch:
         squares = self._residuals(point) ** 2
         variance = float(np.minimum(squares, np.quantile(squares, 0.99)).mean())
         estimate = Estimate.first(self._sample, variance, self._least_variance, odds=0.1)
+        # With pairs to spare, a channel that the narrowing peak leaves behind is found again later.
+        if self._problem.gap is not None and not point.timeline:
+            residual = self._residuals(point)
+            for _ in range(_MOST_SETTLING_ROUNDS):
+                wider, estimate = (
+                    estimate,
+                    learn_common(estimate, self._sample, residual, hold_width=False),
+                )
+                if estimate.variance > 0.8 * wider.variance:
+                    break
         return State(point, estimate, Sharing())
 
     def _shows_no_noise(self, means: Point) -> bool:
@@ -186,9 +200,20 @@ class RobustSearch:
                 estimate = learn_variances(estimate, weighed, sharing)
         return State(point, replace(estimate, blur=blur), sharing, weighed, float(cost))
 
+    @cached_property
+    def _whole_links(self) -> PackedPairs:
+        """The pairs of some channels. Of very many links, a random sample holds none twice."""
+        problem = self._problem
+        share = len(problem.sample) / problem.census.pairs
+        if share == 1 or problem.size < _MANY_CHANNELS:
+            return problem.sample
+        chosen = lots(np.arange(problem.size)) < max(share / 2, _MANY_CHANNELS / 20 / problem.size)
+        chance = len(problem.sample) / max(problem.counts[chosen].sum(), 1)
+        return problem.backend.sample(chosen * min(chance, 1.0))
+
     def _narrower(self, state: State) -> State | None:
         """What looks like the peak may be a peaked background, with the signal on top of it."""
-        sample, settled = self._problem.sample, state.estimate
+        sample, settled = self._whole_links, state.estimate
         if settled.cross_talk is not None:
             sample = sample.select(settled.cross_talk.of(sample, absent=0.0) == 0)
         residual = residuals(sample, self._rounds.design(state.point), state.point.unknowns)
@@ -234,7 +259,7 @@ class RobustSearch:
         talk = state.estimate.cross_talk
         return state.cost + (0 if talk is None else _COST_OF_A_SPIKE * len(talk.first))
 
-    def _ties(self, state: State, may_move: bool) -> Ties:
+    def _ties(self, state: State, may_move: bool, is_probed: bool = False) -> Ties:
         counts, estimate = self._problem.counts, state.estimate
         share = (counts if state.weighed is None else state.weighed.signal) / counts
         usual = float(np.median(share))
@@ -256,14 +281,20 @@ class RobustSearch:
             ties = search(parts=hierarchy.tree.kin, doubtful=np.zeros(len(counts), bool))
             if self._whole_units or ties.shifts.any():
                 return ties
-        alone = np.arange(len(counts), dtype=np.int32)
-        return search(parts=alone, doubtful=rejected | (estimate.own_variance > 2))
+        parts = np.arange(len(counts), dtype=np.int32)
+        doubtful = rejected | (estimate.own_variance > 2)
+        # Where the weights are mostly signal and have no bottleneck, the sound channels are tied.
+        if is_probed and self._problem.gap is not None and usual > _MOSTLY_SIGNAL:
+            sound, group = (self._problem.exposure == 0) & ~doubtful, self._problem.group
+            lowest = np.full(self._problem.groups, len(parts), np.int32)
+            np.minimum.at(lowest, group[sound], parts[sound])
+            parts[sound] = lowest[group[sound]]
+        return search(parts=parts, doubtful=doubtful)
 
     def _finish(self, state: State, parts: Array) -> Fit:
         rounds, problem, mixture = self._rounds, self._problem, state.estimate.mixture
-        problem.probe_again()
-        point, remaining, obstacle = rounds.converge(state.point, mixture)
-        measured = rounds.measure(point, mixture)
+        rounds.remeasure_shared(state.point)
+        point, measured, remaining, obstacle = rounds.converge(state.point, mixture)
         weighed = measured.weighed
         assert weighed is not None
         # A channel's own firmness is noisy unless it has many pairs.

@@ -57,26 +57,29 @@ def find_ties(
     """From these ``parts`` on. ``doubtful`` channels join only a part that can judge them."""
     ties, unknowns = Ties(parts, np.zeros(problem.size)), point.unknowns
     own_parts = point.prior.own_parts(unknowns[: problem.size])
-    quota = max(_PAIRS_A_CHANNEL, _SAMPLE_PAIRS / problem.size)
-    sample = problem.backend.sample(quota / problem.counts)
     for attempt in range(_MOST_SAMPLES):
-        sample = _without_cross_talk(sample, mixture)
+        if len(np.unique(problem.group.astype(np.int64) << 32 | ties.parts)) == problem.groups:
+            break
+        sample = _without_cross_talk(_across(problem, ties.parts), mixture)
         candidates = candidates_of(sample, residuals(sample, design, unknowns), mixture, odds)
         before = ties
         merger = _Merger(sample, candidates, own_parts, point.prior.variance, sharing)
         while merged := merger.merge(ties, doubtful, may_move=may_move and attempt > 0):
             ties = merged
-        if len(np.unique(problem.group.astype(np.int64) << 32 | ties.parts)) == problem.groups:
-            break
         if attempt and ties is before:
             return merger.place_lone_channels(ties, may_move=may_move)
-        crossing = np.bincount(ties.parts, problem.backend.counts(ties.parts), problem.size)
-        chance = max(2 * _SAMPLE_PAIRS / np.count_nonzero(crossing), quota) / np.maximum(
-            crossing, 1
-        )
-        sample = problem.backend.sample(chance[ties.parts], ties.parts)
         doubtful = np.zeros(problem.size, bool)
     return ties
+
+
+def _across(problem: Problem, parts: Array) -> PackedPairs:
+    """A sample of the pairs between parts, with about as many of each part."""
+    if (parts == np.arange(problem.size)).all():
+        quota = max(_PAIRS_A_CHANNEL, _SAMPLE_PAIRS / problem.size)
+        return problem.backend.sample(quota / problem.counts)
+    crossing = np.bincount(parts, problem.backend.counts(parts), problem.size)
+    quota = max(2 * _SAMPLE_PAIRS / np.count_nonzero(crossing), _PAIRS_A_CHANNEL)
+    return problem.backend.sample((quota / np.maximum(crossing, 1))[parts], parts)
 
 
 def _without_cross_talk(sample: PackedPairs, mixture: Mixture) -> PackedPairs:
