@@ -47,7 +47,7 @@ def odd_channels(evidence: Evidence, blamed: Array) -> Iterator[Finding]:
         )
         yield Finding("wide", text, worst_first(wide, excess), status="wide")
     if partners.any():
-        text = "{channels} pair with a wide channel, which blurs their constants; use --robust"
+        text = "a wide partner blurs the constants of {channels}; use --robust"
         yield Finding("wide", text, worst_first(partners, excess))
 
 

@@ -13,8 +13,8 @@ from gpucal._base.errors import InputError
 from gpucal._base.shown import Shown
 from gpucal._base.types import Array, Floats
 from gpucal._base.words import counted, some_of
-from gpucal._checks.culprits.blame import blame_shifts
 from gpucal._checks.culprits.culprit import Culprit, culprit_findings, verdicts
+from gpucal._checks.culprits.in_constants import blame_shifts
 from gpucal._checks.findings import entry, inherited_findings, reported, worst_first
 from gpucal._data.calibration import Calibration, latest
 from gpucal._data.channels import find_channels
@@ -72,7 +72,7 @@ def compare(
     layout = completed(Layout(map, levels, detector), new if new.units else old)
     units = unit_map(layout)
     notes = [*_remarks(old, new), *map_notes(units, old.channels)]
-    old, new = latest(old), latest(new)
+    whole, old, new = (old, new), latest(old), latest(new)
     in_old, in_new = _rows_in(old, new), _rows_in(new, old)
     after = np.flatnonzero(in_old >= 0)
     before, channels = in_old[after], new.channels[after]
@@ -83,7 +83,7 @@ def compare(
     excluded = Exclusions(new.settings.get("exclude", ())).among(old.channels)
     by_old_row = np.full((2, len(old.channels)), np.nan)
     by_old_row[:, before] = shifts, errors
-    culprits = blame_shifts(old, new, in_new, by_old_row[0], by_old_row[1], excluded, sigmas, units)
+    culprits = blame_shifts(*whole, in_new, by_old_row[0], by_old_row[1], excluded, sigmas, units)
     codes = verdicts(culprits, len(old.channels))
     significant = (np.abs(shifts) > sigmas * errors) | (codes[before] == "moved")
     beyond = np.abs(shifts) > (np.inf if threshold is None else threshold)

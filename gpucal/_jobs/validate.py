@@ -14,9 +14,10 @@ from gpucal._base.errors import InputError
 from gpucal._base.shown import Shown
 from gpucal._base.types import Array, Floats, Progress, no_progress
 from gpucal._base.words import some_of
-from gpucal._checks.culprits.blame import Blame, blame_residuals
 from gpucal._checks.culprits.culprit import Culprit, culprit_findings, verdicts
+from gpucal._checks.culprits.in_pairs import Blame, blame_residuals
 from gpucal._checks.culprits.leftover import Leftover
+from gpucal._checks.culprits.rates import Rates
 from gpucal._checks.findings import entry, inherited_findings, reported
 from gpucal._data.calibration import Calibration
 from gpucal._data.intervals import FILE
@@ -89,7 +90,8 @@ def validate(
     held = calibration.at(intervals[effect.last_interval].last) if intervals else calibration
     left = Leftover(effect.residuals, len(channels), effect.cores[1].width, effect.tick)
     excluded = Exclusions(effect.choices.get("exclude", ())).among(channels)
-    blame = blame_residuals(left, held, effect.seen, excluded, units)
+    live = np.isfinite(held.offsets) & ~excluded
+    blame = blame_residuals(left, held, Rates(effect.seen, calibration.pairs, live), live, units)
     findings = [
         *inherited_findings(doubts(calibration)),
         *_of_the_whole(effect, blame),

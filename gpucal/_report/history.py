@@ -26,6 +26,7 @@ def history_sections(result: Calibration, roster: Roster) -> Iterator[Section]:
         return
     figure = Figure(intervals.column, "change of the offset (ns)", height=380)
     figure.layout["legend"] = {"font": {"size": 11}}
+    figure.axes(xaxis={"exponentformat": "none"})
     first, last = intervals.first.astype(float), float(intervals.last[-1])
     last += intervals.last.dtype.kind != "f"  # so that the last run has a length too
     if first[0] > _A_DATE:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
 from importlib.util import find_spec
@@ -63,13 +63,21 @@ class Heading(NamedTuple):
         rows = "".join(
             f'<tr><th style="{cell};font-weight:500;white-space:nowrap;opacity:.7">{escape(label)}'
             f'</th><td style="{cell}">{escape(text)}</td></tr>'
-            for label, text in self.rows
+            for label, text in _shortened(self.rows)
         )
         return (
             _box(tone, f"<b>{escape(self.verdict)}</b>", items)
             + _box("notes", "", notes) * bool(notes)
             + f'<table style="border-collapse:collapse;margin:.8em 0">{rows}</table>'
         )
+
+
+def _shortened(rows: Iterable[tuple[str, str]], most: int = 5) -> Iterator[tuple[str, str]]:
+    """A long list under one label would push the plots out of sight."""
+    place = 0
+    for label, text in rows:
+        if (place := 0 if label else place + 1) <= most:
+            yield label, text if place < most else "…"
 
 
 def _box(tone: str, top: str, items: Sequence[str]) -> str:

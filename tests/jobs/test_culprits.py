@@ -146,6 +146,16 @@ def test_channels_with_only_their_boards_constant_are_silent_once(runs):
     assert blamed(gpucal.validate(pairs, new)) == {}
 
 
+def test_a_late_jump_that_the_constants_follow_is_no_fault():
+    sample = random_graph(20, 16_000)
+    run = np.arange(16_000) // 2000
+    table = delayed(sample.table, [3], 2.0 * (run == 7)) | {"run": run}
+    result = gpucal.calibrate(table, by="run")
+    assert list(result.intervals) == [(0, 6), (7, 7)]
+    assert blamed(gpucal.validate(table, result)) == {}
+    assert blamed(gpucal.compare(result, gpucal.calibrate(table, where="run == 7"))) == {}
+
+
 def test_failures_of_the_threshold_that_are_within_their_errors_are_listed(runs):
     _, old, pairs = runs
     new = gpucal.calibrate(delayed(pairs, [5], 1.0), errors=True)

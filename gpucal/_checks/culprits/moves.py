@@ -17,6 +17,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from gpucal._base.types import Array, Floats
 from gpucal._checks.culprits.culprit import Culprit
 from gpucal._checks.culprits.lineup import Lineup, Span
+from gpucal._checks.evidence import core_width
 
 # Channels whose shifts differ by this share have still moved together.
 _ALIKE = 0.1
@@ -33,9 +34,14 @@ def significance_bar(sigmas: float, channels: int) -> float:
     return math.sqrt(sigmas**2 + 2 * math.log(max(channels / 1000, 1)))
 
 
-def typical_pull(pulls: Floats) -> float:
+def _typical_pull(pulls: Floats) -> float:
     """The standard deviation of values about zero, whatever the outliers."""
     return float(np.median(np.abs(pulls))) / _MEDIAN_SIZE if len(pulls) else 0.0
+
+
+def excess_of(pulls: Floats) -> float:
+    """Real pairs are seldom as independent as errors assume. Most channels show by how much."""
+    return max(core_width(pulls), 1.0) if len(pulls) > 2 else 1.0
 
 
 def find_moves(
@@ -178,5 +184,5 @@ def _shared_error(shifts: Floats, errors: Floats) -> float:
 
     It is large along a chain. Few channels cannot show that it is small.
     """
-    own = typical_pull(np.diff(shifts) / np.hypot(errors[1:], errors[:-1]))
+    own = _typical_pull(np.diff(shifts) / np.hypot(errors[1:], errors[:-1]))
     return math.sqrt(min(max(1 - own**2, 0) + 2.3 / math.sqrt(len(shifts)), 1))

@@ -11,6 +11,8 @@ from gpucal._base.types import Array, Floats
 from gpucal._checks.culprits.culprit import Culprit
 from gpucal._checks.culprits.lineup import Lineup
 
+# The statuses that say a channel's own residuals are wrong.
+NOISY = ("wide", "two_peaks")
 # A channel's pairs over those expected of it: to be silent, and to be hot.
 _SILENT, _HOT = 0.05, 3.0
 # −ln of the chance that is allowed for a false alarm anywhere in the detector.
