@@ -71,9 +71,10 @@ def row(name, table, keywords, rounds):
     cpu = race(fit, rounds)[0]["cpu"]
     cells = [name, f"{cpu:.2f}"]
     for arrays in table, {key: cupy.asarray(column) for key, column in table.items()}:
+        cupy.counts.clear()
         host = min(host_seconds(arrays, keywords) for _ in range(rounds))
         cells += [f"{host:.2f}", f"{cpu / host:.1f}"]
-    return cells
+    return [*cells, f"{cupy.counts['bytes_down'] / rounds / 1e6:.0f}"]
 
 
 def main():
@@ -88,7 +89,11 @@ def main():
         row("chain of 2,000", chain(pairs), {}, rounds=3),
     ]
     header = "fit", "`cpu`, s", "host arrays: host's s", "ceiling", "device arrays: host's s"
-    show(f"{pairs:,} simulated pairs, with the device's work free", (*header, "ceiling"), rows)
+    show(
+        f"{pairs:,} simulated pairs, with the device's work free",
+        (*header, "ceiling", "MB back"),
+        rows,
+    )
 
 
 if __name__ == "__main__":

@@ -52,21 +52,3 @@ rows = [
     ),
 ]
 show("Counted in the CPU emulation", ("what", "count"), rows)
-
-
-def bytes_down(pairs, fit):
-    sys.modules["cupy"] = cupy = standin.Cupy()
-    table = gpucal.simulate("sfgd", size=(4, 4, 4), pairs=pairs).table
-    gpucal.calibrate({name: cupy.asarray(column) for name, column in table.items()}, **fit)
-    return f"{cupy.counts['bytes_down'] / 1e6:.1f}"
-
-
-SIZES = 1 << 18, 1 << 20
-FITS = {
-    "plain": {},
-    "`--robust`": {"robust": True},
-    "`--walk shared`": {"walk": "shared"},
-    "`--errors`": {"errors": True},
-}
-rows = [(name, *(bytes_down(pairs, fit) for pairs in SIZES)) for name, fit in FITS.items()]
-show("MB that come back from arrays on the GPU", ("fit", *(f"{n:,} pairs" for n in SIZES)), rows)
