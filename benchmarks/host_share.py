@@ -59,22 +59,26 @@ class QuickCupy(standin.Cupy):
 
 
 def host_seconds(table, keywords):
+    """Also the iterations."""
     BUSY.clear()
     start = time.perf_counter()
-    gpucal.calibrate(gpucal.Pairs(**table), backend="cupy", **keywords)
-    return time.perf_counter() - start - busy_seconds()
+    result = gpucal.calibrate(gpucal.Pairs(**table), backend="cupy", **keywords)
+    return time.perf_counter() - start - busy_seconds(), result.summary["iterations"]
 
 
-def row(name, table, keywords, rounds):
+def rows_of(name, table, keywords, rounds):
     sys.modules["cupy"] = cupy = QuickCupy()
     fit = {"cpu": lambda: gpucal.calibrate(gpucal.Pairs(**table), backend="cpu", **keywords)}
-    cpu = race(fit, rounds)[0]["cpu"]
-    cells = [name, f"{cpu:.2f}"]
-    for arrays in table, {key: cupy.asarray(column) for key, column in table.items()}:
+    cpu, result = (found["cpu"] for found in race(fit, rounds))
+    resident = {key: cupy.asarray(column) for key, column in table.items()}
+    for place, arrays in ("host", table), ("GPU", resident):
         cupy.counts.clear()
-        host = min(host_seconds(arrays, keywords) for _ in range(rounds))
-        cells += [f"{host:.2f}", f"{cpu / host:.1f}"]
-    return [*cells, f"{cupy.counts['bytes_down'] / rounds / 1e6:.0f}"]
+        host, iterations = min(host_seconds(arrays, keywords) for _ in range(rounds))
+        yield (
+            *(name, place, f"{cpu:.2f}", f"{host:.2f}", f"{cpu / host:.1f}"),
+            f"{cupy.counts['bytes_down'] / rounds / 1e6:.0f}",
+            f"{result.summary['iterations']}, {iterations}",
+        )
 
 
 def main():
@@ -84,16 +88,12 @@ def main():
     for method in "get", "set", "fill":
         setattr(standin.ndarray, method, on_device(getattr(standin.ndarray, method)))
     rows = [
-        row("plain", superfgd(pairs), {}, rounds=3),
-        row("`--robust`", superfgd(pairs, accidentals=0.1), {"robust": True}, rounds=1),
-        row("chain of 2,000", chain(pairs), {}, rounds=3),
+        *rows_of("plain", superfgd(pairs), {}, rounds=3),
+        *rows_of("`--robust`", superfgd(pairs, accidentals=0.1), {"robust": True}, rounds=1),
+        *rows_of("chain of 2,000", chain(pairs), {}, rounds=3),
     ]
-    header = "fit", "`cpu`, s", "host arrays: host's s", "ceiling", "device arrays: host's s"
-    show(
-        f"{pairs:,} simulated pairs, with the device's work free",
-        (*header, "ceiling", "MB back"),
-        rows,
-    )
+    header = "fit", "arrays on", "`cpu`, s", "host's share, s", "ceiling", "MB back", "iterations"
+    show(f"{pairs:,} simulated pairs, with the device's work free", header, rows)
 
 
 if __name__ == "__main__":

@@ -18,8 +18,8 @@ from gpucal._machines.sources import LIBRARY, checksum, kernels_folder
 _CACHE_LINE = 64
 _HUGE_PAGE = 1 << 21
 _REMEDY = (
-    "install a C++ compiler (g++ or clang++), then install gpucal again with "
-    "pip install --force-reinstall --no-deps --no-cache-dir"
+    "install a C++ compiler (g++ or clang++), and then in the gpucal checkout run "
+    '"pip install --force-reinstall --no-deps --no-cache-dir ."'
 )
 
 
