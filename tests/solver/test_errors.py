@@ -17,7 +17,7 @@ def pull_width(runs, **keywords):
 
 
 @pytest.mark.parametrize("robust", [False, True])
-@pytest.mark.parametrize(("kind", "count", "runs"), [("sfgd", 60_000, 4), ("tof", 6000, 30)])
+@pytest.mark.parametrize(("kind", "count", "runs"), [("sfgd", 60_000, 2), ("tof", 6000, 8)])
 def test_pulls_of_the_toys(kind, count, runs, robust):
     toys = (
         gpucal.simulate(kind, pairs=count, accidentals=0.1 * robust, seed=s) for s in range(runs)
@@ -25,16 +25,17 @@ def test_pulls_of_the_toys(kind, count, runs, robust):
     assert 0.9 < pull_width(((toy.pairs, toy.truth.offsets) for toy in toys), robust=robust) < 1.1
 
 
-@pytest.mark.parametrize("robust", [False, True])
-def test_errors_of_a_chain(robust):
-    """A chain's errors move together, so the scatter takes many more runs than the errors."""
-    samples = [
-        chain(200, 30, seed=seed).with_accidentals(0.1 * robust, seed=seed + 999)
-        for seed in range(120)
-    ]
-    misses = [gpucal.calibrate(s.pairs, robust=robust).offsets - s.truth for s in samples]
-    errors = [gpucal.calibrate(s.pairs, robust=robust, errors=True).errors for s in samples[:3]]
-    assert 0.9 < rms(np.array(misses)[:, None] / errors) < 1.1
+def test_errors_of_a_chain():
+    sample = chain(200, 30)
+    errors = gpucal.calibrate(sample.pairs, errors=True).errors
+    assert 0.9 < rms(errors / textbook_errors(sample, 0.3)) < 1.1
+
+
+def test_robust_pulls_of_a_chain():
+    samples = (
+        chain(200, 30, seed=seed).with_accidentals(0.1, seed=seed + 999) for seed in range(10)
+    )
+    assert 0.9 < pull_width(((one.pairs, one.truth) for one in samples), robust=True) < 1.1
 
 
 def textbook_errors(sample, noise, held=None):

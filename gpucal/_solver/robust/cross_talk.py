@@ -40,9 +40,12 @@ def find_cross_talk(
     residual = residuals(sample, design, unknowns)
     candidates = candidates_of(sample, sign * residual, estimate.mixture, estimate.odds)
     width = np.sqrt(np.bincount(link, candidates.variance) / counts)
+    # A spike that the fit has taken for the signal makes its own link look narrow.
+    width = np.maximum(width, np.quantile(width, 0.15))
     expected = np.bincount(link, np.abs(raw - residual)) / counts
     here, there = find_peaks(candidates, link)
     has_another = is_peak(there, Sharing()) & (there.near > here.near / 10)
+    has_another &= np.abs(there.centre) > 4 * width  # or it is the same peak's shoulder
 
     best: tuple[float, float, Array] = 0.0, 0.0, np.zeros(len(keys), bool)
     narrowest = max(estimate.width / 64, 1.2 * math.sqrt(estimate.least_variance))
@@ -58,7 +61,9 @@ def find_cross_talk(
         return None
     inside = np.abs(raw) < 1.5 * reach
     spread = max(math.sqrt(np.mean(raw[inside & talks[link]] ** 2)), narrowest / 2)
-    spiked = np.bincount(link, inside)[talks]
+    # What lies under the spike is judged from just beside it.
+    spiked, around = (np.bincount(link, np.abs(raw) < n * reach)[talks] for n in (1.5, 3))
+    spiked = np.maximum(2 * spiked - around, spiked / 2)
     knots = np.linspace(0, 5, 21)
     density = np.exp(-(knots**2) / 2) / (math.sqrt(2 * math.pi) * spread) * (knots < 5)
     odds = spiked / (counts[talks] - spiked + 0.5) * (1 + estimate.odds)
