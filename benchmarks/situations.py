@@ -1,11 +1,15 @@
 """Simulated situations that detectors meet: is the fit right, and does it say so when it is not?
 
-python benchmarks/situations.py [SITUATION ...] [--by-geometry] [--seeds N]
+python benchmarks/situations.py [SITUATION ...] [--jobs N] [--seeds N] [--details] [--by-geometry]
 """
 
 import argparse
+import os
 import sys
-from collections import Counter
+from collections import Counter, defaultdict
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
@@ -14,62 +18,69 @@ from common import show
 import gpucal
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-from tests.situations.catalogue import SITUATIONS, simulate
+from tests.situations.catalogue import SITUATIONS
 from tests.situations.geometries import GEOMETRIES
-from tests.situations.scoring import score
+from tests.situations.scoring import FITS, trial
 
-FITS = {"robust": {"robust": True, "errors": True}, "plain": {"errors": True}}
-HEADER = ["situation", "error / oracle's", "ok", "ok but wrong", "pull", "findings (share of fits)"]
-
-
-def scores(name, geometries, seeds, keywords):
-    """For each geometry, a score for each seed. A fit that is refused has none."""
-    found = {}
-    for geometry in geometries:
-        for seed in seeds:
-            run = simulate(name, geometry, seed)
-            try:
-                found.setdefault(geometry, []).append(score(run, run.calibrate(**keywords)))
-            except gpucal.NotDeterminableError as error:
-                print(f"{name}, {geometry}, seed {seed}: {error}", file=sys.stderr)
-    return {geometry: some for geometry, some in found.items() if some}
+COLUMNS = ["error", "ok", "wrong", "found"]
+DETAILS = ["pull", "culprits named", "others named", "findings"]
 
 
-def row(label, kind, by_geometry):
+def attempt(case, fits, backend):
+    try:
+        return trial(*case, fits, backend=backend)
+    except gpucal.NotDeterminableError as error:
+        print(f"{case} is left out: {error}", file=sys.stderr)
+        return {}
+
+
+def run_all(cases, arguments):
+    """The scores of each case, from processes of one thread each."""
+    for library in "OMP", "OPENBLAS", "MKL":
+        os.environ[f"{library}_NUM_THREADS"] = "1"
+    work = partial(attempt, fits=arguments.fits, backend=arguments.backend)
+    with ProcessPoolExecutor(arguments.jobs, get_context("spawn")) as pool:
+        for done, scores in enumerate(pool.map(work, cases), 1):
+            if sys.stderr.isatty():
+                print(f"{done} of {len(cases)}", end="\r", file=sys.stderr)
+            yield scores
+
+
+def share(values, digits=0):
+    known = [value for value in values if not np.isnan(value)]
+    return f"{np.mean(known):.{digits}%}" if known else ""
+
+
+def cells(situation, by_geometry, details):
     """The error is that of the worst geometry; the rest is over all fits."""
-    every = [one for some in by_geometry for one in some]
+    every = [one for some in by_geometry.values() for one in some]
     ratios = [
         np.sqrt(sum(one.error**2 for one in some) / sum(one.oracle**2 for one in some))
-        for some in by_geometry
+        for some in by_geometry.values()
     ]
-    pulls = [one.pull for one in every if one.ok]
-    codes = Counter(code for one in every for code in set(one.findings))
-    return [
-        label.replace("_", " "),
-        "" if kind == "fault" else f"{max(ratios):.2f}",
-        f"{np.mean([one.ok / one.channels for one in every]):.0%}",
-        f"{np.mean([one.silent / one.channels for one in every]):.1%}",
-        f"{np.sqrt(np.mean(np.square(pulls))):.2f}" if pulls else "",
-        ", ".join(f"`{code}` {count / len(every):.0%}" for code, count in codes.most_common()),
-    ]
+    expected = situation.finding
+    yield "" if situation.kind == "fault" else f"{max(ratios):.{2 if max(ratios) < 10 else 0}f}"
+    yield share(one.ok / one.channels for one in every)
+    yield share((one.silent / one.channels for one in every), digits=1)
+    yield share(expected in one.findings if expected else bool(one.findings) for one in every)
+    if details:
+        pulls = [one.pull for one in every if one.ok]
+        codes = Counter(code for one in every for code in set(one.findings))
+        yield f"{np.sqrt(np.mean(np.square(pulls))):.2f}" if pulls else ""
+        yield share(one.named for one in every)
+        yield share(one.misnamed for one in every)
+        yield ", ".join(f"`{code}` {n / len(every):.0%}" for code, n in codes.most_common())
 
 
-def rows(arguments, keywords, clean):
-    seeds = range(arguments.first_seed, arguments.first_seed + arguments.seeds)
-    for name, situation in SITUATIONS.items():
-        if arguments.situations and not {name, f"all-{situation.kind}"} & {*arguments.situations}:
-            continue
-        geometries = [one for one in arguments.geometries if one in situation.geometries]
-        found = scores(name, geometries, seeds, keywords)
-        if situation.kind == "clean":
-            clean += [bool(one.findings) for some in found.values() for one in some]
-        if arguments.by_geometry:
-            yield from (row(f"{name}, {key}", situation.kind, [found[key]]) for key in found)
-        elif found:
-            yield row(name, situation.kind, found.values())
+def row(name, geometry, by_fit, details):
+    situation = SITUATIONS[name]
+    label = name.replace("_", " ") + (f", {geometry}" if geometry else "")
+    expected = f"`{situation.finding}`" if situation.finding else situation.kind
+    sides = [cell for scores in by_fit.values() for cell in cells(situation, scores, details)]
+    return [label, expected, *sides]
 
 
-def main():
+def parse():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     names = [*SITUATIONS, "all-clean", "all-hard", "all-fault"]
     parser.add_argument("situations", nargs="*", help=f"any of {', '.join(names)}")
@@ -77,16 +88,42 @@ def main():
     parser.add_argument("--fits", nargs="+", choices=FITS, default=list(FITS))
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--jobs", type=int, default=1, help="processes, of one thread each")
+    parser.add_argument("--details", action="store_true", help=f"add {', '.join(DETAILS)}")
     parser.add_argument("--by-geometry", action="store_true", help="a row for each geometry")
     parser.add_argument("--backend", default="auto")
     arguments = parser.parse_args()
     if unknown := set(arguments.situations) - set(names):
         parser.error(f"no such situation: {', '.join(unknown)}")
+    if arguments.jobs < 1:
+        parser.error("--jobs must be at least 1")
+    return arguments
+
+
+def main():
+    arguments = parse()
+    cases = [
+        (name, geometry, arguments.first_seed + seed)
+        for name, situation in SITUATIONS.items()
+        if not arguments.situations or {name, f"all-{situation.kind}"} & {*arguments.situations}
+        for geometry in situation.geometries
+        if geometry in arguments.geometries
+        for seed in range(arguments.seeds)
+    ]
+    table, clean = defaultdict(lambda: defaultdict(lambda: defaultdict(list))), defaultdict(list)
+    for (name, geometry, _), scores in zip(cases, run_all(cases, arguments), strict=True):
+        for fit, score in scores.items():
+            table[name, geometry * arguments.by_geometry][fit][geometry].append(score)
+            if SITUATIONS[name].kind == "clean":
+                clean[fit].append(bool(score.findings))
+
+    header = ["situation", "expected"]
     for fit in arguments.fits:
-        clean, keywords = [], FITS[fit] | {"backend": arguments.backend}
-        show(" ".join(f"--{flag}" for flag in FITS[fit]), HEADER, rows(arguments, keywords, clean))
-        if clean:
-            print(f"\n{sum(clean)} of {len(clean)} clean fits have a finding.")
+        header += [f"{fit}: {COLUMNS[0]}", *COLUMNS[1:], *DETAILS * arguments.details]
+    rows = [row(*key, by_fit, arguments.details) for key, by_fit in table.items()]
+    show(f"Simulated situations; seeds for each geometry: {arguments.seeds}", header, rows)
+    for fit, flagged in clean.items():
+        print(f"\n{sum(flagged)} of {len(flagged)} {fit} fits of clean situations have a finding.")
 
 
 if __name__ == "__main__":

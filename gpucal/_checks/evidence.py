@@ -62,6 +62,21 @@ class Sample:
         leverage = share[self.first] + share[self.second]
         return np.asarray((1 - leverage) * (leverage <= _MOST_LEVERAGE))
 
+    @cached_property
+    def event(self) -> Array:
+        """A number for each pair's event. Without that column, a run of rows stands in."""
+        if "event" in self.pairs.columns:
+            names, numbers = np.unique(self.pairs.columns["event"], return_inverse=True)
+            if len(names) > 2:
+                return numbers
+        return np.asarray(self.row // RUN)
+
+    def events_by_channel(self, hits: Array | bool = True) -> Array:
+        """In how many events each channel has one of these hits, which have a row for each end."""
+        size = self._fit.problem.size
+        keys = self.event.astype(np.int64) * size + np.array([self.first, self.second])
+        return np.bincount(np.unique(keys[hits]) % size, minlength=size)
+
     def without(self, channels: Array) -> Array:
         """Which pairs have neither hit in one of these channels."""
         return np.asarray(~(channels[self.first] | channels[self.second]))

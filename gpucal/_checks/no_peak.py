@@ -54,6 +54,9 @@ def channels_without_peak(evidence: Evidence) -> Finding | None:
     edge, width = window_edge(evidence), np.sqrt(separation.mixture.variance)
     if edge is not None:
         lost |= (width > max(edge / 10, 5 * evidence.core)) & (problem.counts >= THIN_PAIRS)
+    if (thin := lost & (separation.signal < THIN_PAIRS - 0.5)).any() and evidence.sharing > 1.1:
+        # A few stray hits in bright events make many pairs, and say nothing of a peak.
+        lost &= ~thin | (evidence.sample(thin, 1000).events_by_channel() >= THIN_PAIRS)
     if not lost.any():
         return None
     window = "the window" if edge is None else f"the window of {edge:.3g} ns"

@@ -4,7 +4,6 @@ import numpy as np
 
 from gpucal._checks.evidence import Evidence
 from gpucal._checks.findings import Finding, worst_first
-from gpucal._data.origin import RUN
 
 _LEAST_HITS, _LEAST_SHARE = 20, 0.002
 
@@ -24,7 +23,10 @@ def piled_times(evidence: Evidence) -> Finding | None:
     for place in np.argsort(-excess)[:3]:
         hits = times == values[place]
         both, either = hits.all(axis=0), hits.any(axis=0)
-        if excess[place] < least / 2 or len(np.unique(some.row[either] // RUN)) < 3:
+        if excess[place] < least / 2 or len(np.unique(some.event[either])) < 3:
+            continue
+        # One hit of a bright event stands in many pairs.
+        if some.events_by_channel(hits).sum() < _LEAST_HITS / 2:
             continue
         misfit, one = np.abs(some.residual), either & ~both
         if np.count_nonzero(~either) < _LEAST_HITS:

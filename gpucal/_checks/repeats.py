@@ -4,6 +4,7 @@ import numpy as np
 
 from gpucal._backends.model import link_keys
 from gpucal._base.hashing import mixed
+from gpucal._base.types import Array
 from gpucal._checks.evidence import NEGLIGIBLE, Evidence, bits
 from gpucal._checks.findings import Finding
 from gpucal._data.origin import RUN
@@ -11,6 +12,8 @@ from gpucal._data.origin import RUN
 _LEAST_ROWS, _LEAST_SHARE = 5, 0.05
 # Beyond this share of copies, errors are a fifth too small.
 _HARMFUL_SHARE = 0.3
+# In ns. Times that differ by less do so through floating point.
+_ROUNDING = 1e-5
 
 
 def repeated_rows(evidence: Evidence) -> Finding | None:
@@ -26,7 +29,7 @@ def repeated_rows(evidence: Evidence) -> Finding | None:
     times, same_link = times[:, order], np.diff(link[order]) == 0
     copies = same_link & (times[:, 1:] == times[:, :-1]).all(axis=0)
     # Coarse times that are counted from a trigger agree by chance, but then others nearly do.
-    step = np.diff(np.unique(times)).astype(np.float64).min(initial=np.inf)
+    step = _step(times, same_link, evidence.origin.clock.unit)
     gaps = np.abs(np.subtract(times[:, 1:], times[:, :-1], dtype=np.float64)).max(axis=0)
     near = same_link & ~copies & (gaps < 3.5 * step)
     if copies.sum() < _LEAST_ROWS or near.sum() > 0.1 * copies.mean() * (~copies).sum():
@@ -44,6 +47,14 @@ def repeated_rows(evidence: Evidence) -> Finding | None:
         "they are; look for a file that is given twice, or pairs that are listed in both orders",
         evidence.everyone[: None if share > _HARMFUL_SHARE else 0],
     )
+
+
+def _step(times: Array, same_link: Array, unit: float) -> float:
+    """The grain of the times. Once constants are subtracted, it shows only within a link."""
+    overall = np.diff(np.unique(times)).astype(np.float64).min(initial=np.inf)
+    changes = np.abs(np.diff(np.subtract(times[0], times[1], dtype=np.float64)))[same_link]
+    changes = changes[changes * unit > _ROUNDING]
+    return float(max(overall, changes.min() if len(changes) else 0))
 
 
 def shared_hits(evidence: Evidence) -> Finding | None:

@@ -6,6 +6,9 @@ import numpy as np
 from scipy.linalg import solve
 
 from tests.samples import centred, rms
+from tests.situations.catalogue import SITUATIONS, simulate
+
+FITS = {"robust": {"robust": True, "errors": True}, "plain": {"errors": True}}
 
 
 class Score(NamedTuple):
@@ -20,6 +23,9 @@ class Score(NamedTuple):
     # The RMS of (offset − truth) / error over the channels that are ok.
     pull: float
     findings: tuple[str, ...]
+    # The shares of the culprits, and of the other channels, that the expected finding names.
+    named: float
+    misnamed: float
 
 
 def oracle(run):
@@ -39,16 +45,9 @@ def oracle(run):
     return np.where(seen, solve(normal, pull, assume_a="pos"), np.nan)
 
 
-def score(run, result):
-    truth, groups, ok = run.truth[result.channels], result.groups, result.status == "ok"
-    error, best = result.offsets - truth, oracle(run)[result.channels] - truth
-    known = np.isfinite(best)
-    known_groups = np.unique(groups[known], return_inverse=True)[1]
-
-    def distance(values):
-        return rms(centred(values[known], known_groups)) if known.any() else np.nan
-
-    pulls = [np.empty(0)]
+def _pulls(run, result):
+    error, groups = result.offsets - run.truth[result.channels], result.groups
+    ok, pulls = result.status == "ok", [np.empty(0)]
     for group in np.unique(groups[ok]):
         # Zero is arbitrary, so the channels that claim to be right are aligned among themselves.
         rows = ok & (groups == group)
@@ -58,14 +57,44 @@ def score(run, result):
             continue
         by_median = (error[rows] - np.median(error[rows])) / errors
         pulls[-1] = min(pulls[-1], by_median, key=lambda values: (np.abs(values) > 5).sum())
-    pulls = np.concatenate(pulls)
+    return np.concatenate(pulls)
+
+
+def score(run, result, expected=None, best=None):
+    """``expected`` is the code that should name the culprits; ``best`` is the oracle's answer."""
+    truth, ok = run.truth[result.channels], result.status == "ok"
+    best = np.full(len(truth), np.nan) if best is None else best[result.channels]
+    known = np.isfinite(best)
+    known_groups = np.unique(result.groups[known], return_inverse=True)[1]
+
+    def distance(values):
+        return rms(centred(values[known], known_groups)) if known.any() else np.nan
+
+    findings, pulls = result.summary["findings"], _pulls(run, result)
+    named = misnamed = np.nan
+    if run.culprits is not None:
+        listed = [name for one in findings if one["code"] == expected for name in one["channels"]]
+        is_named, is_culprit = np.isin(result.channels, listed), run.culprits[result.channels]
+        named = is_named[is_culprit].mean() if is_culprit.any() else np.nan
+        misnamed = is_named[~is_culprit].mean()
     return Score(
-        error=distance(error),
-        oracle=distance(best),
+        error=distance(result.offsets - truth),
+        oracle=distance(best - truth),
         uncalibrated=distance(truth),
         channels=len(ok),
         ok=int(ok.sum()),
         silent=int((np.abs(pulls) > 5).sum()),
         pull=rms(pulls) if len(pulls) else np.nan,
-        findings=tuple(finding["code"] for finding in result.summary.get("findings", ())),
+        findings=tuple(finding["code"] for finding in findings),
+        named=named,
+        misnamed=misnamed,
     )
+
+
+def trial(name, geometry, seed, fits, **keywords):
+    """The score of each of these fits, by its name."""
+    situation, run = SITUATIONS[name], simulate(name, geometry, seed)
+    # No constants are right under a fault, so there is nothing for the oracle to say.
+    best = None if situation.kind == "fault" else oracle(run)
+    results = {fit: run.calibrate(**FITS[fit], **keywords) for fit in fits}
+    return {fit: score(run, result, situation.finding, best) for fit, result in results.items()}
