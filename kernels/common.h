@@ -130,15 +130,6 @@ PORTABLE void stream(const Column& column, i64 start, i64 rows) {
     if (is_plain(column)) stream<MOST>((const u64*)column.data, start, rows);
 }
 
-template <int MOST>
-PORTABLE void read_floats(const float* values, i64 start, int size, double (&out)[MOST],
-                          double absent) {
-    if (values)
-        for (int k = 0; k < size; ++k) out[k] = values[start + k];
-    else
-        for (int k = 0; k < MOST; ++k) out[k] = absent;
-}
-
 // Rows in the list of channels: 16 bits each, or 32 if `wide`.
 struct Index {
     void* data;

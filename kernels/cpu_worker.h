@@ -67,6 +67,19 @@ struct CpuWorker {
         *(Two*)sums += Two{first, second};
     }
 
+    // The cells beyond the first `used` may be left with any value.
+    template <int N>
+    void add_all(double* sums, const double (&values)[N], [[maybe_unused]] int used = N) {
+        typedef double All __attribute__((vector_size(8 * N), aligned(8)));
+        *(All*)sums += *(const All*)values;
+    }
+
+    template <int N>
+    void copy_all(const double* cells, double (&values)[N]) {
+        typedef double All __attribute__((vector_size(8 * N), aligned(8)));
+        *(All*)values = *(const All*)cells;
+    }
+
     // Reductions over all workers, each called once at the end of a loop.
     void total(double* sum, double value) { wait(sum, value, true); }
     void total_by_group(double* sums, int group, double value) { total(sums + group, value); }
@@ -105,9 +118,10 @@ struct CpuWorker {
     // For x <= 0: exp x = 2^k exp r with |r| <= ln(2) / 2, by Taylor's series.
     double exp(double x) {
         double shifted = greater(x, -700.0) * 1.4426950408889634 + 0x1.8p52, k = shifted - 0x1.8p52;
-        double r = (greater(x, -700.0) - k * 0x1.62e42feep-1) - k * 0x1.a39ef35793c76p-33, sum = 1;
-#pragma GCC unroll 12
-        for (int n = 12; n; --n) sum = 1 + sum * (r * (1.0 / n));
+        double r = (greater(x, -700.0) - k * 0x1.62e42feep-1) - k * 0x1.a39ef35793c76p-33;
+        double coefficient = 1.0 / 39916800, sum = coefficient;  // 1 / 11!
+#pragma GCC unroll 11
+        for (int n = 11; n; --n) sum = sum * r + (coefficient *= n);
         double power = same_bits<double>((same_bits<u64>(shifted) + 1023) << 52);
         return x < -700 ? 0.0 : sum * power;
     }
@@ -118,8 +132,8 @@ struct CpuWorker {
         double m = same_bits<double>(bits - ((exponent - 1023) << 52));
         double k = same_bits<double>(exponent | 0x4330000000000000ull) - (0x1p52 + 1023);
         double s = (m - 1) / (m + 1), sum = 0;
-#pragma GCC unroll 10
-        for (int n = 19; n > 0; n -= 2) sum = sum * (s * s) + 2.0 / n;
+#pragma GCC unroll 8
+        for (int n = 15; n > 0; n -= 2) sum = sum * (s * s) + 2.0 / n;
         return k * 0.6931471805599453 + s * sum + (x - x);  // the last passes NaN on
     }
 };

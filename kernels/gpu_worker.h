@@ -34,6 +34,16 @@ struct GpuWorker {
         add(sums + 1, second);
     }
 
+    template <int N>
+    __device__ void add_all(double* sums, const double (&values)[N], int used = N) {
+        for (int n = 0; n < used; ++n) add(sums + n, values[n]);
+    }
+
+    template <int N>
+    __device__ void copy_all(const double* cells, double (&values)[N]) {
+        for (int n = 0; n < N; ++n) values[n] = cells[n];
+    }
+
     // The reductions cost one atomic a warp. Every lane of the warp must call them.
     __device__ void total(double* sum, double value) {
         for (int gap = WARP / 2; gap; gap /= 2) value += __shfl_xor_sync(ALL_LANES, value, gap);

@@ -166,7 +166,8 @@ LOOP void run(const Draw& args, Worker& worker) {
             int k = Worker::BATCH > 1 ? hopeful[n] : 0;
             u32 a = index_at(args.pairs.first, start + k),
                 b = index_at(args.pairs.second, start + k);
-            marks[k] = (lot[k] < greater(args.chance[a], args.chance[b])) & joins(args.parts, a, b);
+            bool is_drawn = lot[k] < greater(args.chance[a], args.chance[b]);
+            marks[k] = is_drawn & joins(args.parts, a, b);
         }
     });
 }

@@ -4,9 +4,12 @@
 #define GPUCAL_MIXTURE_H
 #include "model.h"
 
-// A channel's row of the table: the sums in the order of Weighed, and at its end the inputs.
-enum { WEIGHT, PULL, CURVATURE, COST, SIGNAL, STRAY, EXPECTED_STRAY, SCATTER, FREEDOM, LEVERAGE };
-enum { OFFSET = 12, VARIANCE, BLUR, ODDS, ROW };
+// A channel's row of the table has three parts, each of which a CPU moves as one vector: the sums
+// to which a pair adds the same for both hits, the other sums, and the inputs.
+enum { WEIGHT, CURVATURE, COST, SIGNAL, STRAY, EXPECTED_STRAY, ALIKE };
+enum { PULL, SCATTER, FREEDOM, LEVERAGE };
+enum { OFFSET, VARIANCE, BLUR, ODDS };
+enum { OWN = 8, INPUTS = 12, ROW = 16 };
 
 struct Weigh {
     Model model;  // with the given weights
@@ -26,6 +29,25 @@ struct Weigh {
     Table table;  // [model.pairs.channels * 16]
 };
 
+// A batch of an array that may be absent, and then has one value throughout.
+template <int MOST>
+struct Optional {
+    const float* values;
+    alignas(64) double batch[MOST];
+
+    PORTABLE Optional(const float* values, double absent) : values(values) {
+        for (int k = 0; k < MOST; ++k) batch[k] = absent;
+    }
+
+    PORTABLE void read(i64 start, int size, i64 rows) {
+        if (!values) return;
+        stream<MOST>(values, start, rows);
+        for (int k = 0; k < size; ++k) batch[k] = values[start + k];
+    }
+
+    PORTABLE double operator[](int k) const { return batch[k]; }
+};
+
 // Zero where the power would be subnormal, which is slow.
 PORTABLE double fourth_power(double x) {
     x = x < 1e-75 ? 0.0 : x;
@@ -33,73 +55,82 @@ PORTABLE double fourth_power(double x) {
 }
 
 LOOP void run(const Weigh& args, Worker& worker) {
-    constexpr int MOST = Worker::BATCH;
+    constexpr int MOST = Worker::BATCH, PART = MOST > 16 ? 16 : MOST;
     double* table = worker.mine(args.table);
+    Optional<MOST> given(args.model.pairs.weight, 1), background(args.background, 0);
+    Optional<MOST> talk_odds(args.cross_talk, 0), spike(args.spike, 0);
+    Optional<MOST> by_charge1(args.by_charge1, 1), by_charge2(args.by_charge2, 1);
     worker.batches(0, args.model.pairs.rows, [&](i64 start, int size) {
         Batch<MOST, ROW> batch(args.model.pairs, start, size);
-        double r[MOST], given[MOST], background[MOST], talk_odds[MOST], spike[MOST];
-        double v1[MOST], v2[MOST], blur[MOST], odds[MOST];
-        stream<MOST>(args.background, start, args.model.pairs.rows);
-        stream<MOST>(args.weight, start, args.model.pairs.rows);
-        const double* target = targets(args.model, batch, r);
-        read_floats(args.model.pairs.weight, start, size, given, 1);
-        read_floats(args.background, start, size, background, 0);
-        read_floats(args.cross_talk, start, size, talk_odds, 0);
-        read_floats(args.spike, start, size, spike, 0);
-        read_floats(args.by_charge1, start, size, v1, 1);
-        read_floats(args.by_charge2, start, size, v2, 1);
+        i64 rows = args.model.pairs.rows;
+        stream<MOST>(args.weight, start, rows);
+        given.read(start, size, rows), background.read(start, size, rows);
+        talk_odds.read(start, size, rows), spike.read(start, size, rows);
+        by_charge1.read(start, size, rows), by_charge2.read(start, size, rows);
+        alignas(64) double spare[MOST], first[MOST][4], second[MOST][4];
+        const double* target = targets(args.model, batch, spare);
         ONE_BY_ONE(k, size) {
-            const double *a = table + batch.first[k], *b = table + batch.second[k];
-            r[k] = target[k] - (a[OFFSET] - b[OFFSET]);
-            v1[k] *= a[VARIANCE];
-            v2[k] *= b[VARIANCE];
-            blur[k] = a[BLUR] + b[BLUR];
-            odds[k] = a[ODDS] * b[ODDS];
+            worker.copy_all(table + batch.first[k] + INPUTS, first[k]);
+            worker.copy_all(table + batch.second[k] + INPUTS, second[k]);
         }
 
-        double sums[FREEDOM + 1][MOST], share[MOST];
-        for (int k = 0; k < size; ++k) {
-            double precision = 1 / greater(v1[k] + v2[k], args.least_variance);
-            double z2 = r[k] * r[k] * precision, height = sqrt(precision * 0.15915494309189535);
+        alignas(64) double alike[MOST][OWN], own1[MOST][4], own2[MOST][4];
+        float weights[MOST];
+        auto explain = [&](int k) {
+            const double *a = first[k], *b = second[k];
+            double r = target[k] - (a[OFFSET] - b[OFFSET]), odds = a[ODDS] * b[ODDS];
+            double v1 = by_charge1[k] * a[VARIANCE], v2 = by_charge2[k] * b[VARIANCE];
+            double precision = 1 / greater(v1 + v2, args.least_variance);
+            double z2 = r * r * precision, height = sqrt(precision * 0.15915494309189535);
             // Each Gaussian is the fourth power of the next wider one.
             double widest = worker.exp(z2 * (-1.0 / 32)), wide = fourth_power(widest);
             double core = args.core * height * fourth_power(wide);
             double tail = args.tail / 2 * height * wide, far = args.far_tail / 4 * height * widest;
-            double stray = odds[k] * background[k];
+            double stray = odds * background[k];
             double total = core + tail + far + stray + talk_odds[k] * spike[k] + 1e-300;
-            double per_total = 1 / total, per_odds = 1 / (1 + odds[k] + talk_odds[k]);
+            double per_total = 1 / total, per_odds = 1 / (1 + odds + talk_odds[k]);
 
             double signal = (core + tail + far) * per_total;
             double u1 = (core + tail / 4 + far / 16) * per_total;
             double u2 = (core + tail / 16 + far / 256) * per_total;
             double scale = given[k] * args.unit * precision;
             // The sums must hold the weight as later passes read it.
-            float weight = (float)lesser(u1 * scale, 3e38);
-            args.weight[start + k] = weight;
-            sums[WEIGHT][k] = weight;
-            sums[PULL][k] = weight * r[k];
-            sums[CURVATURE][k] = (u1 - (u2 - u1 * u1) * z2) * scale;
-            sums[COST][k] = -given[k] * worker.log(total * per_odds);
-            sums[SIGNAL][k] = signal;
-            sums[STRAY][k] = stray * per_total;
-            sums[EXPECTED_STRAY][k] = odds[k] * per_odds;
-            sums[SCATTER][k] = u1 * z2;
-            sums[FREEDOM][k] = greater(signal - u1 * blur[k] * precision, 0.0);
-            share[k] = v1[k] / (v1[k] + v2[k]);
+            float weight = weights[k] = (float)lesser(u1 * scale, 3e38);
+            alike[k][WEIGHT] = weight;
+            alike[k][CURVATURE] = (u1 - (u2 - u1 * u1) * z2) * scale;
+            alike[k][COST] = -given[k] * worker.log(total * per_odds);
+            alike[k][SIGNAL] = signal;
+            alike[k][STRAY] = stray * per_total;
+            alike[k][EXPECTED_STRAY] = odds * per_odds;
+            // Nothing reads these cells, but a compiler vectorises only rows that are whole.
+            alike[k][ALIKE] = u1, alike[k][ALIKE + 1] = u2;
+
+            double freedom = greater(signal - u1 * (a[BLUR] + b[BLUR]) * precision, 0.0);
+            auto share = [&](double* own, double sign, double f) {
+                own[PULL] = sign * weight * r;
+                own[SCATTER] = f * (u1 * z2);
+                own[FREEDOM] = f * freedom;
+                own[LEVERAGE] = f * (f * freedom);
+            };
+            double f = v1 / (v1 + v2);
+            share(own1[k], 1, f);
+            share(own2[k], -1, 1 - f);
+        };
+        // In parts, so that the next batch's rows arrive during the arithmetic.
+        for (int part = 0; part < size; part += PART) {
+            ONE_BY_ONE(k, PART) {
+                batch.look_ahead(part + k, table, batch.AHEAD);
+                batch.look_ahead(part + k, table + OWN, batch.AHEAD);
+            }
+            for (int k = part, end = lesser(part + PART, size); k < end; ++k) explain(k);
         }
 
+        for (int k = 0; k < size; ++k) args.weight[start + k] = weights[k];
         ONE_BY_ONE(k, size) {
-            auto add = [&](double* row, double sign, double f) {
-                worker.add_two(row + WEIGHT, sums[WEIGHT][k], sign * sums[PULL][k]);
-                worker.add_two(row + CURVATURE, sums[CURVATURE][k], sums[COST][k]);
-                worker.add_two(row + SIGNAL, sums[SIGNAL][k], sums[STRAY][k]);
-                worker.add_two(row + EXPECTED_STRAY, sums[EXPECTED_STRAY][k], f * sums[SCATTER][k]);
-                worker.add_two(row + FREEDOM, f * sums[FREEDOM][k], f * f * sums[FREEDOM][k]);
-            };
-            batch.look_ahead(k, table, batch.AHEAD);
-            batch.look_ahead(k, table + OFFSET, batch.AHEAD);
-            add(table + batch.first[k], 1, share[k]);
-            add(table + batch.second[k], -1, 1 - share[k]);
+            worker.add_all(table + batch.first[k], alike[k], ALIKE);
+            worker.add_all(table + batch.second[k], alike[k], ALIKE);
+            worker.add_all(table + batch.first[k] + OWN, own1[k]);
+            worker.add_all(table + batch.second[k] + OWN, own2[k]);
         }
     });
 }

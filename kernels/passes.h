@@ -104,7 +104,7 @@ struct Project {
 template <int MOST>
 PORTABLE void read_scales(const Project& args, i64 start, int size, double (&scale)[MOST]) {
     const float* weight = args.model.pairs.weight;
-    read_floats(weight, start, size, scale, 1);
+    for (int k = 0; k < size; ++k) scale[k] = weight_at(weight, start + k);
     if (args.load == NOISE && weight)
         for (int k = 0; k < size; ++k) scale[k] = sqrt(scale[k]);
     if (!args.seed) return;

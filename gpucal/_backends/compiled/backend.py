@@ -31,6 +31,11 @@ _MERGING_GAIN = 8
 _WORTH_MERGING = 1 << 15
 # Probing a sample takes about as many passes as it saves, so it must be this much smaller.
 _THINNING_GAIN = 6
+# The sums in a row of the table of kernels/mixture.h, with its two spare cells.
+_WEIGHED = (
+    *("weight", "curvature", "cost", "signal", "stray", "expected_stray", "", ""),
+    *("pull", "scatter", "freedom", "leverage"),
+)
 
 
 class CompiledBackend(Backend):
@@ -255,7 +260,8 @@ class CompiledBackend(Backend):
             table=table.record,
         )
         self._set_weights(weight)
-        return Weighed(*table.collect(len(Weighed._fields)))
+        sums = zip(_WEIGHED, table.collect(len(_WEIGHED)), strict=True)
+        return Weighed(**{name: column for name, column in sums if name})
 
     def _projection(
         self, load: Load, seed: int, table: SumTable, vector: Resident | None, out: Resident
