@@ -4,14 +4,16 @@ python benchmarks/report_cost.py [--pairs N]
 """
 
 import argparse
+import resource
+import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.parquet as pq
-from common import COLUMNS, race, show
-from process import GPUCAL, measure
+from common import COLUMNS, show
+from process import GPUCAL
 
 import gpucal
 from gpucal._detectors.description import make_detector, read_description
@@ -26,6 +28,13 @@ def write_inputs(folder, pairs):
     pq.write_table(pa.table({name: made.table[name] for name in COLUMNS}), folder / "pairs.parquet")
     places = make_detector(read_description(made.detector)).places
     pq.write_table(pa.table(made.map | places), folder / "map.parquet")
+
+
+def cpu_time(*command):
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    subprocess.run(list(map(str, command)), capture_output=True, check=True)
+    after = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
 
 
 def main():
@@ -43,17 +52,15 @@ def main():
         }
         for command, (rounds, *arguments) in commands.items():
             plain = *GPUCAL, command, *arguments
-            runs = {"without": plain, "with": (*plain, "--report", page)}
-            times, _ = race(
-                {key: lambda run=run: measure(*run) for key, run in runs.items()}, rounds
-            )
+            turns = [(cpu_time(*plain), cpu_time(*plain, "--report", page)) for _ in range(rounds)]
+            without, reporting = map(min, zip(*turns, strict=True))
             drawn = "no browser"
             if chromium.PROGRAM and chromium.DRIVER:
                 with chromium.start() as browser:
                     drawn = f"{min(chromium.show(browser, page) for _ in range(2)):.1f}"
-            figures = *times.values(), times["with"] / times["without"], page.stat().st_size / 1e6
+            figures = without, reporting, reporting / without, page.stat().st_size / 1e6
             rows.append((command, *(f"{figure:.2f}" for figure in figures), drawn))
-    header = "command", "without, s", "with --report, s", "ratio", "page, MB", "all drawn, s"
+    header = "command", "CPU s", "with `--report`", "ratio", "page, MB", "all drawn, s"
     show("55,888 simulated channels", header, rows)
 
 
