@@ -1,10 +1,18 @@
-"""Channels that fire together, which a robust fit has allowed for."""
+"""Channels that fire together. A robust fit allows for them, and a plain one does not."""
 
 import numpy as np
 
+from gpucal._backends.model import link_keys
+from gpucal._base.types import Array
 from gpucal._base.words import counted, some_of
-from gpucal._checks.evidence import Evidence
+from gpucal._checks.evidence import Evidence, Sample
 from gpucal._checks.findings import Finding
+
+# A spike lies within this share of the peak's width from zero. Of a signal's pairs within one
+# width, at most the second share lie there.
+_REACH, _BY_CHANCE = 1 / 3, 0.4
+# In standard deviations: for some link to show a spike, and for the others to count once one has.
+_CLEAR, _PROBABLE = 5.0, 3.0
 
 
 def cross_talk(evidence: Evidence) -> Finding | None:
@@ -21,3 +29,29 @@ def cross_talk(evidence: Evidence) -> Finding | None:
         rows[np.argsort(places)],
         status=None,
     )
+
+
+def spiked_links(evidence: Evidence) -> Array:
+    """The keys of the links that have a narrow spike at t1 − t2 = 0 which is not their signal."""
+    if not evidence.has_times:
+        return np.empty(0, np.int64)
+    some = evidence.excerpt
+    apart, link = np.abs(some.raw) / evidence.core, link_keys(some.first, some.second)
+    keys, spiked = np.unique(link[apart < _REACH], return_counts=True)
+    keys, spiked = keys[spiked >= 10], spiked[spiked >= 10]
+    if not len(keys) or evidence.tick > _REACH * evidence.core / 2:
+        return keys[:0]
+    mine = np.isin(link, keys)
+    place = np.searchsorted(keys, link[mine])
+    near, pairs = np.bincount(place, apart[mine] < 1), np.bincount(place)
+    excess = (spiked - _BY_CHANCE * near) / np.sqrt(near * evidence.sharing / 4)
+    # A spike that stands alone where the fit expects it is the signal of two sharp channels.
+    residual = np.where(some.first < some.second, some.residual, -some.residual)[mine]
+    misfit = np.abs(np.bincount(place, residual)) / np.sqrt(pairs * evidence.sharing)
+    excess *= (near < 0.85 * pairs) | (misfit > _PROBABLE * evidence.core)
+    return np.asarray(keys[(excess > _PROBABLE) & (excess.max() > _CLEAR)])
+
+
+def in_spike(evidence: Evidence, some: Sample, links: Array) -> Array:
+    on_links = np.isin(link_keys(some.first, some.second), links)
+    return np.asarray(on_links & (np.abs(some.raw) < _REACH * evidence.core))

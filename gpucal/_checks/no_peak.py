@@ -50,7 +50,9 @@ def channels_without_peak(evidence: Evidence) -> Finding | None:
         return None
     expected = problem.counts * max(evidence.signal_share, 0.1)
     alone = np.bincount(separation.parts)[separation.parts] == 1
-    lost = alone & (separation.signal < expected / 3) & (expected > THIN_PAIRS * evidence.sharing)
+    # Channels that lie far out together still have a peak with each other.
+    loose = alone | ~problem.main_part(separation.parts)
+    lost = loose & (separation.signal < expected / 3) & (expected > THIN_PAIRS * evidence.sharing)
     edge, width = window_edge(evidence), np.sqrt(separation.mixture.variance)
     if edge is not None:
         lost |= (width > max(edge / 10, 5 * evidence.core)) & (problem.counts >= THIN_PAIRS)

@@ -84,6 +84,10 @@ class Slices:
         def relative(values: Floats) -> Floats:
             return against_majority(values, group, floats, tolerance).reshape(self._shape)
 
+        # A robust fit may be off in all slices alike, which must not decide the majority.
+        lasting = (held * relative(shifts)).sum(axis=0) * reciprocal(held.sum(axis=0))
+        shifts = shifts - np.tile(lasting, self._shape[0])
+
         # The shifts have taken up the residuals of thin links, so none counts as very small.
         noise, scatter = np.maximum(np.abs(left), 0.8 * width), np.zeros(self._shape)
         for seed in range(1, 1 + _PROBES):

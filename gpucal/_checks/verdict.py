@@ -18,6 +18,7 @@ from gpucal._checks.links import cut_off_by, weak_links
 from gpucal._checks.locked_clock import locked_pulser
 from gpucal._checks.no_peak import channels_without_peak, no_peak_at_all
 from gpucal._checks.pile_up import piled_times
+from gpucal._checks.pulled import pulled_means
 from gpucal._checks.references import contradicting_references
 from gpucal._checks.repeats import repeated_rows, shared_hits
 from gpucal._checks.s12 import wrong_s12
@@ -50,6 +51,7 @@ _OF_CHANNELS = (
     channels_without_peak,
     moved_within_unit,
 )
+_OF_SHAPE = ("second_peak", "wide", "heavy_tails")
 _OTHERS = (cross_talk, unfitted_walk, contradicting_references, shared_hits, unmapped)
 
 
@@ -87,6 +89,7 @@ def _findings(evidence: Evidence) -> list[Finding]:
         is_explained = bool(blamed.any())
         add(*odd_channels(evidence, blamed))
         add(heavy_tails(evidence, blamed, is_explained))
+        add(pulled_means(evidence, blamed, any(finding.code in _OF_SHAPE for finding in found)))
     if not blamed.all():
         add(weak_links(evidence, blamed))
     if not blamed.all():

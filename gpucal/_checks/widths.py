@@ -15,6 +15,8 @@ from gpucal._checks.statuses import THIN_PAIRS
 _WIDE, _SEARCHED = 2.5, 1.8
 _SAMPLE_PAIRS, _LEAST_QUOTA = 300_000, 60
 _BINS = 128
+# In standard deviations: for a second peak, and for one where several channels clearly have one.
+_CLEAR, _LIKE = 4.5, 3.0
 
 
 def odd_channels(evidence: Evidence, blamed: Array) -> Iterator[Finding]:
@@ -126,13 +128,14 @@ def _two_peaks(evidence: Evidence, some: Sample, used: Array, searched: Array) -
     cells = place[inside] * _BINS + bins[inside].astype(np.intp)
     running = np.bincount(cells, minlength=number * _BINS).reshape(number, _BINS).cumsum(axis=1)
     counts = running[:, 4:] - running[:, :-4]
-    found = np.zeros(number, bool)
+    clarity = np.zeros(number)
     for heights in counts, counts[:, ::-1]:
         top = heights.max(axis=1, keepdims=True)
         beyond = np.arange(heights.shape[1]) > heights.argmax(axis=1, keepdims=True)
         valley = np.minimum.accumulate(np.where(beyond, heights, top), axis=1)
-        significant = heights - valley > 4.5 * np.sqrt((heights + valley) * evidence.sharing)
-        found |= (significant & (heights > top / 8) & (valley < 0.5 * heights)).any(axis=1)
+        rise = (heights - valley) / np.sqrt(np.maximum(heights + valley, 1) * evidence.sharing)
+        is_peak = (heights > top / 8) & (valley < 0.5 * heights)
+        clarity = np.maximum(clarity, (rise * is_peak).max(axis=1))
     double = np.zeros(evidence.size, bool)
-    double[searched] = found
+    double[searched] = clarity > (_LIKE if np.count_nonzero(clarity > _CLEAR) > 2 else _CLEAR)
     return double

@@ -75,6 +75,9 @@ def score(run, result, expected=None, best=None):
     if run.culprits is not None:
         listed = [name for one in findings if one["code"] == expected for name in one["channels"]]
         is_named, is_culprit = np.isin(result.channels, listed), run.culprits[result.channels]
+        # Where most of a group moved, nothing can tell that from the rest moving.
+        most = np.bincount(result.groups, is_culprit) > np.bincount(result.groups) / 2
+        is_culprit = is_culprit ^ most[result.groups]
         named = is_named[is_culprit].mean() if is_culprit.any() else np.nan
         misnamed = is_named[~is_culprit].mean()
     return Score(

@@ -1,0 +1,97 @@
+"""A quick part of benchmarks/situations.py."""
+
+import numpy as np
+import pytest
+
+from tests.situations.catalogue import SITUATIONS, simulate
+from tests.situations.scoring import FITS, score, trial
+
+
+def rotation(kind):
+    """Each situation once, in turn on each geometry and with each fit."""
+    names = [name for name, situation in SITUATIONS.items() if situation.kind == kind]
+    for turn, name in enumerate(names):
+        geometries = SITUATIONS[name].geometries
+        yield name, geometries[turn % len(geometries)], list(FITS)[turn % 2]
+
+
+@pytest.mark.parametrize(("name", "geometry", "fit"), list(rotation("fault")))
+def test_a_fault_is_found(name, geometry, fit):
+    # Over background, plain means can only say that a robust fit is needed.
+    fit = "robust" if name == "window_misses_peak" else fit
+    run, expected = simulate(name, geometry), SITUATIONS[name].finding
+    result = run.calibrate(**FITS[fit])
+    found = score(run, result, expected)
+    assert expected in found.findings
+    assert found.silent < 0.01 * found.channels
+    assert {finding["text"] for finding in result.summary["findings"]} <= set(result.warnings)
+    if run.culprits is not None:
+        assert found.named > 0.8
+        # A second peak shows at both ends of a pair, whereas a change is solved for.
+        assert found.misnamed < (0.15 if expected == "second_peak" else 0.02)
+
+
+@pytest.mark.parametrize(("name", "geometry", "fit"), list(rotation("clean")))
+def test_a_clean_fit_has_no_finding(name, geometry, fit):
+    found = trial(name, geometry, 0, [fit])[fit]
+    assert found.findings == ()
+    assert found.ok >= 0.9 * found.channels
+    assert found.silent == 0
+    assert found.error < 1.25 * found.oracle
+
+
+@pytest.mark.parametrize(
+    ("name", "geometry"),
+    [
+        ("mixed_resolution", "modules"),
+        ("resolution_by_charge", "tof"),
+        ("afterpulses", "tof"),
+        ("flat_background_70", "tof"),
+        ("gaussian_background_70", "modules"),
+        ("hot_channel", "tof"),
+        ("cross_talk", "tof"),
+    ],
+)
+def test_a_robust_fit_is_near_the_oracle(name, geometry):
+    found = trial(name, geometry, 0, ["robust"])["robust"]
+    assert found.error < 1.25 * found.oracle
+    assert found.ok >= 0.9 * found.channels
+    assert found.silent < 0.01 * found.channels
+
+
+@pytest.mark.parametrize("name", [name for name, _, _ in rotation("hard")])
+def test_plain_means_are_not_wrong_in_silence(name):
+    found = trial(name, "tof", 0, ["plain"])["plain"]
+    assert found.silent < 0.01 * found.channels
+
+
+@pytest.mark.parametrize(
+    ("name", "fit"),
+    [
+        ("clean", "plain"),
+        ("afterpulses", "robust"),
+        ("afterpulses", "plain"),
+        ("cross_talk", "plain"),
+        ("late_jump", "plain"),
+        ("time_walk", "plain"),
+        ("window_cuts_peak", "plain"),
+        ("undeclared_wrap", "plain"),
+        ("repeated_rows", "plain"),
+    ],
+)
+def test_the_order_of_a_pairs_hits_does_not_matter(name, fit):
+    run = simulate(name, "planes")
+    shuffled, table = run.calibrate(**FITS[fit]), dict(run.table)
+    swap = table["t1"] > table["t2"]  # the earlier hit comes first, as after --window
+    run.table["s12"] = np.where(swap, -table["s12"], table["s12"])
+    for column in {"ch", "t", "q"} & {key[:-1] for key in table}:
+        hits = np.array([table[f"{column}1"], table[f"{column}2"]])
+        run.table[f"{column}1"], run.table[f"{column}2"] = np.where(swap, hits[::-1], hits)
+    ordered = run.calibrate(**FITS[fit])
+
+    assert ordered.offsets == pytest.approx(shuffled.offsets, abs=1e-3)
+    assert ordered.errors == pytest.approx(shuffled.errors, rel=0.01)
+    assert ordered.status.tolist() == shuffled.status.tolist()
+    assert ordered.summary["findings"] == shuffled.summary["findings"]
+    for key in "resolution_before", "resolution_after", "peak_resolution", "background_share":
+        assert ordered.summary.get(key) == pytest.approx(shuffled.summary.get(key), rel=1e-3)
