@@ -7,6 +7,7 @@ from gpucal._base.types import Array
 from gpucal._base.words import counted, some_of
 from gpucal._checks.evidence import Evidence, Sample
 from gpucal._checks.findings import Finding
+from gpucal._data.clock import lattice_step
 
 # A spike lies within this share of the peak's width from zero. Of a signal's pairs within one
 # width, at most the second share lie there.
@@ -39,8 +40,8 @@ def spiked_links(evidence: Evidence) -> Array:
     apart, link = np.abs(some.raw) / evidence.core, link_keys(some.first, some.second)
     keys, spiked = np.unique(link[apart < _REACH], return_counts=True)
     keys, spiked = keys[spiked >= 10], spiked[spiked >= 10]
-    if not len(keys) or evidence.tick > _REACH * evidence.core / 2:
-        return keys[:0]
+    if not len(keys):
+        return keys
     mine = np.isin(link, keys)
     place = np.searchsorted(keys, link[mine])
     near, pairs = np.bincount(place, apart[mine] < 1), np.bincount(place)
@@ -49,7 +50,14 @@ def spiked_links(evidence: Evidence) -> Array:
     residual = np.where(some.first < some.second, some.residual, -some.residual)[mine]
     misfit = np.abs(np.bincount(place, residual)) / np.sqrt(pairs * evidence.sharing)
     excess *= (near < 0.85 * pairs) | (misfit > _PROBABLE * evidence.core)
-    return np.asarray(keys[(excess > _PROBABLE) & (excess.max() > _CLEAR)])
+    if excess.max() <= _CLEAR:
+        return keys[:0]
+    # A coarse clock makes spikes too. Once constants are subtracted, it shows only within a link.
+    raw = np.where(some.first < some.second, some.raw, -some.raw)[mine]
+    order = np.lexsort((raw, place))
+    tick = lattice_step(np.diff(raw[order])[np.diff(place[order]) == 0], least=1)
+    is_fine = max(tick, evidence.tick) < _REACH * evidence.core / 2
+    return np.asarray(keys[(excess > _PROBABLE) & is_fine])
 
 
 def in_spike(evidence: Evidence, some: Sample, links: Array) -> Array:

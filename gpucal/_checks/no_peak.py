@@ -52,7 +52,10 @@ def channels_without_peak(evidence: Evidence) -> Finding | None:
     alone = np.bincount(separation.parts)[separation.parts] == 1
     # Channels that lie far out together still have a peak with each other.
     loose = alone | ~problem.main_part(separation.parts)
-    lost = loose & (separation.signal < expected / 3) & (expected > THIN_PAIRS * evidence.sharing)
+    is_busy = expected > THIN_PAIRS * evidence.sharing
+    lost = loose & (separation.signal < expected / 3) & is_busy
+    # Among many accidentals, a few agree by chance.
+    lost |= (separation.signal < np.minimum(expected / 5, 2 * THIN_PAIRS)) & is_busy
     edge, width = window_edge(evidence), np.sqrt(separation.mixture.variance)
     if edge is not None:
         lost |= (width > max(edge / 10, 5 * evidence.core)) & (problem.counts >= THIN_PAIRS)

@@ -89,9 +89,9 @@ def _findings(evidence: Evidence) -> list[Finding]:
         is_explained = bool(blamed.any())
         add(*odd_channels(evidence, blamed))
         add(heavy_tails(evidence, blamed, is_explained))
-        add(pulled_means(evidence, blamed, any(finding.code in _OF_SHAPE for finding in found)))
     if not blamed.all():
         add(weak_links(evidence, blamed))
+        add(pulled_means(evidence, blamed, any(finding.code in _OF_SHAPE for finding in found)))
     if not blamed.all():
         add(cut_off_by(evidence, _misplaced(evidence, found)))
     if not any(finding.code in ("heavy_tails", "no_peak") for finding in found):

@@ -22,6 +22,13 @@ def test_corrected_coarse_times_are_not_repeats(from_a_hit):
     assert codes(table) == []
 
 
+@pytest.mark.parametrize("geometry", ["planes", "modules"])
+def test_a_corrected_coarse_clock_is_not_cross_talk(geometry):
+    run = simulate("coarse_clock", geometry)
+    times = {f"t{n}": run.table[f"t{n}"] - run.truth[run.table[f"ch{n}"]] for n in (1, 2)}
+    assert codes(run.table | times) == []
+
+
 def test_repeats_still_show_in_times_that_are_counted_from_a_hit():
     table = simulate("repeated_rows", "tof").table
     relative = {"t1": np.zeros(len(table["t1"])), "t2": table["t2"] - table["t1"]}

@@ -12,7 +12,10 @@ def rotation(kind):
     names = [name for name, situation in SITUATIONS.items() if situation.kind == kind]
     for turn, name in enumerate(names):
         geometries = SITUATIONS[name].geometries
-        yield name, geometries[turn % len(geometries)], list(FITS)[turn % 2]
+        geometry, fit = geometries[turn % len(geometries)], list(FITS)[turn % 2]
+        # A robust fit searches long where no constants fit, so it gets the smallest detector.
+        is_slow = fit == "robust" and SITUATIONS[name].finding in ("wrap", "s12_scale")
+        yield name, "planes" if is_slow else geometry, fit
 
 
 @pytest.mark.parametrize(("name", "geometry", "fit"), list(rotation("fault")))
