@@ -16,9 +16,9 @@ from gpucal._base.types import Array, Floats
 from gpucal._solver.levels.tree import Hierarchy
 from gpucal._solver.linear import LinearSolver
 from gpucal._solver.population import fit_population, group_medians
-from gpucal._solver.problem import Problem, reciprocal
+from gpucal._solver.problem import Effort, Problem, reciprocal
 
-_PROBES = 4
+_PROBES, _MOST_STEPS = 4, 100
 # The squared move by shrinking, over its expectation, beyond which the prior is not trusted.
 _BEARABLE_MOVE = 6.0
 
@@ -96,7 +96,7 @@ class Prior:
         solver = self.solver(problem, weight)
 
         def solved(solver: LinearSolver, load: Floats) -> Floats:
-            return solver.solve(load, 1e-300, share=0.1).correction
+            return solver.solve(load, 1e-300, Effort(_MOST_STEPS), share=0.1).correction
 
         random, lost, expected = np.random.default_rng(0), 0.0, 0.0
         probes = _PROBES if size < 5000 else 1

@@ -21,7 +21,7 @@ _CLEAR, _PROBABLE = 14.0, 5.0
 
 
 def find_cross_talk(
-    problem: Problem, design: Design, unknowns: Floats, estimate: Estimate
+    problem: Problem, design: Design, unknowns: Floats, estimate: Estimate, sharing: Sharing
 ) -> Estimate | None:
     """The estimate with cross-talk on the links that have a spike which is not their signal.
 
@@ -44,13 +44,13 @@ def find_cross_talk(
     width = np.maximum(width, np.quantile(width, 0.15))
     expected = np.bincount(link, np.abs(raw - residual)) / counts
     here, there = find_peaks(candidates, link)
-    has_another = is_peak(there, Sharing()) & (there.near > here.near / 10)
+    has_another = is_peak(there, sharing) & (there.near > here.near / 10)
     has_another &= np.abs(there.centre) > 4 * width  # or it is the same peak's shoulder
 
     best: tuple[float, float, Array] = 0.0, 0.0, np.zeros(len(keys), bool)
     narrowest = max(estimate.width / 64, 1.2 * math.sqrt(estimate.least_variance))
     for reach in narrowest * 2 ** np.arange(0, math.log2(4 * estimate.width / narrowest), 0.5):
-        spike = _spike(np.abs(raw), link, reach)
+        spike = _spike(np.abs(raw), link, reach) / sharing.factor
         spike *= (expected > 2 * width + reach) | (reach < width / 2) | has_another
         if (total := float(spike[spike > _CLEAR].sum())) > best[0]:
             best = total, reach, spike > _PROBABLE
