@@ -21,6 +21,7 @@ from gpucal._solver.problem import Effort, Problem, reciprocal
 _PROBES, _MOST_STEPS = 4, 100
 # The squared move by shrinking, over its expectation, beyond which the prior is not trusted.
 _BEARABLE_MOVE = 6.0
+_FEW_MODES = 12
 
 
 @dataclass(frozen=True)
@@ -98,20 +99,28 @@ class Prior:
         def solved(solver: LinearSolver, load: Floats) -> Floats:
             return solver.solve(load, 1e-300, Effort(_MOST_STEPS), share=0.1).correction
 
-        random, lost, expected = np.random.default_rng(0), 0.0, 0.0
-        probes = _PROBES if size < 5000 else 1
+        random, lost, claimed = np.random.default_rng(0), 0.0, 0.0
+        probes = _PROBES if size < 5000 else 2
         # Thin channels move far by themselves, and must not drown what the others do together.
         firm = weight / (weight + self.ridge)
+        moves = [firm * solved(unshrunk, self.force(offsets)) / math.sqrt(variance)]
         for _ in range(probes):
             load = self.noise(random)
-            response = solved(solver, load)
-            lost += float((load * response).sum()) / probes
-            # Rx of a fit to simulated noise, with offsets R⁻¹·load.
+            # The error of a fit to simulated noise, with offsets R⁻¹·load.
             noise = problem.backend.project(Load.NOISE, load, int(random.integers(1, 1 << 63)))
-            pull = load - self.force(response - solved(solver, noise))
-            expected += float((firm**2 * solved(unshrunk, pull) ** 2).sum()) / probes
-        moved = float((firm**2 * solved(unshrunk, self.force(offsets)) ** 2).sum()) / variance
-        ratio = moved / (expected + 1e-300)
+            response = solved(solver, load)
+            error = response - solved(solver, noise)
+            lost += float((load * response).sum()) / probes
+            claimed += float(((firm * error) ** 2).sum()) / probes
+            moves.append(firm * solved(unshrunk, load - self.force(error)))
+        products = np.einsum("ik,jk", moves, moves)
+        squares = products.diagonal() + 1e-150
+        expected = float(squares[1:].mean())
+        # Moves that all look alike have few modes, and then a real trend can pass for chance.
+        likeness = (products**2 / np.outer(squares, squares))[np.triu_indices(len(moves), 1)]
+        if likeness.mean() > 1 / _FEW_MODES:
+            expected = min(expected, 2 * claimed + 1e-150)
+        ratio = squares[0] / expected
         factor = 0.1 if ratio > _BEARABLE_MOVE else 3.0 if ratio < _BEARABLE_MOVE / 4 else 1.0
         # A few channels give too noisy a trace; they keep the value for known partners.
         usual, freedom = problem.fitted / size, float(firm.sum()) + 1e-9
