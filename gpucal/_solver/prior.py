@@ -103,7 +103,7 @@ class Prior:
         probes = _PROBES if size < 5000 else 2
         # Thin channels move far by themselves, and must not drown what the others do together.
         firm = weight / (weight + self.ridge)
-        moves = [firm * solved(unshrunk, self.force(offsets)) / math.sqrt(variance)]
+        moves = [_capped(firm * solved(unshrunk, self.force(offsets))) / math.sqrt(variance)]
         for _ in range(probes):
             load = self.noise(random)
             # The error of a fit to simulated noise, with offsets R⁻¹·load.
@@ -111,8 +111,8 @@ class Prior:
             response = solved(solver, load)
             error = response - solved(solver, noise)
             lost += float((load * response).sum()) / probes
-            claimed += float(((firm * error) ** 2).sum()) / probes
-            moves.append(firm * solved(unshrunk, load - self.force(error)))
+            claimed += float((_capped(firm * error) ** 2).sum()) / probes
+            moves.append(_capped(firm * solved(unshrunk, load - self.force(error))))
         products = np.einsum("ik,jk", moves, moves)
         squares = products.diagonal() + 1e-150
         expected = float(squares[1:].mean())
@@ -161,3 +161,9 @@ class Prior:
     def blur(self, weight: Floats, variance: float) -> Floats:
         """The variance that each fitted offset takes out of its pairs' residuals."""
         return self.independence * variance * reciprocal(weight + self.ridge)
+
+
+def _capped(moves: Floats) -> Floats:
+    """So that a few barely linked channels do not decide for all."""
+    most = float(np.quantile(np.abs(moves), 0.9))
+    return moves.clip(-most, most)

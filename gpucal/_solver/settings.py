@@ -70,7 +70,7 @@ class Settings:
         # A fitted speed replaces s12, so a table may then lack it.
         return (
             ("weight",)
-            + ("event",) * (self.errors or bool(self.columns))
+            + ("event",) * (self.errors or self.robust or bool(self.columns))
             + ("s12",) * self.fit_speed
             + ("raw", "q1", "q2") * self.robust
         )

@@ -37,6 +37,8 @@ class SharedHits:
         event = np.unique(
             table["event"] if has_events else table["row"] // RUN, return_inverse=True
         )
+        # Pairs with the weights of crowded events count as so many fewer.
+        self._least = 1 / float(np.mean(table.get("crowding", 1.0)))
         times = np.concatenate([table["t1"], table["t2"]])
         channel, run = np.concatenate([first, second]), np.tile(event[1], 2)
         self._hit = _numbered(run, channel, times)
@@ -59,10 +61,11 @@ class SharedHits:
         )
         shared = float(extra.sum() - max(by_chance.sum(), 0))
         if shared <= 5 * math.sqrt((extra**2).sum() + (by_chance**2).sum()):
-            return Sharing()
+            return Sharing(self._least)
         # A hit in m pairs adds m² times its variance to the pull, and its partners m times.
         pairs = np.bincount(self._hit)[self._hit]
         factor = min(float(pairs.mean() + 1) / 2, 1 + 2 * shared / apart)
+        factor = max(factor, self._least)
         if factor < _LEAST_FACTOR:
             return Sharing()
         return Sharing(factor, max(2 * float(np.quantile(pairs, 0.995)), 2) + 0.5)

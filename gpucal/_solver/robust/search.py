@@ -248,7 +248,9 @@ class RobustSearch:
         point, estimate = state.point, state.estimate
         if estimate.cross_talk is not None:
             return None
-        found = find_cross_talk(self._problem, self._rounds.design(point), point.unknowns, estimate, state.sharing)
+        found = find_cross_talk(
+            self._problem, self._rounds.design(point), point.unknowns, estimate, state.sharing
+        )
         if found is None:
             return None
         state = replace(state, estimate=found)
