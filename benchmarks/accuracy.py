@@ -51,31 +51,6 @@ def background():
         yield f"{share:.0%}", *(f"{1e3 * rms(r.offsets - toy.truth.offsets):.1f}" for r in results)
 
 
-def toy(kind, pairs):
-    def make(seed, accidentals):
-        made = gpucal.simulate(kind, pairs=pairs, accidentals=accidentals, seed=seed)
-        return made.pairs, made.truth.offsets
-
-    return make
-
-
-def chain(seed, accidentals):
-    random, link = np.random.default_rng(seed), np.repeat(np.arange(199), 50)
-    truth = random.uniform(-1, 1, 200)
-    delta = truth[link] - truth[link + 1] + random.normal(0, 0.35, len(link))
-    stray = random.random(len(link)) < accidentals
-    delta[stray] = random.uniform(-100, 100, stray.sum())
-    return gpucal.Pairs(link, link + 1, delta, 0 * delta, 0), truth - truth.mean()
-
-
-def pull_width(make, runs, robust):
-    def pulls(pairs, truth):
-        result = gpucal.calibrate(pairs, errors=True, robust=robust, backend="numba")
-        return (result.offsets - truth) / result.errors
-
-    return f"{rms([pulls(*make(seed, 0.1 * robust)) for seed in range(runs)]):.2f}"
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="the folder of km3net-arca and hisparc-501")
@@ -83,15 +58,6 @@ def main():
         header = "fit", "ARCA offsets", "ARCA walk curve", "HiSPARC offsets"
         show("Measured data, ns", header, list(measured(data)))
     show("Toy SuperFGD, ps RMS", ("accidentals", "plain means", "`--robust`"), list(background()))
-    cases = (
-        ("toy SuperFGD, 150,000 pairs", toy("sfgd", 150_000), 10),
-        ("toy ToF, 20,000 pairs", toy("tof", 20_000), 60),
-        ("chain of 200, 50 pairs a link", chain, 200),
-    )
-    rows = [
-        (name, n, pull_width(make, n, False), pull_width(make, n, True)) for name, make, n in cases
-    ]
-    show("Pull widths", ("simulation", "runs", "plain means", "`--robust`, 10% accidentals"), rows)
     summary = gpucal.calibrate(
         gpucal.simulate("sfgd", alternate_ends=True).pairs, fit_speed=True
     ).summary
