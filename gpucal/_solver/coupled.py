@@ -55,7 +55,7 @@ class CoupledSolver(LinearSolver):
         # Factors for similar weights serve as well, for as long as they make solves short.
         if earlier and earlier._factors and earlier._steps <= _FEW_STEPS:
             self._factors = earlier._factors
-        elif problem.factorable and not hierarchy:
+        elif problem.gap is None and not hierarchy:
             self._factorise()
         if self._factors:  # they see through any bottleneck
             self.system.exposure[:] = 0

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gpucal
 from gpucal._solver.changes.segments import Cuts, Segments, best_cuts
-from tests.samples import rms
+from tests.samples import chain, rms
 from tests.solver.boards import BOARD, CHANNEL, LEVELS, MAP, findings, pairs, true_offsets
 from tests.solver.test_levels import calibration_of
 
@@ -158,3 +158,12 @@ def test_from_files_to_corrected_times(cli, tmp_path):
     full, flat = (gpucal.load(tmp_path / name) for name in ("c.json", "c.csv"))
     assert_array_equal(by_run(full, 3), by_run(flat, 3))
     assert gpucal.validate([tmp_path / name for name in files], full).summary["findings"] == []
+
+
+@pytest.mark.parametrize("shape", [RUN >= 8, RUN / 19], ids=["step", "drift"])
+def test_a_change_of_one_link_moves_the_end_of_a_chain(shape):
+    sample, run = chain(30, 600, noise=0.7), np.resize(np.arange(20), 29 * 600)
+    table = sample.plus(-2.0 * (sample.table["ch1"] == 17) * shape[run, 0], run=run).table
+    found = by_run(gpucal.calibrate(table, by="run"))
+    moved = found[-1] - found[0]
+    assert_allclose(moved - moved[0], 2.0 * (np.arange(30) > 17), atol=0.9)

@@ -17,6 +17,7 @@ from gpucal._backends.base import Load
 from gpucal._backends.model import Design, Mixture
 from gpucal._base.types import Array, Floats
 from gpucal._solver.changes.atoms import Atoms
+from gpucal._solver.changes.blocks import better_blocks
 from gpucal._solver.changes.far import far_cells
 from gpucal._solver.changes.segments import Cuts, Segments, best_cuts
 from gpucal._solver.changes.timeline import Nodes, Timeline
@@ -96,7 +97,7 @@ class ChangeSearch:
                 )
             ):
                 return found
-        return None
+        return self._with_block(design, timeline, unknowns, noise)
 
     def _pulls(self, design: Design, unknowns: Floats) -> tuple[Floats, Floats]:
         backend = self._problem.backend
@@ -199,6 +200,42 @@ class ChangeSearch:
         self._taken.update(compress(keys, taken))
         cuts = Cuts(*(np.where(taken, *tables) for tables in zip(new, old, strict=True)))
         values = np.where(taken, after, timeline.table(unknowns))
+        return self._rebuilt(replace(timeline, cuts=cuts), unknowns, values, weight, variance)
+
+    def _with_block(
+        self, design: Design, timeline: Timeline, unknowns: Floats, noise: Noise
+    ) -> tuple[Timeline, Floats] | None:
+        whole = design._replace(terms=(*design.terms, *timeline.terms()))
+        variance = noise.variance * noise.sharing
+        for block in better_blocks(
+            self._problem, whole, timeline, unknowns, variance, noise.mixture
+        ):
+            key = -block.last, hash(block.nodes.tobytes())
+            pool = np.union1d(timeline.changing, block.nodes)
+            if key in self._taken or len(pool) * len(self.atoms) > _MOST_CELLS:
+                continue
+            self._taken.add(key)
+            timeline, unknowns = self._widened(timeline, unknowns, pool)
+            whole = design._replace(terms=(*design.terms, *timeline.terms()))
+            series = self.series(whole, timeline, unknowns, noise)
+            values, shape = timeline.table(unknowns).copy(), block.shape(self.atoms.time)
+            rows, former = (np.searchsorted(pool, nodes) for nodes in (block.nodes, block.former))
+            values[former] -= block.former_shifts[:, None] * shape
+            values[rows] += block.shift * shape
+            # The former nodes keep their cuts, and lose them in the next round if they are idle.
+            begins, slopes = timeline.cuts
+            begins[rows, block.last if block.last == block.first + 1 else block.first] = True
+            if block.last > block.first + 1:
+                begins[rows, block.last + 1 : block.last + 2] = True
+                slopes[rows, block.first : block.last + 1] = True
+            return self._rebuilt(timeline, unknowns, values, series.weight, series.variance)
+        return None
+
+    def _rebuilt(
+        self, timeline: Timeline, unknowns: Floats, values: Floats, weight: Floats, variance: Floats
+    ) -> tuple[Timeline, Floats]:
+        """With these values in the table, and without the rows that no longer change."""
+        pool, cuts, time = timeline.changing, timeline.cuts, self.atoms.time
         # A row's mean belongs to its channels' offsets.
         means = (weight * values).sum(axis=1) * reciprocal(weight.sum(axis=1))
         static = unknowns[: timeline.start + len(self.atoms)].copy()
