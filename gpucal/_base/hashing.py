@@ -7,9 +7,13 @@ from gpucal._base.types import Array, Floats
 
 def mixed(keys: Array, seed: int) -> Array:
     """Steele, Lea and Flood's SplitMix64."""
-    bits = keys.astype(np.uint64, copy=False) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(seed)
-    bits = (bits ^ (bits >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
-    return np.asarray((bits ^ (bits >> 27)) * np.uint64(0x94D049BB133111EB))
+    bits = keys.astype(np.uint64)
+    bits *= np.uint64(0x9E3779B97F4A7C15)
+    bits += np.uint64(seed)
+    for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
+        bits ^= bits >> shift
+        bits *= np.uint64(factor)
+    return bits
 
 
 def random_signs(keys: Array, seed: int) -> Floats:

@@ -86,7 +86,7 @@ def scatter_of_slices(weights: Floats, pulls: Floats, variance: Floats, least: f
 def _lost_signal(evidence: Evidence) -> Floats:
     """A robust fit rejects the pairs after a jump, so a slice lacks them. The χ² of that lack."""
     weight, signal = evidence.fit.sums.weight, evidence.fit.signal
-    found = weight * (signal / (evidence.weight + 1e-300))
+    found = weight * (signal / (evidence.fit.weight + 1e-300))
     expected = np.outer(found.sum(axis=1) / (found.sum() + 1e-300), signal) + 1e-9
     deviance = 2 * (expected - found + found * np.log(found / expected + 1e-300))
     # A channel that was merely silent has no rejected pairs to make up for the lack.

@@ -138,11 +138,6 @@ class Evidence:
         return clock_tick(self.excerpt.pairs.select(slice(4096)))
 
     @cached_property
-    def weight(self) -> Floats:
-        """Σ w of each channel."""
-        return self.fit.weight
-
-    @cached_property
     def square(self) -> Floats:
         """Σ w r² of each channel."""
         return np.asarray(self.fit.sums.square.sum(axis=0))
@@ -194,7 +189,7 @@ class Evidence:
     def own_errors(self) -> Floats:
         """Each offset's error if its partners were known exactly."""
         variance = max(self.spread, NEGLIGIBLE) ** 2 * self.problem.mean_weight * self.sharing
-        return np.asarray(np.sqrt(variance / np.maximum(self.weight, 1e-30)))
+        return np.asarray(np.sqrt(variance / np.maximum(self.fit.weight, 1e-30)))
 
     @cached_property
     def variances(self) -> Floats:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from gpucal._backends.graph import link_labels
+from gpucal._backends.model import link_keys
 from gpucal._base.types import Array
 from gpucal._checks.evidence import Evidence, Sample
 from gpucal._checks.findings import Finding, worst_first
@@ -18,6 +19,9 @@ _QUOTA = 6
 _OUTWARD_PAIRS = 200
 # With more than this many of them in the peak, the common sample is enough, and spares two passes.
 _CLEAR_TIE = 15
+# A link's pairs in the peak, less twice its others. Background with 30% of its pairs under the
+# peak passes this once in a thousand times.
+_CLEAR_LINK = 5
 
 
 def weak_links(evidence: Evidence, blamed: Array) -> Finding | None:
@@ -65,6 +69,8 @@ def _beyond_bridges(evidence: Evidence) -> Array | bool:
         is_large = np.bincount(parts[first], minlength=evidence.size) >= _LEAST_PAIRS
         if np.bincount(problem.group[is_large], minlength=1).max() < 2:
             continue
+        if not hand and _is_tied_link_by_link(evidence, some, good):
+            break
         for _ in range(20):  # the small parts join a large neighbour
             a, b = parts[np.r_[first, second]], parts[np.r_[second, first]]
             if not (joins := ~is_large[a] & is_large[b]).any():
@@ -77,6 +83,14 @@ def _beyond_bridges(evidence: Evidence) -> Array | bool:
         if (loose := ~problem.main_part(parts) & is_large[parts]).any():
             return np.asarray(loose)
     return False
+
+
+def _is_tied_link_by_link(evidence: Evidence, some: Sample, good: Array) -> bool:
+    """Whether links that are clearly signal hold each group together, as on a healthy chain."""
+    keys, link = np.unique(link_keys(some.first, some.second), return_inverse=True)
+    is_clear = np.bincount(link, np.where(good, 1, -2)) > _CLEAR_LINK
+    parts = link_labels(evidence.size, keys[is_clear] >> 32, keys[is_clear] & 0xFFFFFFFF)
+    return bool(evidence.problem.main_part(parts).all())
 
 
 def _joined(evidence: Evidence, parts: Array) -> Array:

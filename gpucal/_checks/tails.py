@@ -27,7 +27,9 @@ def tail_ratio(evidence: Evidence, without: Array | None = None) -> float:
     if evidence.spread < NEGLIGIBLE or (count := np.count_nonzero(used)) < 4:
         return 0.0
     residual = some.residual[used] / np.sqrt(some.freedom[used])
-    freedom = max(problem.census.pairs - evidence.fit.point.freedom(problem, evidence.weight), 1)
+    freedom = max(
+        problem.census.pairs - evidence.fit.point.freedom(problem, evidence.fit.weight), 1
+    )
     # Weights may be inverse variances, or may say nothing about the widths.
     views = [(residual, math.sqrt(evidence.fit.sums.misfit / freedom))]
     if problem.census.lightest is not None:
@@ -61,7 +63,7 @@ def heavy_tails(evidence: Evidence, blamed: Array, is_explained: bool) -> Findin
     is_broad = squares.sum() > (some.raw[some.without(blamed)] ** 2).sum() / 2
     # What a few wild channels do to their partners stays within the partners' own scatter.
     spoils = rest > _SPOILING / _HEAVY or (rest > 1 and (is_far or is_broad)) or ratio > 4
-    in_group = np.bincount(group, evidence.square) / np.bincount(group, evidence.weight)
+    in_group = np.bincount(group, evidence.square) / np.bincount(group, evidence.fit.weight)
     doubted = spoils & (in_group > (_HEAVY * core) ** 2)[group]
     if blamed.any() and rest <= 1 and not doubted.any() and is_explained:
         return None
@@ -77,7 +79,7 @@ def imprecise(evidence: Evidence) -> Finding | None:
     fit, problem = evidence.fit, evidence.problem
     if fit.point.prior.ridge.any() or evidence.spread < NEGLIGIBLE:  # shrinking does no harm
         return None
-    error = math.sqrt(fit.variance * np.mean(1 / evidence.weight))
+    error = math.sqrt(fit.variance * np.mean(1 / evidence.fit.weight))
     scatter = math.sqrt(float(fit.offsets @ fit.offsets) / problem.fitted)
     # The fitted scatter includes the errors: below √2 times them, no calibration is as good.
     # Far below them, the pairs were corrected already, and the constants change nothing.

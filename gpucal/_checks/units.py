@@ -64,7 +64,7 @@ def moved_within_unit(evidence: Evidence) -> Finding | None:
     if not evidence.settings.only:
         return None
     fit, counts = evidence.fit, evidence.problem.counts
-    shift = fit.sums.pull.sum(axis=0) * reciprocal(evidence.weight)
+    shift = fit.sums.pull.sum(axis=0) * reciprocal(evidence.fit.weight)
     # The kept constants have errors of their own, which all channels show alike.
     usual = float(np.median(shift**2 - 0.455 * evidence.own_errors**2)) / 0.455
     chi_square = shift**2 / (evidence.own_errors**2 + max(usual, 0))

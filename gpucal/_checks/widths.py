@@ -72,7 +72,7 @@ def _plain_excess(evidence: Evidence) -> tuple[Floats, Array]:
     # Weights may be inverse variances, or may say nothing about the widths.
     views = [evidence.variances / evidence.problem.mean_weight]
     if evidence.problem.census.lightest is not None:
-        views.append(evidence.variances * counts / evidence.weight)
+        views.append(evidence.variances * counts / evidence.fit.weight)
     ratios = [view / max(float(np.median(view[enough])), NEGLIGIBLE**2) for view in views]
     ratio = np.maximum(np.min(ratios, axis=0), 1)
     ratio[counts * (ratio - 1 - np.log(ratio)) < 30 * evidence.sharing] = 1

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -58,21 +59,21 @@ class Fit:
     def offsets(self) -> Floats:
         return self.unknowns[: self.problem.size]
 
-    @property
+    @cached_property
     def weight(self) -> Floats:
         """Σ w of each channel."""
         return np.asarray(self.sums.weight.sum(axis=0))
 
-    @property
+    @cached_property
     def signal(self) -> Floats:
         """The pairs of each channel that the fit believes."""
         return self.separation.signal if self.separation else self.problem.counts.astype(float)
 
-    @property
+    @cached_property
     def freedom(self) -> float:
         return self.point.freedom(self.problem, self.weight) * self.sharing
 
-    @property
+    @cached_property
     def variance(self) -> float:
         """Of a residual of unit weight, allowing for what the offsets took up."""
         pairs = float(self.signal.sum()) / 2

@@ -201,10 +201,12 @@ class Rounds:
         if terms is None or self.shared is None or not terms.fits_scales:
             return point
         noise = max(variance, 1e-6 * mean_weight)
-        if not point.scales_free and not terms.walk_is_significant(
-            point.unknowns, self.shared.information, noise
-        ):
-            return point
+        # The bar is lower for scales that are free already, so that the choice does not waver.
+        bar = 2 if point.scales_free else 4
+        if terms.walk_significance(point.unknowns, self.shared.information, noise) < bar:
+            unknowns = point.unknowns.copy()
+            unknowns[terms.scales] = 0
+            return replace(point, unknowns=unknowns, scale_ridge=None)
         # Without noise, a channel of constant charge would leave its scale undetermined.
         variance = max(variance, 1e-12 * mean_weight)
         weight = np.maximum(measured.diagonal[terms.scales], 1e-6 * variance)

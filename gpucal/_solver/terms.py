@@ -96,12 +96,12 @@ class Terms:
             terms=tuple(terms), replaces_s12=bool(self.distance_unit)
         )
 
-    def walk_is_significant(self, unknowns: Floats, information: Floats, variance: float) -> bool:
-        """Whether the curve differs from a flat one by four standard deviations of χ²."""
+    def walk_significance(self, unknowns: Floats, information: Floats, variance: float) -> float:
+        """How far the curve is from a flat one, in standard deviations of χ²."""
         curve = unknowns[self.curve][~self.held[self.curve]]
         knots = len(curve)
         chi_square = curve @ information[:knots, :knots] @ curve / variance
-        return bool(chi_square > knots + 4 * (2 * knots) ** 0.5)
+        return float((chi_square - knots) / (2 * knots) ** 0.5)
 
     def block(self, design: Design, unknowns: int) -> SharedBlock | None:
         """For the back end's present weights and design; None if no shared unknown is free."""

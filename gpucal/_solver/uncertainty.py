@@ -150,7 +150,9 @@ def _variances(sums: Floats, samples: int, exact: Floats) -> tuple[Floats, Float
     """
     own, cross, total = sums
     scale = reciprocal(exact)
-    common = float((cross * scale).sum() / ((own * scale).sum() + 1e-300))
+    # A channel whose covered part is next to nothing, as on a lone pair, says little about it.
+    say = reciprocal(np.maximum(exact, 0.1 * total / samples))
+    common = float((cross * say).sum() / ((own * say).sum() + 1e-300))
     rest = np.maximum(total - 2 * common * cross + common**2 * own, 0) / samples
     rest = np.maximum(rest, exact * np.median(rest * scale) / 2) + 1e-12 * exact + 1e-300
     own = np.maximum(own, 1e-9 * rest)

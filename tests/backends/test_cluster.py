@@ -165,7 +165,8 @@ def test_a_worker_killed_mid_solve(client, tmp_path):
 
     result = gpucal.calibrate(path, scheduler=client, robust=True, progress=kill, **fit)
     assert not psutil.pid_exists(victim)
-    assert_allclose(result.offsets, gpucal.calibrate(path, robust=True, **fit).offsets, atol=1e-4)
+    alone = gpucal.calibrate(path, robust=True, backend="numpy", **fit)
+    assert_allclose(result.offsets, alone.offsets, atol=1e-4)
 
 
 @pytest.mark.parametrize("flag", ["--workers", "--scheduler"])

@@ -64,8 +64,8 @@ class BackgroundShape:
     def density(self, strays: Floats, view: Floats | float = 1.0) -> tuple[Curve, float]:
         """From each pair's share in the sidebands' background: the density, and all the strays."""
         seen = self._hats.sums(strays) / self._areas
-        borrowed = np.broadcast_to(np.maximum(_LEAST_VIEW - view, 0), len(seen))
-        values = np.asarray(seen / (view + borrowed))
+        borrowed = np.maximum(_LEAST_VIEW - view, np.zeros(len(seen)))
+        values = np.divide(seen, view + borrowed)
         for knot in np.flatnonzero(borrowed[:-1])[::-1]:
             values[knot] += values[knot + 1] * borrowed[knot] / _LEAST_VIEW
         # Half a pair more, so that no range is taken to be free of background for certain.

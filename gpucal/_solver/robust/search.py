@@ -209,7 +209,7 @@ class RobustSearch:
             return problem.sample
         chosen = lots(np.arange(problem.size)) < max(share / 2, _MANY_CHANNELS / 20 / problem.size)
         chance = len(problem.sample) / max(problem.counts[chosen].sum(), 1)
-        return problem.backend.sample(chosen * min(chance, 1.0))
+        return problem.backend.sample(np.where(chosen, min(chance, 1.0), 0.0))
 
     def _narrower(self, state: State) -> State | None:
         """What looks like the peak may be a peaked background, with the signal on top of it."""
