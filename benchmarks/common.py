@@ -36,6 +36,7 @@ def race(contestants, rounds):
     times, results = dict.fromkeys(contestants, math.inf), {}
     for _ in range(rounds):
         for name, run in contestants.items():
+            time.sleep(0.3)  # until the last one's BLAS threads have stopped spinning
             start = time.perf_counter()
             results[name] = run()
             times[name] = min(times[name], time.perf_counter() - start)

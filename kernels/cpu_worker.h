@@ -13,6 +13,14 @@ inline To same_bits(From from) {
     return to;
 }
 
+template <class T, int N>
+struct VectorOf {
+    typedef T Type __attribute__((vector_size(sizeof(T) * N), aligned(sizeof(T))));
+};
+
+template <class T, int N>
+using Vector = typename VectorOf<T, N>::Type;
+
 // Reductions wait here until the threads are joined, and are then applied in a fixed order.
 struct Reductions {
     struct {
@@ -63,21 +71,14 @@ struct CpuWorker {
     }
 
     void add_two(double* sums, double first, double second) {
-        typedef double Two __attribute__((vector_size(16), aligned(8)));
-        *(Two*)sums += Two{first, second};
+        *(Vector<double, 2>*)sums += Vector<double, 2>{first, second};
     }
 
     // The cells beyond the first `used` may be left with any value.
     template <int N>
-    void add_all(double* sums, const double (&values)[N], [[maybe_unused]] int used = N) {
-        typedef double All __attribute__((vector_size(8 * N), aligned(8)));
-        *(All*)sums += *(const All*)values;
-    }
-
-    template <int N>
-    void copy_all(const double* cells, double (&values)[N]) {
-        typedef double All __attribute__((vector_size(8 * N), aligned(8)));
-        *(All*)values = *(const All*)cells;
+    void add_all(double* sums, const float (&values)[N], [[maybe_unused]] int used = N) {
+        *(Vector<double, N>*)sums +=
+            __builtin_convertvector(*(const Vector<float, N>*)values, Vector<double, N>);
     }
 
     // Reductions over all workers, each called once at the end of a loop.
@@ -115,26 +116,25 @@ struct CpuWorker {
     double infinity() { return HUGE_VAL; }
 
     // The C library's exp and log are calls, which would keep a loop from being vectorised.
-    // For x <= 0: exp x = 2^k exp r with |r| <= ln(2) / 2, by Taylor's series.
-    double exp(double x) {
-        double shifted = greater(x, -700.0) * 1.4426950408889634 + 0x1.8p52, k = shifted - 0x1.8p52;
-        double r = (greater(x, -700.0) - k * 0x1.62e42feep-1) - k * 0x1.a39ef35793c76p-33;
-        double coefficient = 1.0 / 39916800, sum = coefficient;  // 1 / 11!
-#pragma GCC unroll 11
-        for (int n = 11; n; --n) sum = sum * r + (coefficient *= n);
-        double power = same_bits<double>((same_bits<u64>(shifted) + 1023) << 52);
-        return x < -700 ? 0.0 : sum * power;
+    // For x <= 0: exp x = 2^k exp r with |r| <= ln(2) / 2, by Taylor's series. Zero below -60.
+    float exp(float x) {
+        float shifted = greater(x, -60.0f) * 1.442695f + 0x1.8p23f, k = shifted - 0x1.8p23f;
+        float r = (greater(x, -60.0f) - k * 0x1.62e4p-1f) - k * 0x1.7f7d1cp-20f;
+        float coefficient = 1.0f / 5040, sum = coefficient;  // 1 / 7!
+#pragma GCC unroll 7
+        for (int n = 7; n; --n) sum = sum * r + (coefficient *= n);
+        float power = same_bits<float>((same_bits<u32>(shifted) + 127) << 23);
+        return x < -60 ? 0.0f : sum * power;
     }
 
     // For x > 0: ln x = k ln 2 + 2 artanh((m - 1) / (m + 1)), with x = 2^k m and m near one.
-    double log(double x) {
-        u64 bits = same_bits<u64>(x), exponent = (bits + 0x00095f6200000000ull) >> 52;
-        double m = same_bits<double>(bits - ((exponent - 1023) << 52));
-        double k = same_bits<double>(exponent | 0x4330000000000000ull) - (0x1p52 + 1023);
-        double s = (m - 1) / (m + 1), sum = 0;
-#pragma GCC unroll 8
-        for (int n = 15; n > 0; n -= 2) sum = sum * (s * s) + 2.0 / n;
-        return k * 0.6931471805599453 + s * sum + (x - x);  // the last passes NaN on
+    float log(float x) {
+        u32 bits = same_bits<u32>(x), exponent = (bits + 0x004afb0du) >> 23;
+        float m = same_bits<float>(bits - ((exponent - 127) << 23));
+        float s = (m - 1) / (m + 1), sum = 0;
+#pragma GCC unroll 4
+        for (int n = 7; n > 0; n -= 2) sum = sum * (s * s) + 2.0f / n;
+        return ((int)exponent - 127) * 0.6931472f + s * sum + (x - x);  // the last passes NaN on
     }
 };
 

@@ -35,13 +35,8 @@ struct GpuWorker {
     }
 
     template <int N>
-    __device__ void add_all(double* sums, const double (&values)[N], int used = N) {
+    __device__ void add_all(double* sums, const float (&values)[N], int used = N) {
         for (int n = 0; n < used; ++n) add(sums + n, values[n]);
-    }
-
-    template <int N>
-    __device__ void copy_all(const double* cells, double (&values)[N]) {
-        for (int n = 0; n < N; ++n) values[n] = cells[n];
     }
 
     // The reductions cost one atomic a warp. Every lane of the warp must call them.
@@ -76,8 +71,8 @@ struct GpuWorker {
     }
 
     __device__ void count(u64* shared, u64 more) { atomicAdd(shared, more); }
-    __device__ double exp(double x) { return ::exp(x); }
-    __device__ double log(double x) { return ::log(x); }
+    __device__ float exp(float x) { return x < -60 ? 0.0f : expf(x); }
+    __device__ float log(float x) { return logf(x); }
     __device__ double infinity() { return __longlong_as_double(0x7ffll << 52); }
 };
 

@@ -12,7 +12,7 @@ from gpucal._data.pairs import PackedPairs
 
 _BLOCK = 1 << 16
 _MERGE_BLOCK = 1 << 24
-_TICK_SAMPLE = 100_000
+_TICK_SAMPLE = 1 << 15
 
 
 def link_labels(channels: int, first: Array, second: Array) -> Array:

@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from gpucal._base.threads import dot
 from gpucal._base.types import Array, Floats
 
 
@@ -82,7 +83,7 @@ class HostIteration:
 
         product = self._product(direction)
         product += system.ridge * direction
-        curvature = _dot(direction, product)
+        curvature = dot(direction, product)
         product -= system.gauge * group_totals(system, product)
         if damping is None:
             damping = energy / curvature if curvature > 0 else 0.0
@@ -93,16 +94,11 @@ class HostIteration:
         mean[:] = self._means(residual)
         return Norms(
             curvature,
-            energy=_dot(residual, mean),
-            hidden=_dot(system.exposure, np.abs(residual)),
+            energy=dot(residual, mean),
+            hidden=dot(system.exposure, np.abs(residual)),
             largest_mean=float(max(mean.max(), -mean.min())),
             largest_step=damping * float(max(direction.max(), -direction.min())),
         )
 
     def correction(self) -> Floats:
         return self._correction.copy()
-
-
-def _dot(a: Floats, b: Floats) -> float:
-    # Not np.dot: BLAS would wake threads that then spin against the passes over the pairs.
-    return float(np.einsum("i,i", a, b))

@@ -17,6 +17,8 @@ from gpucal._data.pairs import PackedPairs
 
 # The signal is a sum of Gaussians with these multiples of a pair's variance: a core and its tails.
 TAIL_VARIANCES = (1.0, 4.0, 16.0)
+# Per typical width. A pair that is far beyond the tails is background, however rare that is.
+_LEAST_BACKGROUND = 1e-20
 
 
 class Curve(NamedTuple):
@@ -169,18 +171,20 @@ def residuals(pairs: PackedPairs, design: Design, unknowns: Floats) -> Floats:
 def explain(pairs: PackedPairs, residual: Floats, mixture: Mixture) -> Explanation:
     first, second = mixture.hit_variances(pairs)
     variance = np.maximum(first + second, mixture.least_variance)
-    widths = np.array(TAIL_VARIANCES)[:, None] * variance
-    parts = mixture.shares[:, None] * np.exp(-(residual**2) / (2 * widths))
-    parts /= np.sqrt(2 * np.pi * widths)
+    tails = np.array(TAIL_VARIANCES)[:, None]
+    # The floor spares exp its slow path for results that underflow.
+    parts = np.exp(np.maximum(residual**2 / variance * (-0.5 / tails), -600))
+    parts *= mixture.shares[:, None] / np.sqrt(2 * np.pi * tails)
+    parts /= np.sqrt(variance)
 
     apart = np.abs(raw_differences(pairs))
     odds = mixture.odds[pairs.first] * mixture.odds[pairs.second]
-    stray = odds * mixture.background.at(apart)
+    stray = np.maximum(odds * mixture.background.at(apart), _LEAST_BACKGROUND / mixture.unit**0.5)
     talk_odds = talk = np.zeros(len(pairs))
     if mixture.cross_talk is not None and mixture.spike is not None:
         talk_odds = mixture.cross_talk.of(pairs, absent=0.0)
         talk = talk_odds * mixture.spike.at(apart)
-    total, all_odds = parts.sum(axis=0) + stray + talk + 1e-300, 1 + odds + talk_odds
+    total, all_odds = parts.sum(axis=0) + stray + talk, 1 + odds + talk_odds
     return Explanation(
         variance=variance,
         first_share=first / (first + second),

@@ -23,3 +23,9 @@ def random_signs(keys: Array, seed: int) -> Floats:
 def lots(keys: Array) -> Floats:
     """A number from 0 up to 1 for each key. A key is drawn if its lot is below its chance."""
     return np.asarray((mixed(keys, 1) >> 32) * 2.0**-32)
+
+
+def bits(times: Array) -> Array:
+    """A 64-bit key that is equal for equal times."""
+    wide = times.astype(np.float64 if times.dtype.kind == "f" else np.int64, copy=False)
+    return np.asarray(wide + 0).view(np.uint64)

@@ -12,6 +12,10 @@ from itertools import pairwise
 from pathlib import Path
 from typing import TypeVar
 
+import numpy as np
+
+from gpucal._base.types import Array
+
 S = TypeVar("S")
 T = TypeVar("T")
 
@@ -44,6 +48,11 @@ def _quota() -> int:
 def threads_for(rows: int) -> int:
     """The threads that are worth waking for this many rows."""
     return min(thread_count(), rows // _ROWS_PER_THREAD) if rows >= 2 * _ROWS_PER_THREAD else 1
+
+
+def dot(a: Array, b: Array) -> float:
+    """Not ``a @ b``: BLAS would wake threads that then spin against the passes over the pairs."""
+    return float(np.einsum("i,i", a, b))
 
 
 def split_rows(rows: int) -> list[slice]:

@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 
+from gpucal._base.threads import dot
 from gpucal._base.types import Floats
 from gpucal._checks.peak import Core, fit_core
 
@@ -25,7 +26,7 @@ class Distribution:
 
     def add(self, values: Floats) -> None:
         self.count += len(values)
-        self._square += float(values @ values)
+        self._square += dot(values, values)
         self.sample = np.append(self.sample, np.abs(self._thinned(values, self._kept_share)))
         while len(self.sample) > _MOST_KEPT:
             self.sample = self._thinned(self.sample, 0.5)

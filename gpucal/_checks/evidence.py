@@ -10,7 +10,7 @@ import numpy as np
 
 from gpucal._backends.graph import clock_tick
 from gpucal._backends.model import explain, raw_differences, residuals
-from gpucal._base.hashing import mixed
+from gpucal._base.hashing import bits, mixed
 from gpucal._base.types import Array, Floats
 from gpucal._data.channels import find_channels
 from gpucal._data.origin import RUN
@@ -201,12 +201,6 @@ def core_width(residual: Floats) -> float:
     """The σ of a Gaussian with the same lowest quarter or half of |r|, whatever the tails."""
     size = np.sort(np.abs(residual))
     return float(min(size[len(size) // 4] / 0.3186, size[len(size) // 2] / 0.6745))
-
-
-def bits(times: Array) -> Array:
-    """A 64-bit key that is equal for equal times."""
-    wide = times.astype(np.float64 if times.dtype.kind == "f" else np.int64, copy=False)
-    return np.asarray(wide + 0).view(np.uint64)
 
 
 def _rows_of(channels: Array, ids: Array) -> Array:

@@ -3,9 +3,9 @@
 import numpy as np
 
 from gpucal._backends.model import link_keys
-from gpucal._base.hashing import mixed
+from gpucal._base.hashing import bits, mixed
 from gpucal._base.types import Array
-from gpucal._checks.evidence import NEGLIGIBLE, Evidence, bits
+from gpucal._checks.evidence import NEGLIGIBLE, Evidence
 from gpucal._checks.findings import Finding
 from gpucal._data.origin import RUN
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpucal._base.threads import dot
 from gpucal._base.types import Array, Floats
 from gpucal._solver.problem import reciprocal
 
@@ -38,17 +39,17 @@ class Graph(NamedTuple):
         inverse = reciprocal(self.sums(weight)) * self.free
         pull = self.sums(weight * (values - self.differences(shifts)), -1)
         direction = pull * inverse
-        energy = float(pull @ direction)
-        enough = max(precision**2 * energy, 1e-20 * float(weight @ values**2))
+        energy = dot(pull, direction)
+        enough = max(precision**2 * energy, 1e-20 * dot(weight, values**2))
         for _ in range(_MOST_STEPS):
             if not energy > enough:
                 break
             response = self.sums(weight * self.differences(direction), -1)
-            if not (curvature := float(direction @ response)) > 0:
+            if not (curvature := dot(direction, response)) > 0:
                 break
             shifts += energy / curvature * direction
             pull -= energy / curvature * response
-            before, energy = energy, float(pull @ (pull * inverse))
+            before, energy = energy, dot(pull, pull * inverse)
             direction = pull * inverse + energy / before * direction
         return shifts
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpucal._base.threads import dot
 from gpucal._base.types import Floats
 from gpucal._checks.evidence import Evidence, core_width
 from gpucal._checks.shifts import Graph
@@ -45,7 +46,7 @@ def residual_slope(
     if np.count_nonzero(used) > 3 * evidence.size:  # else the offsets would take up too much
         graph = Graph(some.first, some.second, np.ones(evidence.size, bool))
         values = values - graph.differences(graph.solve(values, weight))
-    information = float(weight @ values**2)
+    information = dot(weight, values**2)
     if information < 1e-4 * size**2 * weight.sum():  # the offsets mimic the term
         return None
     if _significance(evidence, pull * values) < _SIGNIFICANT:
@@ -55,13 +56,13 @@ def residual_slope(
         return core_width((residual - slope * values)[used]) + 1e-300
 
     plain = some.given * used * values
-    tried = float((weight * values) @ residual) / information, plain @ residual / (plain @ values)
+    tried = dot(weight * values, residual) / information, dot(plain, residual) / dot(plain, values)
     slope = min((*tried, *guesses), key=width)
     for _ in range(8):
         # Background that a robust fit rejects stays rejected, unless the slope changes the peak.
         kept = some.given * used if width(slope) < 0.8 * width(0) else weight
         kept = kept / (1 + ((residual - slope * values) / (4 * width(slope))) ** 2) ** 2
-        slope = float((kept * values) @ residual / (kept @ values**2 + 1e-300))
+        slope = dot(kept * values, residual) / (dot(kept, values**2) + 1e-300)
     if abs(slope) * size < _MATTERS * evidence.core:
         return None
     return Slope(slope, width(slope) / width(0))
@@ -71,4 +72,6 @@ def _significance(evidence: Evidence, terms: Floats) -> float:
     """Of their sum, in standard deviations. Neighbouring rows may be correlated."""
     run = np.cumsum(np.diff(evidence.excerpt.row // RUN, prepend=0) > 0)
     in_runs = np.bincount(run, terms - terms.mean())
-    return abs(float(terms.sum())) / math.sqrt(max(terms @ terms, in_runs @ in_runs) + 1e-300)
+    return abs(float(terms.sum())) / math.sqrt(
+        max(dot(terms, terms), dot(in_runs, in_runs)) + 1e-300
+    )

@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from gpucal._base.hashing import lots
+from gpucal._base.threads import dot
 from gpucal._base.types import Array
 from gpucal._checks.evidence import NEGLIGIBLE, Evidence, core_width
 from gpucal._checks.findings import Finding, worst_first
@@ -80,7 +81,7 @@ def imprecise(evidence: Evidence) -> Finding | None:
     if fit.point.prior.ridge.any() or evidence.spread < NEGLIGIBLE:  # shrinking does no harm
         return None
     error = math.sqrt(fit.variance * np.mean(1 / evidence.fit.weight))
-    scatter = math.sqrt(float(fit.offsets @ fit.offsets) / problem.fitted)
+    scatter = math.sqrt(dot(fit.offsets, fit.offsets) / problem.fitted)
     # The fitted scatter includes the errors: below √2 times them, no calibration is as good.
     # Far below them, the pairs were corrected already, and the constants change nothing.
     if not 0.2 * error < scatter < math.sqrt(2) * error or error < 0.1 * evidence.spread:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucal._backends.model import Design, Mixture, explain, residuals
+from gpucal._base.hashing import bits, mixed
 from gpucal._base.types import Array, Floats
 from gpucal._data.channels import find_channels
 from gpucal._data.origin import RUN
@@ -73,8 +74,5 @@ class SharedHits:
 
 def _numbered(event: Array, channel: Array, time: Array) -> Array:
     """A number for each hit, which equal hits share."""
-    order = np.lexsort((time, channel, event))
-    is_new = np.any([key[order][1:] != key[order][:-1] for key in (event, channel, time)], axis=0)
-    numbers = np.empty(len(order), np.intp)
-    numbers[order] = np.cumsum(np.r_[0, is_new])
-    return numbers
+    keys = mixed(mixed(event, 0) + channel.astype(np.uint64), 1) + bits(time)
+    return np.unique(keys, return_inverse=True)[1]

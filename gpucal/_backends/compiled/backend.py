@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -247,21 +248,23 @@ class CompiledBackend(Backend):
         if mixture.cross_talk is not None and mixture.spike is not None:
             at_pairs["cross_talk"] = pairs.on_links("cross_talk", mixture.cross_talk, absent=0.0)
             at_pairs["spike"] = pairs.on_curve("spike", mixture.spike)
-        offsets = unknowns[: pairs.channels]
-        table = self._table(16, offsets, mixture.variance, mixture.blur, mixture.odds)
+        offsets, unit = unknowns[: pairs.channels], mixture.unit
+        table = self._table(16, offsets, mixture.variance / unit, mixture.blur / unit, mixture.odds)
         self._pass(
             "Weigh",
             model=self._model_at(unknowns, self._given),
             **at_pairs,
             **dict(zip(("core", "tail", "far_tail"), mixture.shares, strict=True)),
-            least_variance=mixture.least_variance,
-            unit=mixture.unit,
+            width=math.sqrt(unit),
+            log_width=math.log(unit) / 2,
+            least_variance=mixture.least_variance / unit,
             weight=weight,
             table=table.record,
         )
         self._set_weights(weight)
         sums = zip(_WEIGHED, table.collect(len(_WEIGHED)), strict=True)
-        return Weighed(**{name: column for name, column in sums if name})
+        weighed = Weighed(**{name: column for name, column in sums if name})
+        return weighed._replace(pull=weighed.pull * math.sqrt(unit))
 
     def _projection(
         self, load: Load, seed: int, table: SumTable, vector: Resident | None, out: Resident

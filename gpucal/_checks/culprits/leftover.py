@@ -10,6 +10,7 @@ import numpy as np
 
 from gpucal._backends.graph import link_labels, numbered_groups
 from gpucal._base.hashing import random_signs
+from gpucal._base.threads import dot
 from gpucal._base.types import Array, Floats
 from gpucal._checks.culprits.residuals import BLOCK, Residuals
 from gpucal._checks.evidence import NEGLIGIBLE
@@ -82,7 +83,7 @@ class Leftover:
         ends = np.r_[self.graph.first[some], self.graph.second[some]]
         keys = ends + len(self.pairs) * np.tile(self._event[some], 2)
         cells = np.bincount(np.unique(keys, return_inverse=True)[1], np.r_[pull, -pull])
-        return max(float(cells @ cells) / (2 * float(pull @ pull) + 1e-300), 1.0)
+        return max(dot(cells, cells) / (2 * dot(pull, pull) + 1e-300), 1.0)
 
     def _scatter(self) -> tuple[Floats, Floats]:
         """The size of each pair's noise, and each shift's error if its partners were known."""

@@ -65,7 +65,7 @@ class BackgroundShape:
         """From each pair's share in the sidebands' background: the density, and all the strays."""
         seen = self._hats.sums(strays) / self._areas
         borrowed = np.maximum(_LEAST_VIEW - view, np.zeros(len(seen)))
-        values = np.divide(seen, view + borrowed)
+        values = seen / (view + borrowed)
         for knot in np.flatnonzero(borrowed[:-1])[::-1]:
             values[knot] += values[knot + 1] * borrowed[knot] / _LEAST_VIEW
         # Half a pair more, so that no range is taken to be free of background for certain.
@@ -76,7 +76,7 @@ class BackgroundShape:
 
 def _knots(apart: Floats, number: int, spacing: float) -> Floats:
     """Even steps and quantiles for the bulk, and steps of two for what lies far out."""
-    quantiles = np.quantile(apart, np.r_[np.arange(1, number) / number, 0.99])
+    quantiles = np.quantile(apart, np.append(np.arange(1, number) / number, 0.99))
     end = max(float(apart.max()), spacing)
     start = max(quantiles[-1] / number, 4 * spacing)
     ladder = start * 2.0 ** np.arange(max(math.ceil(math.log2(end / start)), 0))

@@ -28,7 +28,7 @@ def narrowing_factor(sample: PackedPairs, residual: Floats, mixture: Mixture) ->
     link = link_keys(sample.first, sample.second)
     # A random order within each link, which does not depend on the order of the rows.
     delta = np.abs(sample.delta)
-    order = np.lexsort((mixed(delta.view(np.uint64), 1), link))
+    order = np.argsort(mixed(link, 0) >> 24 << 24 | mixed(delta.view(np.uint64), 1) >> 40)
     differences = []
     for lag in 1, 2, 3:
         a, b = order[lag:], order[:-lag]
