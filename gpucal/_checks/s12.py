@@ -2,14 +2,15 @@
 
 from gpucal._checks.evidence import Evidence
 from gpucal._checks.findings import Finding
-from gpucal._checks.slope import residual_slope
+from gpucal._checks.slope import residual_slope, slope_of_rejected
 from gpucal._checks.tails import tail_ratio
 
 
 def wrong_s12(evidence: Evidence) -> Finding | None:
     if not evidence.has_times or evidence.fit.design.replaces_s12:
         return None
-    slope = residual_slope(evidence, evidence.excerpt.pairs.columns["s12"], guesses=(-2.0, -1.0))
+    s12 = evidence.excerpt.pairs.columns["s12"]
+    slope = slope_of_rejected(evidence, s12) or residual_slope(evidence, s12, guesses=(-2.0, -1.0))
     if slope is None:
         return None
     # Accidentals ignore s12, and so feign too large a one. Then no scale narrows the peak.

@@ -68,6 +68,26 @@ def residual_slope(
     return Slope(slope, width(slope) / width(0))
 
 
+def slope_of_rejected(evidence: Evidence, values: Floats) -> Slope | None:
+    """The slope that turns what a robust fit rejects into a peak as sharp as the one it found.
+
+    A large missing term can leave that fit on a chance peak, whose pairs show no slope.
+    """
+    some = evidence.excerpt
+    if evidence.signal_share > 0.5 or len(some) < max(3 * evidence.size, _LEAST_PAIRS):
+        return None
+    graph, weight = Graph(some.first, some.second, np.ones(evidence.size, bool)), some.given
+    for _ in range(4):
+        residual, term = (
+            one - graph.differences(graph.solve(one, weight)) for one in (some.residual, values)
+        )
+        slope = dot(weight * term, residual) / (dot(weight, term**2) + 1e-300)
+        width = core_width(left := residual - slope * term) + 1e-300
+        weight = some.given / (1 + (left / (4 * width)) ** 2) ** 2
+    narrowing = width / (core_width(residual) + 1e-300)
+    return Slope(slope, narrowing) if narrowing < 0.5 and width < 1.5 * evidence.core else None
+
+
 def _significance(evidence: Evidence, terms: Floats) -> float:
     """Of their sum, in standard deviations. Neighbouring rows may be correlated."""
     run = np.cumsum(np.diff(evidence.excerpt.row // RUN, prepend=0) > 0)

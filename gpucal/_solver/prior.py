@@ -19,8 +19,9 @@ from gpucal._solver.population import fit_population, group_medians
 from gpucal._solver.problem import Effort, Problem, reciprocal
 
 _PROBES, _MOST_STEPS = 4, 100
-# The squared move by shrinking, over its expectation, beyond which the prior is not trusted.
-_BEARABLE_MOVE = 6.0
+# The squared move by shrinking, over its expectation, beyond which the prior does more harm than
+# good. Where the prior could gain much, more is borne, since the move is noisy.
+_HARMFUL_MOVE, _BEARABLE_MOVE = 2.0, 6.0
 _FEW_MODES = 12
 
 
@@ -93,8 +94,9 @@ class Prior:
         """
         if problem.gap is not None:  # well linked: no weak modes, and partners are well known
             return self
-        size, unshrunk = problem.size, LinearSolver(problem, weight)
-        solver = self.solver(problem, weight)
+        # A trace of the prior stays, since weights of zero may have cut a group apart.
+        unshrunk = LinearSolver(problem, weight, ridge=1e-6 * self.ridge)
+        size, solver = problem.size, self.solver(problem, weight)
 
         def solved(solver: LinearSolver, load: Floats) -> Floats:
             return solver.solve(load, 1e-300, Effort(_MOST_STEPS), share=0.1).correction
@@ -121,7 +123,8 @@ class Prior:
         if likeness.mean() > 1 / _FEW_MODES:
             expected = min(expected, 2 * claimed + 1e-150)
         ratio = squares[0] / expected
-        factor = 0.1 if ratio > _BEARABLE_MOVE else 3.0 if ratio < _BEARABLE_MOVE / 4 else 1.0
+        bearable = _HARMFUL_MOVE if expected < 0.1 * claimed else _BEARABLE_MOVE
+        factor = 0.1 if ratio > bearable else 3.0 if ratio < bearable / 4 else 1.0
         # A few channels give too noisy a trace; they keep the value for known partners.
         usual, freedom = problem.fitted / size, float(firm.sum()) + 1e-9
         belief = 1 / (1 + 2 * lost / probes / (0.05 * freedom) ** 2)

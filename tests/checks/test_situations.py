@@ -35,6 +35,12 @@ def test_a_fault_is_found(name, geometry, fit):
         assert found.misnamed < (0.15 if expected == "second_peak" else 0.02)
 
 
+def test_a_wrong_s12_is_found_behind_a_chance_peak():
+    result = simulate("s12_in_wrong_unit", "planes", 21).calibrate(robust=True)
+    assert [finding["code"] for finding in result.summary["findings"]] == ["s12_scale"]
+    assert "0.1 times" in result.warnings[0]
+
+
 @pytest.mark.parametrize(("name", "geometry", "fit"), list(rotation("clean")))
 def test_a_clean_fit_has_no_finding(name, geometry, fit):
     found = trial(name, geometry, 0, [fit])[fit]

@@ -97,8 +97,9 @@ class _Borders(NamedTuple):
     larger: Array
     here: Peaks
     there: Peaks
-    # In ln(probability), by moving there.
+    # In ln(probability): the gain by moving there, and the prior's price that it includes.
     gain: Floats
+    price: Floats
 
 
 class _Merger(NamedTuple):
@@ -123,12 +124,13 @@ class _Merger(NamedTuple):
         here, there = find_peaks(
             self.candidates.select(rows)._replace(residual=seen), border, leash
         )
-        gain = there.evidence - here.evidence - leash.cost(there.centre, slice(None))
-        return _Borders(smaller, lower + upper - smaller, here, there, gain / self.sharing.factor)
+        price = leash.cost(there.centre, slice(None)) / self.sharing.factor
+        gain = (there.evidence - here.evidence) / self.sharing.factor - price
+        return _Borders(smaller, lower + upper - smaller, here, there, gain, price)
 
     def merge(self, ties: Ties, doubtful: Array, *, may_move: bool) -> Ties | None:
         """One level of merging, or None if no part can join another."""
-        smaller, larger, here, there, gain = self._borders(ties)
+        smaller, larger, here, there, gain, _ = self._borders(ties)
         size, ends = len(ties.parts), np.r_[smaller, larger]
         rival = (
             is_peak(there, self.sharing)
@@ -161,14 +163,19 @@ class _Merger(NamedTuple):
 
         It joins its neighbour if it has no rival place, and otherwise takes the likelier one.
         """
-        smaller, larger, here, there, gain = self._borders(ties)
+        smaller, larger, here, there, gain, price = self._borders(ties)
         size = len(ties.parts)
         is_lone = np.bincount(ties.parts)[smaller] == 1
         is_lone &= here.pairs > 0.8 * np.bincount(smaller, here.pairs, size)[smaller]
         has_rival = (there.signal > self.sharing.credible_pairs) & (gain > -_CLEAR_GAIN)
-        stands_out = surprise(here.near, here.pairs, np.minimum(here.by_chance, 0.95 * here.pairs))
-        joins = is_lone & ~has_rival & (stands_out > _CLEAR_GAIN * self.sharing.factor)
-        moves = is_lone & has_rival & (gain > 1) & may_move
+        clear_here, clear_there = (
+            surprise(peak.near, peak.pairs, np.minimum(peak.by_chance, 0.95 * peak.pairs))
+            / self.sharing.factor
+            for peak in (here, there)
+        )
+        joins = is_lone & ~has_rival & (clear_here > _CLEAR_GAIN)
+        # A dip here is no reason to go to a ripple of the background far away.
+        moves = is_lone & has_rival & (gain > 1) & (clear_there > price) & may_move
         return Ties(
             link_labels(size, smaller[joins], larger[joins])[ties.parts],
             ties.shifts + np.bincount(smaller, there.centre * moves, size),
