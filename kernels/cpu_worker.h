@@ -75,10 +75,10 @@ struct CpuWorker {
     }
 
     // The cells beyond the first `used` may be left with any value.
-    template <int N>
-    void add_all(double* sums, const float (&values)[N], [[maybe_unused]] int used = N) {
+    template <class T, int N>
+    void add_all(double* sums, const T (&values)[N], [[maybe_unused]] int used = N) {
         *(Vector<double, N>*)sums +=
-            __builtin_convertvector(*(const Vector<float, N>*)values, Vector<double, N>);
+            __builtin_convertvector(*(const Vector<T, N>*)values, Vector<double, N>);
     }
 
     // Reductions over all workers, each called once at the end of a loop.

@@ -34,8 +34,8 @@ struct GpuWorker {
         add(sums + 1, second);
     }
 
-    template <int N>
-    __device__ void add_all(double* sums, const float (&values)[N], int used = N) {
+    template <class T, int N>
+    __device__ void add_all(double* sums, const T (&values)[N], int used = N) {
         for (int n = 0; n < used; ++n) add(sums + n, values[n]);
     }
 

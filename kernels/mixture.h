@@ -26,7 +26,7 @@ struct Weigh {
     double core;
     double tail;
     double far_tail;
-    // Variances and pulls are in units of this width, so that single precision has the range.
+    // Variances are in units of this width, so that single precision has the range.
     double width;
     double log_width;
     double least_variance;
@@ -59,7 +59,7 @@ PORTABLE float fourth_power(float x) {
     return (x * x) * (x * x);
 }
 
-// The residual and the sums have double precision, and a pair's probabilities single.
+// Residuals, pulls and sums have double precision, and a pair's probabilities single.
 LOOP void run(const Weigh& args, Worker& worker) {
     constexpr int MOST = Worker::BATCH, PART = MOST > 16 ? 16 : MOST;
     double *table = worker.mine(args.table), per_width = 1 / args.width;
@@ -86,9 +86,11 @@ LOOP void run(const Weigh& args, Worker& worker) {
             blur[k] = a[BLUR] + b[BLUR], stray_odds[k] = a[ODDS] * b[ODDS];
         }
 
-        alignas(64) float alike[MOST][OWN], own1[MOST][4], own2[MOST][4], weights[MOST];
+        alignas(64) float alike[MOST][OWN], weights[MOST];
+        alignas(64) double own1[MOST][4], own2[MOST][4];
         auto explain = [&](int k) {
-            float r = greater(lesser((target[k] - apart[k]) * per_width, 1e12), -1e12);
+            double residual = target[k] - apart[k];
+            float r = lesser(fabs(residual) * per_width, 1e12);
             float v1 = by_charge1[k] * (float)variance1[k],
                   v2 = by_charge2[k] * (float)variance2[k];
             float odds = stray_odds[k];
@@ -117,8 +119,8 @@ LOOP void run(const Weigh& args, Worker& worker) {
             alike[k][ALIKE] = u1, alike[k][ALIKE + 1] = u2;
 
             float freedom = greater(signal - u1 * (float)blur[k] * precision, 0.0f);
-            auto share = [&](float* own, float sign, float f) {
-                own[PULL] = sign * weight * r;
+            auto share = [&](double* own, double sign, float f) {
+                own[PULL] = sign * weight * residual;
                 own[SCATTER] = f * (u1 * z2);
                 own[FREEDOM] = f * freedom;
                 own[LEVERAGE] = f * (f * freedom);

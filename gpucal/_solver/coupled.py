@@ -1,4 +1,4 @@
-"""The linear solve where levels, intervals or shared terms tie the unknowns to each other.
+"""The linear solve where levels, intervals, shared terms or weak modes tie unknowns together.
 
 The passes over the pairs stay the same. What changes is the step: instead of each unknown's own
 mean residual, it is the best move that the ties allow while every partner is held.
@@ -20,7 +20,8 @@ if TYPE_CHECKING:
     from gpucal._solver.changes.timeline import Timeline
     from gpucal._solver.levels.tree import Hierarchy
 
-_FEW_STEPS = 4
+# A factorisation costs about a step for so many channels.
+_CHANNELS_A_STEP, _FEW_STEPS = 1000, 2
 
 
 class CoupledSolver(LinearSolver):
@@ -51,10 +52,15 @@ class CoupledSolver(LinearSolver):
         # Under a hierarchy's prior, the offsets are not free to mimic a term.
         self._shared = shared.scaled(diagonal) if shared and not hierarchy else None
         if self._shared:
-            self._covariance = np.linalg.inv(self._shared.information)
-        # Factors for similar weights serve as well, for as long as they make solves short.
-        if earlier and earlier._factors and earlier._steps <= _FEW_STEPS:
-            self._factors = earlier._factors
+            mimics = self._shared.mimics
+            cost = np.einsum("ik,jk", mimics * ridge[channels], mimics)
+            self._follows, information = self._shared.following(cost)
+            self._covariance = np.linalg.inv(information)
+        # Factors for similar weights serve as well, until their extra steps have cost new ones.
+        wasted = earlier._wasted + max(earlier._steps - _FEW_STEPS, 0) if earlier else 0
+        self._wasted: int = 0
+        if earlier and earlier._factors and wasted <= _FEW_STEPS + problem.size / _CHANNELS_A_STEP:
+            self._factors, self._wasted = earlier._factors, wasted
         elif problem.gap is None and not hierarchy:
             self._factorise()
         if self._factors:  # they see through any bottleneck
@@ -69,11 +75,10 @@ class CoupledSolver(LinearSolver):
         elif self._factors:
             means[self._channels] = self._factors(residual[self._channels])
         if shared := self._shared:
-            pull = residual[shared.rows] - np.einsum(
-                "ik,k", shared.mimics, residual[self._channels]
-            )
-            means[shared.rows] = self._covariance @ pull
-            means[self._channels] -= np.einsum("ik,i", shared.mimics, means[shared.rows])
+            on_mimics = np.einsum("ik,k", shared.mimics, residual[self._channels])
+            move = self._covariance @ (residual[shared.rows] - on_mimics @ self._follows)
+            means[shared.rows] = move
+            means[self._channels] -= np.einsum("ik,i", shared.mimics, self._follows @ move)
         if self._segments:
             means[self._segments.cells] = self._segments.step(residual)
         return means

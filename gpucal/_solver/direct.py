@@ -1,5 +1,6 @@
 """A sparse factorisation, for chains and other graphs that steps cross slowly."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -23,15 +24,22 @@ def adjacency(edges: Links, channels: int) -> csr_array:
 
 
 def is_narrow(matrix: csr_array) -> bool:
-    """Whether even banded elimination of a matrix with a full diagonal would be affordable."""
+    """Whether the elimination of a matrix with a full diagonal would be affordable."""
     order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
     place = np.argsort(order)
     reach = place - np.minimum.reduceat(place[matrix.indices], matrix.indptr[:-1])
-    return float((reach.astype(float) ** 2).sum()) <= _MOST_OPERATIONS
+    band, size = math.sqrt(np.mean(reach.astype(float) ** 2)), len(reach)
+    # A band is an upper bound. A sheet or a block is eliminated by halves, which is far cheaper.
+    return min(size * band**2, 10 * band * max(band**2, size)) <= _MOST_OPERATIONS
 
 
-def factorise(edges: Links, system: System) -> Callable[[Floats], Floats] | None:
-    """The exact solver of a system without terms, or None if its factors would be too dense."""
+def factorise(
+    edges: Links, system: System, *, is_affordable: bool
+) -> Callable[[Floats], Floats] | None:
+    """The exact solver of a system without terms, or None if its factors would be too dense.
+
+    That is not tested if the same graph has shown that it ``is_affordable``.
+    """
     free = diags_array((system.inverse > 0).astype(float))
     links = adjacency(edges, len(system.inverse))
     diagonal = np.where(system.inverse > 0, links.sum(axis=1) + system.ridge, 1.0)
@@ -42,7 +50,7 @@ def factorise(edges: Links, system: System) -> Callable[[Floats], Floats] | None
     spring = np.zeros(len(diagonal))
     spring[anchors] = diagonal[anchors] * (group_totals(system, system.gauge)[anchors] > 0)
     matrix = (diags_array(diagonal + spring) - free @ links @ free).tocsr()
-    if not is_narrow(matrix):
+    if not is_affordable and not is_narrow(matrix):
         return None
     try:
         factors = splu(

@@ -155,7 +155,9 @@ class LinearSolver:
 
             if links := problem.backend.links(most=max(_MOST_LINKS * problem.size, 1 << 20)):
                 self._factors = factorise(
-                    links, System(*(part[: problem.size] for part in self.system))
+                    links,
+                    System(*(part[: problem.size] for part in self.system)),
+                    is_affordable=bool(problem.factorable),
                 )
                 problem.chainlike = len(links.first) < _CHAINLIKE_LINKS * problem.size + _FEW_LINKS
             problem.factorable = self._factors is not None

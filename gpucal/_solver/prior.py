@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpucal._backends.base import Load
+from gpucal._base.threads import dot
 from gpucal._base.types import Array, Floats
 from gpucal._solver.levels.tree import Hierarchy
 from gpucal._solver.linear import LinearSolver
@@ -22,7 +23,7 @@ _PROBES, _MOST_STEPS = 4, 100
 # The squared move by shrinking, over its expectation, beyond which the prior does more harm than
 # good. Where the prior could gain much, more is borne, since the move is noisy.
 _HARMFUL_MOVE, _BEARABLE_MOVE = 2.0, 6.0
-_FEW_MODES = 12
+_FEW_MODES, _MANY_MODES = 12, 200
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,10 @@ class Prior:
     independence: float = 1.0
     # A factor on the ridges. It is below one where the offsets are not independent draws.
     trust: float = 1.0
+    # The mean square by which shrinking moves the offsets, if that may hide a real trend.
+    bias: float = 0.0
+    # The prior flattens a real trend, but without it the constants would be mostly noise.
+    flattens: bool = False
     hierarchy: Hierarchy | None = None
 
     @classmethod
@@ -120,6 +125,9 @@ class Prior:
         expected = float(squares[1:].mean())
         # Moves that all look alike have few modes, and then a real trend can pass for chance.
         likeness = (products**2 / np.outer(squares, squares))[np.triu_indices(len(moves), 1)]
+        may_hide_trend = likeness.mean() > 1 / _MANY_MODES and self._is_needed(
+            problem, offsets, weight, variance
+        )
         if likeness.mean() > 1 / _FEW_MODES:
             expected = min(expected, 2 * claimed + 1e-150)
         ratio = squares[0] / expected
@@ -129,11 +137,28 @@ class Prior:
         usual, freedom = problem.fitted / size, float(firm.sum()) + 1e-9
         belief = 1 / (1 + 2 * lost / probes / (0.05 * freedom) ** 2)
         independence = usual + belief * ((problem.fitted - lost) / freedom - usual)
+        flattens = may_hide_trend and _BEARABLE_MOVE < ratio < 2 * _BEARABLE_MOVE
         return replace(
             self,
             independence=float(np.clip(independence, 0.3, 1)),
-            trust=min(self.trust * factor, 1.0),
+            trust=self.trust if flattens else min(self.trust * factor, 1.0),
+            flattens=bool(flattens),
+            bias=variance * squares[0] / (dot(firm, firm) + 1e-300) if may_hide_trend else 0.0,
         )
+
+    def _is_needed(
+        self, problem: Problem, offsets: Floats, weight: Floats, variance: float
+    ) -> bool:
+        """Whether unshrunk offsets would do little for new pairs, or even worsen them.
+
+        They would if they explain under twice what a fit to noise does (Mallows' Cp).
+        """
+        if self.hierarchy:
+            return False
+        force = self.force(offsets)
+        explained = dot(offsets, problem.backend.product(offsets) + 2 * force)
+        explained += dot(force, force * reciprocal(weight))
+        return explained < 3 * variance * problem.fitted
 
     def own_parts(self, offsets: Floats) -> Floats:
         """What the ridge acts on."""

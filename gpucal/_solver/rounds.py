@@ -31,6 +31,8 @@ _ROUND_SHARE = 0.2
 # Rounds after which a fit counts as slow and gets momentum.
 _ROUNDS_WITHOUT_MOMENTUM = 4
 _MOST_ROUNDS_WITHOUT_PROGRESS = 400
+# In the solve of one round.
+_MANY_STEPS = 20
 # Pairs that it takes to believe a walk scale far from the others.
 _CREDIBLE_SCALE_PAIRS = 100
 
@@ -90,6 +92,7 @@ class Rounds:
         self.tol, self.effort = tol, effort
         self.shared: SharedBlock | None = None
         self._earlier: CoupledSolver | None = None
+        self._steps_before = 0
         if terms:
             problem.backend.configure(design := terms.design(terms.start))
             self.shared = terms.block(design, terms.size)
@@ -138,7 +141,7 @@ class Rounds:
             ridge[terms.scales] = 0 if point.scale_ridge is None else point.scale_ridge
         hierarchy = point.prior.hierarchy
         timeline = point.timeline if point.timeline and len(point.timeline.changing) else None
-        if hierarchy or timeline or self.shared:
+        if hierarchy or timeline or self.shared or self._keeps_factors():
             self._earlier = CoupledSolver(
                 problem,
                 measured.diagonal,
@@ -155,6 +158,13 @@ class Rounds:
         return LinearSolver(
             problem, measured.diagonal, ridge=ridge, gauge=gauge, held=held, scales=scales
         )
+
+    def _keeps_factors(self) -> bool:
+        """Whether steps alone have been slow, and factors are too dear to make in each round."""
+        problem, history = self.problem, self.effort.history
+        is_slow = len(history) - self._steps_before > _MANY_STEPS or self._earlier is not None
+        self._steps_before = len(history)
+        return is_slow and problem.factorable is not False and not problem.chainlike
 
     def _departure(self, point: Point) -> Floats:
         """Of the unknowns from where the priors are centred."""

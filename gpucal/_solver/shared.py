@@ -23,9 +23,9 @@ class SharedBlock(NamedTuple):
     rows: Array
     # For each shared unknown, the change of the offsets that mimics a unit of it best.
     mimics: Floats
-    # The part of JᵀWJ on the shared unknowns that the offsets cannot mimic, and the whole diagonal.
+    # JᵀWJ on the shared unknowns: the part that the offsets cannot mimic, and the whole.
     information: Floats
-    diagonal: Floats
+    whole: Floats
 
     @classmethod
     def measured(cls, problem: Problem, design: Design, rows: Array, unknowns: int) -> SharedBlock:
@@ -51,18 +51,24 @@ class SharedBlock(NamedTuple):
         responses = np.array([backend.product(mimic) for mimic in mimics])
         # In this form, the error of the mimics counts only in the second order.
         taken = np.einsum("ik,jk", 2 * pulls - responses, mimics)
-        return cls(rows, mimics, own - (taken + taken.T) / 2, own.diagonal())
+        return cls(rows, mimics, own - (taken + taken.T) / 2, own)
 
     def scaled(self, diagonal: Floats) -> SharedBlock:
         """For other weights, which give this diagonal of all unknowns."""
-        diagonal = np.maximum(diagonal[self.rows], 1e-300)
-        scale = np.sqrt(diagonal / np.maximum(self.diagonal, 1e-300))
-        return self._replace(
-            information=self.information * np.outer(scale, scale), diagonal=diagonal
-        )
+        ratio = np.maximum(diagonal[self.rows], 1e-300) / np.maximum(self.whole.diagonal(), 1e-300)
+        scale = np.outer(np.sqrt(ratio), np.sqrt(ratio))
+        return self._replace(information=self.information * scale, whole=self.whole * scale)
+
+    def following(self, prior_cost: Floats) -> tuple[Floats, Floats]:
+        """Under a prior with this cost on the mimics: how much of each follows a unit of each
+        shared unknown, and the information that is then left."""
+        taken = self.whole - self.information
+        faint = 1e-9 * np.diag(self.whole.diagonal()) + 1e-300 * np.eye(len(taken))
+        follows = np.asarray(np.linalg.solve(taken + prior_cost + faint, taken), np.float64)
+        return follows, self.whole - taken @ follows
 
     def weakest(self) -> tuple[float, Floats]:
         """The least share of its information that any combination keeps, and that combination."""
-        scale = 1 / np.sqrt(np.maximum(self.diagonal, 1e-300))
+        scale = 1 / np.sqrt(np.maximum(self.whole.diagonal(), 1e-300))
         shares, modes = np.linalg.eigh(self.information * np.outer(scale, scale))
         return float(shares[0]), modes[:, 0]

@@ -139,7 +139,8 @@ class Bootstrap:
         # Pairs on the flank of the peak hold a channel less firmly than their weights say.
         hold = 1 - (1 - self._firmness) * self._weight * inverse
         shrinkage = ridge * inverse * ~held
-        return np.asarray(np.sqrt(mean / hold**2 + shrinkage**2 * fit.point.prior.slack))
+        by_prior = shrinkage**2 * fit.point.prior.slack + fit.point.prior.bias * ~held
+        return np.asarray(np.sqrt(mean / hold**2 + by_prior))
 
 
 def _variances(sums: Floats, samples: int, exact: Floats) -> tuple[Floats, Floats]:

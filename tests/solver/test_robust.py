@@ -169,3 +169,25 @@ def test_a_slip_of_half_the_detector_warns():
     slip = 4.0 * ((sample.table["ch1"] < 32) * 1 - (sample.table["ch2"] < 32))
     result = robust(sample.plus(slip * (np.arange(20_000) > 12_000)))
     assert any("second peak" in text for text in result.warnings)
+
+
+def sheet_with_a_wave(height, side=40, per_link=8):
+    """Pixels that pair with their neighbours, whose offsets differ far less than a pair's noise."""
+    x, y = np.divmod(np.arange(side**2), side)
+    first = np.r_[np.flatnonzero(x < side - 1), np.flatnonzero(y < side - 1)]
+    second, random = first + np.repeat([side, 1], len(first) // 2), np.random.default_rng(7)
+    truth = height * np.sin(2 * np.pi * x / side) + random.normal(0, 0.2, side**2)
+    links = random.permutation(np.tile([first, second], per_link), axis=1)
+    return linked(*links, noise=2.0, truth=truth)
+
+
+@pytest.mark.parametrize("height", [0, 1, 2, 2.5, 10])
+def test_a_smooth_trend_is_followed_or_covered_by_the_errors(height):
+    sample = sheet_with_a_wave(height)
+    result = gpucal.calibrate(sample.pairs, robust=True, errors=True)
+    error = result.offsets - result.offsets.mean() - sample.truth
+    assert rms(error / result.errors) < 1.5
+    assert rms(error) < min(1.01 * rms(sample.truth), 2)
+    is_flattened = "flattened" in [finding["code"] for finding in result.summary["findings"]]
+    assert is_flattened or rms(error) < 1.5
+    assert not is_flattened or rms(error) > 1

@@ -263,8 +263,7 @@ class CompiledBackend(Backend):
         )
         self._set_weights(weight)
         sums = zip(_WEIGHED, table.collect(len(_WEIGHED)), strict=True)
-        weighed = Weighed(**{name: column for name, column in sums if name})
-        return weighed._replace(pull=weighed.pull * math.sqrt(unit))
+        return Weighed(**{name: column for name, column in sums if name})
 
     def _projection(
         self, load: Load, seed: int, table: SumTable, vector: Resident | None, out: Resident
