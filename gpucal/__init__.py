@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from gpucal._jobs.validate import validate as validate
     from gpucal._store.files import load as load
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _HOMES = {
     "Calibration": "_data.calibration",

@@ -8,7 +8,6 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from contextvars import ContextVar
 from functools import cache
-from itertools import pairwise
 from pathlib import Path
 from typing import TypeVar
 
@@ -53,12 +52,6 @@ def threads_for(rows: int) -> int:
 def dot(a: Array, b: Array) -> float:
     """Not ``a @ b``: BLAS would wake threads that then spin against the passes over the pairs."""
     return float(np.einsum("i,i", a, b))
-
-
-def split_rows(rows: int) -> list[slice]:
-    """One contiguous share of the rows for each thread that is worth waking."""
-    shares = threads_for(rows)
-    return [slice(*ends) for ends in pairwise(rows * k // shares for k in range(shares + 1))]
 
 
 def blocks(rows: slice, size: int) -> list[slice]:

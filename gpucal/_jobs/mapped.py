@@ -10,6 +10,7 @@ import numpy as np
 from gpucal._base.types import Array, Floats
 from gpucal._base.words import counted, some_of
 from gpucal._checks.findings import entry
+from gpucal._checks.shifts import against_majority
 from gpucal._data.calibration import Calibration
 from gpucal._data.channels import common_channels, find_channels
 from gpucal._data.units import Level, UnitMap, UnitShifts
@@ -95,10 +96,10 @@ class Placement:
             units[level.name] = UnitShifts(names, shifts, fitted.part_errors[nodes])
         return units
 
-    def moved(self) -> list[dict[str, Any]]:
-        """The innermost units that are clearly shifted, the farthest first."""
+    def moved(self, shifts: Floats) -> list[dict[str, Any]]:
+        """The innermost units whose nodes have clear ``shifts``, the farthest first."""
         level, fitted, nodes = self._map.levels[-1], self._outcome.levels[-1], self._unit_nodes[-1]
-        shifts, errors = fitted.totals[nodes], fitted.total_errors[nodes]
+        shifts, errors = shifts[nodes], fitted.total_errors[nodes]
         units = np.flatnonzero((nodes >= 0) & (np.abs(shifts) > _MOVED * errors))
         return [
             {"level": level.name, "name": str(level.names[unit])}
@@ -144,6 +145,27 @@ def with_inherited(result: Calibration, outcome: Outcome, unit_map: UnitMap) -> 
     )
 
 
+def _shifts_since_old(outcome: Outcome) -> tuple[Floats, Floats]:
+    """Each innermost node's shift at the start of the data, and the zero that it is counted from.
+
+    The fit's zero is the mean shift. Where most units of a group stood still, it is theirs.
+    """
+    level, references = outcome.levels[-1], outcome.references
+    first = np.unique(level.members, return_index=True)[1]
+    shifts, group = level.totals, references.group[first]
+    if course := outcome.course:
+        rows = course.timeline.nodes.rows(course.timeline.changing)[:, first]
+        shifts = shifts + np.r_[course.values[:, 0], 0][rows].sum(axis=0)
+    known, tolerance = level.pairs > 0, _MOVED * level.total_errors
+    aligned = against_majority(shifts, group, known, tolerance)
+    still, all_known = (
+        np.bincount(group, one) for one in (known & (abs(aligned) < tolerance), known)
+    )
+    has_majority = (2 * still > all_known) & (references.per_group == 0)
+    zero = (shifts - aligned) * has_majority[group]
+    return shifts - zero, zero
+
+
 def with_units_moved(
     result: Calibration, outcome: Outcome, unit_map: UnitMap, old: Calibration
 ) -> tuple[Calibration, list[dict[str, Any]], list[dict[str, Any]]]:
@@ -154,8 +176,11 @@ def with_units_moved(
         find_channels(old.channels, result.channels),
     )
     found, kept = placement.inheritance(), (rows >= 0) & np.isfinite(old.offsets[rows])
+    members, (shifts, zeros) = outcome.levels[-1].members, _shifts_since_old(outcome)
+    zero = np.r_[zeros[members], 0]
+    result = replace(result, offsets=result.offsets - zero[placement.rows])
     columns: dict[str, Any] = {
-        "offsets": old.offsets[rows] + np.nan_to_num(found.total),
+        "offsets": old.offsets[rows] + np.nan_to_num(found.total) - zero[found.relative],
         "groups": old.groups[rows],
     }
     if result.errors is not None:
@@ -171,7 +196,6 @@ def with_units_moved(
         columns["walk_scales"] = np.nan_to_num(result.walk_scales, nan=1.0)
 
     # A channel without pairs shares the doubts that all of its unit's channels are under.
-    members = outcome.levels[-1].members
     is_doubted = np.bincount(members, fitted.status == "ok") == 0
     shared = np.where(is_doubted[placement.nodes[-1]], fitted.status[found.relative], "ok")
     status = np.where(kept & (placement.rows < 0), shared, result.status)
@@ -186,10 +210,10 @@ def with_units_moved(
         result,
         status=status,
         speed=old.speed or result.speed,
-        units=placement.units(np.zeros(len(members))),
+        units=placement.units(-zero),
         **columns,
     )
-    return result, placement.moved(), _unmeasured(result.channels[loose])
+    return result, placement.moved(shifts), _unmeasured(result.channels[loose])
 
 
 def _old_groups(new: Array, old: Array) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gpucal
-from tests.manual import run_examples
+from tests.manual import DOCS, run_examples
 
 DECIMAL = r"\d+\.\d+"
 
@@ -39,3 +39,18 @@ def test_the_tutorial_finds_the_planted_fault():
 @pytest.mark.parametrize("page", ["checking.md", "python.md", "simulation.md"])
 def test_examples_run(page):
     assert_printed(page)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.M)
+    return {re.sub(r"[^\w\- ]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize(
+    "page", [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))], ids=lambda page: page.name
+)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"

@@ -129,6 +129,16 @@ def test_with_only_just_the_boards_move():
     assert_allclose(shifts, (truth - old).reshape(20, 24, 16), atol=0.15)
 
 
+def test_with_only_the_boards_that_stand_still_keep_their_constants():
+    old, jumps = true_offsets(), {2: 5, 9: 5, 11: 6, 14: 9, 20: 12}
+    truth = old + sum(1.25 * (BOARD == board) * (RUN >= run) for board, run in jumps.items())
+    start = calibration_of(old)
+    result = gpucal.calibrate(pairs(truth, 8000), by="run", start=start, only="slot", **LEVELS)
+    assert sorted(change["at"] for change in result.summary["changes"]) == [*jumps.values()]
+    assert result.summary["moved"] == []
+    assert_allclose(by_run(result), truth, atol=0.06)
+
+
 def test_by_a_time_that_differs_for_every_pair_with_walk():
     truth = np.arange(8.0) + 2.0 * (np.arange(8) == 3) * (RUN >= 13)
     table, random = pairs(truth, 1000, noise=0.3), np.random.default_rng(0)

@@ -194,6 +194,7 @@ class ChangeSearch:
         # The weights depend on the cuts, so a node could go back and forth between two for ever.
         keys = [(node, hash(np.r_[new.take(row)].tobytes())) for row, node in enumerate(pool)]
         is_fresh = np.array([key not in self._taken for key in keys])
+        is_fresh |= new.begins.sum(axis=1) < old.begins.sum(axis=1)  # which cannot go on for ever
         taken = self._unshadowed(pool, gain * (gain > _BETTER) * is_fresh)[:, None]
         if not taken.any():
             return None
