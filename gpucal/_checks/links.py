@@ -29,7 +29,7 @@ def weak_links(evidence: Evidence, blamed: Array) -> Finding | None:
     if evidence.separation:
         parts = _joined(evidence, evidence.separation.parts)
         loose = ~problem.main_part(parts) & (evidence.separation.signal >= THIN_PAIRS)
-    loose |= _beyond_bridges(evidence)
+    loose |= _beyond_bridges(evidence) | _tied_by_map_alone(evidence)
     if not (loose := loose & ~blamed).any():
         return None
     return Finding(
@@ -39,6 +39,15 @@ def weak_links(evidence: Evidence, blamed: Array) -> Finding | None:
         worst_first(loose, problem.counts),
         status="unlinked",
     )
+
+
+def _tied_by_map_alone(evidence: Evidence) -> Array | bool:
+    """Well-measured channels that share a unit with the rest of their group, but no pairs."""
+    by_pairs, group = evidence.problem.group, evidence.outcome.references.group
+    if evidence.settings.only or group.max() == by_pairs.max():
+        return False
+    is_main = evidence.problem.main_part(by_pairs, group)
+    return np.asarray(~is_main & (evidence.fit.signal >= THIN_PAIRS))
 
 
 def _in_peak(evidence: Evidence, some: Sample) -> Array:

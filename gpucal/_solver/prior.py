@@ -23,6 +23,8 @@ _PROBES, _MOST_STEPS = 4, 100
 # The squared move by shrinking, over its expectation, beyond which the prior does more harm than
 # good. Where the prior could gain much, more is borne, since the move is noisy.
 _HARMFUL_MOVE, _BEARABLE_MOVE = 2.0, 6.0
+# With less, a group that weights of zero have cut apart would be singular.
+_LEAST_TRUST = 1e-6
 _FEW_MODES, _MANY_MODES = 12, 200
 
 
@@ -100,7 +102,7 @@ class Prior:
         if problem.gap is not None:  # well linked: no weak modes, and partners are well known
             return self
         # A trace of the prior stays, since weights of zero may have cut a group apart.
-        unshrunk = LinearSolver(problem, weight, ridge=1e-6 * self.ridge)
+        unshrunk = LinearSolver(problem, weight, ridge=1e-6 * self.ridge + 1e-12 * weight.max())
         size, solver = problem.size, self.solver(problem, weight)
 
         def solved(solver: LinearSolver, load: Floats) -> Floats:
@@ -141,7 +143,7 @@ class Prior:
         return replace(
             self,
             independence=float(np.clip(independence, 0.3, 1)),
-            trust=self.trust if flattens else min(self.trust * factor, 1.0),
+            trust=self.trust if flattens else min(max(self.trust * factor, _LEAST_TRUST), 1.0),
             flattens=bool(flattens),
             bias=variance * squares[0] / (dot(firm, firm) + 1e-300) if may_hide_trend else 0.0,
         )

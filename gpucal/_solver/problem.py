@@ -93,14 +93,15 @@ class Problem:
         """A random sample on the host, or all pairs if they are few."""
         return self.backend.sample(np.full(self.size, _SAMPLE_PAIRS / self.census.pairs))
 
-    def main_part(self, labels: Array) -> Array:
+    def main_part(self, labels: Array, group: Array | None = None) -> Array:
         """Which channels lie in the largest labelled part of their group."""
         if not labels.any():
             return np.ones(self.size, bool)
+        group = self.group if group is None else group
         rank = np.bincount(labels)[labels] * self.size - labels
         best = np.zeros(self.groups, np.int64)
-        np.maximum.at(best, self.group, rank)
-        return np.asarray(rank == best[self.group])
+        np.maximum.at(best, group, rank)
+        return np.asarray(rank == best[group])
 
     def thinned(self, pairs: int, design: Design) -> Problem | None:
         """For solves alone: about so many pairs with their weights, if they are well linked."""

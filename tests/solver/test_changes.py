@@ -131,7 +131,7 @@ def test_with_only_just_the_boards_move():
 
 def test_with_only_the_boards_that_stand_still_keep_their_constants():
     old, jumps = true_offsets(), {2: 5, 9: 5, 11: 6, 14: 9, 20: 12}
-    truth = old + sum(1.25 * (BOARD == board) * (RUN >= run) for board, run in jumps.items())
+    truth = old + sum(1.25 * (board == BOARD) * (run <= RUN) for board, run in jumps.items())
     start = calibration_of(old)
     result = gpucal.calibrate(pairs(truth, 8000), by="run", start=start, only="slot", **LEVELS)
     assert sorted(change["at"] for change in result.summary["changes"]) == [*jumps.values()]

@@ -205,3 +205,14 @@ def test_only_reports_what_it_cannot_mend():
 def test_refusals(keywords, message):
     with pytest.raises(gpucal.GpucalError, match=message):
         gpucal.calibrate(pairs(true_offsets(), 100), **keywords)
+
+
+def test_a_part_that_only_the_map_ties_to_the_rest_is_unlinked():
+    truth = true_offsets()
+    part, rest = pairs(truth[:6], 300), pairs(truth[6:], 20_000)
+    rest |= {"ch1": rest["ch1"] + 6, "ch2": rest["ch2"] + 6}
+    order = np.random.default_rng(0).permutation(20_300)
+    table = {name: np.r_[part[name], rest[name]][order] for name in part}
+    result = gpucal.calibrate(table, **LEVELS)
+    assert sorted(findings(result)["weak_link"]["channels"]) == [*range(6)]
+    assert (result.status[6:] == "ok").all()
