@@ -35,6 +35,13 @@ def test_a_fault_is_found(name, geometry, fit):
         assert found.misnamed < (0.15 if expected == "second_peak" else 0.02)
 
 
+def test_a_second_peak_near_zero_is_not_cross_talk():
+    found = trial("clock_slips", "chain", 8, ["robust"])["robust"]
+    assert "second_peak" in found.findings
+    assert "cross_talk" not in found.findings
+    assert found.silent == 0
+
+
 def test_a_wrong_s12_is_found_behind_a_chance_peak():
     result = simulate("s12_in_wrong_unit", "planes", 21).calibrate(robust=True)
     assert [finding["code"] for finding in result.summary["findings"]] == ["s12_scale"]

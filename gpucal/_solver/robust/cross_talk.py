@@ -9,7 +9,7 @@ import numpy as np
 
 from gpucal._backends.model import Curve, Design, Links, link_keys, raw_differences, residuals
 from gpucal._base.types import Array, Floats
-from gpucal._solver.problem import Problem
+from gpucal._solver.problem import Problem, sums_by
 from gpucal._solver.robust.learning import Estimate
 from gpucal._solver.robust.peaks import SIDEBANDS, candidates_of, find_peaks, is_peak, surprise
 from gpucal._solver.sharing import Sharing
@@ -55,11 +55,15 @@ def find_cross_talk(
         if (total := float(spike[spike > _CLEAR].sum())) > best[0]:
             best = total, reach, spike > _PROBABLE
     _, reach, talks = best
+    if not talks.any():
+        return None
+    inside = np.abs(raw) < 1.5 * reach
+    expects = sign * (raw - residual)
+    talks &= ~_follows(sign[inside] * raw[inside], expects[inside], link[inside], len(keys))
     first, second = keys[talks] >> 32, keys[talks] & 0xFFFFFFFF
     # Spikes that all share one channel are rather that channel's second peak.
     if not talks.any() or np.bincount(np.r_[first, second]).max() == len(first) > 2:
         return None
-    inside = np.abs(raw) < 1.5 * reach
     spread = max(math.sqrt(np.mean(raw[inside & talks[link]] ** 2)), narrowest / 2)
     # What lies under the spike is judged from just beside it.
     spiked, around = (np.bincount(link, np.abs(raw) < n * reach)[talks] for n in (1.5, 3))
@@ -73,6 +77,14 @@ def find_cross_talk(
         spike=Curve(spread * knots, density),
         own_variance=np.maximum(estimate.own_variance, 0),
     )
+
+
+def _follows(raw: Floats, expected: Floats, link: Array, links: int) -> Array:
+    """On which links t1 − t2 rises with its expected value, as in a second peak but no spike."""
+    counts = np.maximum(np.bincount(link, minlength=links), 1)
+    a, b = (one - (sums_by(link, one, links) / counts)[link] for one in (raw, expected))
+    scale = np.sqrt(sums_by(link, a * a, links) * sums_by(link, b * b + 1e-12, links))
+    return np.asarray(sums_by(link, a * b, links) > np.maximum(0.3, 4 / np.sqrt(counts)) * scale)
 
 
 def _spike(apart: Floats, link: Array, reach: float) -> Floats:
