@@ -29,7 +29,7 @@ DETAILS = ["pull", "culprits named", "others named", "findings"]
 def attempt(case, fits, backend):
     try:
         return trial(*case, fits, backend=backend)
-    except gpucal.NotDeterminableError as error:
+    except gpucal.GpucalError as error:
         print(f"{case} is left out: {error}", file=sys.stderr)
         return {}
 

@@ -174,9 +174,9 @@ constexpr i64 CACHED_CELLS = 1 << 17;
 // On a GPU a batch is one pair.
 template <int MOST, int WIDTH = 1>
 struct Batch {
-    // A CPU also knows the channels of this many later pairs. Rows of more than one cache line are
+    // A CPU also knows the channels of this many later pairs. Rows of a whole cache line are
     // far away, and are asked for a whole batch ahead.
-    static constexpr int AHEAD = MOST == 1 ? 0 : WIDTH > 8 ? MOST : MOST / 2;
+    static constexpr int AHEAD = MOST == 1 ? 0 : WIDTH >= 8 ? MOST : MOST / 2;
     i64 start;
     int count;
     bool is_far;

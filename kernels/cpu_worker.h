@@ -74,11 +74,13 @@ struct CpuWorker {
         *(Vector<double, 2>*)sums += Vector<double, 2>{first, second};
     }
 
-    // The cells beyond the first `used` may be left with any value.
-    template <class T, int N>
-    void add_all(double* sums, const T (&values)[N], [[maybe_unused]] int used = N) {
-        *(Vector<double, N>*)sums +=
-            __builtin_convertvector(*(const Vector<T, N>*)values, Vector<double, N>);
+    void add(float* sum, float value) { *sum += value; }
+
+    template <int N>
+    void add_all(double* sums, const float (&values)[N]) {
+#pragma GCC unroll 2
+        for (const float* v = values; v < values + N; v += 4, sums += 4)
+            *(Vector<double, 4>*)sums += Vector<double, 4>{v[0], v[1], v[2], v[3]};
     }
 
     // Reductions over all workers, each called once at the end of a loop.
@@ -113,6 +115,7 @@ struct CpuWorker {
             __atomic_fetch_add(shared, more, __ATOMIC_RELAXED);
     }
 
+    u32 bits(float x) { return same_bits<u32>(x); }
     double infinity() { return HUGE_VAL; }
 
     // The C library's exp and log are calls, which would keep a loop from being vectorised.
@@ -129,8 +132,8 @@ struct CpuWorker {
 
     // For x > 0: ln x = k ln 2 + 2 artanh((m - 1) / (m + 1)), with x = 2^k m and m near one.
     float log(float x) {
-        u32 bits = same_bits<u32>(x), exponent = (bits + 0x004afb0du) >> 23;
-        float m = same_bits<float>(bits - ((exponent - 127) << 23));
+        u32 exponent = (bits(x) + 0x004afb0du) >> 23;
+        float m = same_bits<float>(bits(x) - ((exponent - 127) << 23));
         float s = (m - 1) / (m + 1), sum = 0;
 #pragma GCC unroll 4
         for (int n = 7; n > 0; n -= 2) sum = sum * (s * s) + 2.0f / n;

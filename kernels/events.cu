@@ -5,3 +5,5 @@
 KERNEL(Descents)
 KERNEL(EventCuts)
 KERNEL(Scatter)
+KERNEL(CountHits)
+KERNEL(WeighHits)

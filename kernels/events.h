@@ -3,20 +3,29 @@
 #define GPUCAL_EVENTS_H
 #include "model.h"
 
-// Counts the rows whose event is lower than that of the row before.
+// Counts the rows whose event is lower than that of the row before, and those whose event is the
+// same as `lag` rows before.
 struct Descents {
     Events events;
-    double* count;  // [1]
+    i64 lag;
+    double* counts;  // [2]
 };
 
 LOOP void run(const Descents& args, Worker& worker) {
-    i64 count = 0;
+    i64 descents = 0, repeats = 0;
     worker.batches(1, args.events.rows, [&](i64 start, int size) {
         u64 spare[Worker::BATCH + 1];
         const u64* event = read_events(args.events, start - 1, size + 1, spare);
-        for (int k = 0; k < size; ++k) count += event[k + 1] < event[k];
+        for (int k = 0; k < size; ++k) descents += event[k + 1] < event[k];
     });
-    worker.total(args.count, (double)count);
+    worker.batches(lesser(args.lag, args.events.rows), args.events.rows, [&](i64 start, int size) {
+        u64 spare1[Worker::BATCH], spare2[Worker::BATCH];
+        const u64* event = read_events(args.events, start, size, spare1);
+        const u64* earlier = read_events(args.events, start - args.lag, size, spare2);
+        for (int k = 0; k < size; ++k) repeats += event[k] == earlier[k];
+    });
+    worker.total(args.counts, (double)descents);
+    worker.total(args.counts + 1, (double)repeats);
 }
 
 // cuts[n] = the first row in (n * step, (n + 1) * step] at which an event starts, or else zero.
@@ -39,46 +48,97 @@ LOOP void run(const EventCuts& args, Worker& worker) {
     });
 }
 
-// For each channel, the sum over events of its squared pull. A cell is one channel in one event.
-// Adding p to a cell that held s raises its square by p (2 s + p), in whatever order pairs come.
-struct Scatter {
-    Model model;
-    Events events;  // [model.pairs.rows]
+// A value for each hit, which is one channel in one event, in some rows that no event leaves.
+struct Hits {
+    i64 rows;
+    Events events;  // [rows]
     i64 begin;
     i64 end;
-    KeySet cells;
-    double* pulls;  // [cells.slots + 1] or null; without it, each pair is an event
+    KeySet set;
+    double* values;  // [set.slots + 1] or null; without it, no two pairs share a hit
+};
+
+// Calls body(k, value1, value2) for each pair of a batch, with where its hits' values are.
+template <int MOST, int WIDTH, class Worker, class Body>
+ON_WORKER void each_hit(const Hits& hits, const Batch<MOST, WIDTH>& batch, Worker& worker,
+                        Body body) {
+    u64 spare[MOST], key[2][MOST];
+    i64 home[2][MOST];
+    const u64* event = read_events(hits.events, batch.start, batch.size(), spare);
+    for (int k = 0; k < batch.size(); ++k) {
+        u64 base = mixed(event[k], 0);
+        home[0][k] = home_slot(hits.set, key[0][k] = base + batch.first[k]);
+        home[1][k] = home_slot(hits.set, key[1][k] = base + batch.second[k]);
+    }
+    for (int k = 0; k < batch.size(); ++k) {
+        auto value = [&](int hit) {
+            i64 slot = hits.values ? insert(hits.set, key[hit][k], home[hit][k], worker) : -1;
+            return slot < 0 ? nullptr : hits.values + slot;
+        };
+        double* first = value(0);
+        body(k, first, value(1));
+    }
+}
+
+// For each channel, the sum of its hits' squared pulls. Adding p to a hit that held s raises its
+// square by p (2 s + p), in whatever order pairs come.
+struct Scatter {
+    Model model;
+    Hits hits;  // [model.pairs.rows]
     Table table;  // [model.pairs.channels * 2]; sum, x
 };
 
 LOOP void run(const Scatter& args, Worker& worker) {
     double* table = worker.mine(args.table);
-    worker.batches(args.begin, args.end, [&](i64 start, int size) {
-        constexpr int MOST = Worker::BATCH;
-        Batch<MOST, 2> batch(args.model.pairs, start, size);
-        double spare[MOST];
-        u64 spare_events[MOST], cell[2][MOST];
-        i64 home[2][MOST];
+    worker.batches(args.hits.begin, args.hits.end, [&](i64 start, int size) {
+        Batch<Worker::BATCH, 2> batch(args.model.pairs, start, size);
+        double spare[Worker::BATCH];
         const double* target = targets(args.model, batch, spare);
-        const u64* event = read_events(args.events, start, size, spare_events);
-        for (int k = 0; k < size; ++k) {
-            u64 key = mixed(event[k], 0);
-            home[0][k] = home_slot(args.cells, cell[0][k] = key + batch.first[k]);
-            home[1][k] = home_slot(args.cells, cell[1][k] = key + batch.second[k]);
-        }
-        for (int k = 0; k < size; ++k) {
-            auto add = [&](int hit, double* sum, double pull) {
-                i64 slot = args.pulls ? insert(args.cells, cell[hit][k], home[hit][k], worker) : -1;
-                double before = slot < 0 ? 0.0 : worker.add(args.pulls + slot, pull);
-                worker.add(sum, pull * (2 * before + pull));
-            };
+        auto add = [&](double* hit, double* sum, double pull) {
+            worker.add(sum, pull * (2 * (hit ? worker.add(hit, pull) : 0.0) + pull));
+        };
+        each_hit(args.hits, batch, worker, [&](int k, double* hit1, double* hit2) {
             double *a = table + batch.first[k], *b = table + batch.second[k];
             batch.look_ahead(k, table);
             double pull =
                 weight_at(args.model.pairs.weight, start + k) * (target[k] - (a[1] - b[1]));
-            add(0, a, pull);
-            add(1, b, -pull);
-        }
+            add(hit1, a, pull);
+            add(hit2, b, -pull);
+        });
+    });
+}
+
+// Leaves each hit's number of pairs as its value, and counts each channel's hits.
+struct CountHits {
+    Pairs pairs;
+    Hits hits;  // [pairs.rows]
+    Table table;  // [pairs.channels]
+};
+
+LOOP void run(const CountHits& args, Worker& worker) {
+    double* table = worker.mine(args.table);
+    worker.batches(args.hits.begin, args.hits.end, [&](i64 start, int size) {
+        Batch<Worker::BATCH> batch(args.pairs, start, size);
+        each_hit(args.hits, batch, worker, [&](int k, double* hit1, double* hit2) {
+            if (!hit1 || !worker.add(hit1, 1.0)) worker.add(table + batch.first[k], 1.0);
+            if (!hit2 || !worker.add(hit2, 1.0)) worker.add(table + batch.second[k], 1.0);
+        });
+    });
+}
+
+// After CountHits: multiplies each weight by 4 / (2 + the pairs that its two hits are in).
+struct WeighHits {
+    Pairs pairs;
+    Hits hits;  // [pairs.rows]
+    float* weight;  // [pairs.rows]
+};
+
+LOOP void run(const WeighHits& args, Worker& worker) {
+    worker.batches(args.hits.begin, args.hits.end, [&](i64 start, int size) {
+        Batch<Worker::BATCH> batch(args.pairs, start, size);
+        each_hit(args.hits, batch, worker, [&](int k, double* hit1, double* hit2) {
+            if (hit1 && hit2) args.weight[start + k] *= 4 / (2 + *hit1 + *hit2);
+        });
     });
 }
 

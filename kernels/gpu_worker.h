@@ -34,9 +34,11 @@ struct GpuWorker {
         add(sums + 1, second);
     }
 
-    template <class T, int N>
-    __device__ void add_all(double* sums, const T (&values)[N], int used = N) {
-        for (int n = 0; n < used; ++n) add(sums + n, values[n]);
+    __device__ void add(float* sum, float value) { atomicAdd(sum, value); }
+
+    template <int N>
+    __device__ void add_all(double* sums, const float (&values)[N]) {
+        for (int n = 0; n < N; ++n) add(sums + n, (double)values[n]);
     }
 
     // The reductions cost one atomic a warp. Every lane of the warp must call them.
@@ -73,6 +75,7 @@ struct GpuWorker {
     __device__ void count(u64* shared, u64 more) { atomicAdd(shared, more); }
     __device__ float exp(float x) { return x < -60 ? 0.0f : expf(x); }
     __device__ float log(float x) { return logf(x); }
+    __device__ u32 bits(float x) { return __float_as_uint(x); }
     __device__ double infinity() { return __longlong_as_double(0x7ffll << 52); }
 };
 

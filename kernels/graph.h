@@ -1,7 +1,7 @@
 // The graph whose nodes are channels and whose links are pairs.
 #ifndef GPUCAL_GRAPH_H
 #define GPUCAL_GRAPH_H
-#include "common.h"
+#include "model.h"
 
 PORTABLE u64 link_key(u32 a, u32 b) { return (u64)lesser(a, b) << 32 | greater(a, b); }
 
@@ -139,10 +139,12 @@ LOOP void run(const OnLinks& args, Worker& worker) {
     worker.largest(args.largest_inverse, largest);
 }
 
-// Marks the pairs whose lot is below the chance of either channel.
+// Marks the pairs whose lot is below the chance of either channel. With a column of events, the lot
+// comes from what the pair is, and not from its row.
 struct Draw {
     Pairs pairs;
-    u64 first_row;
+    const double* delta;  // [pairs.rows]
+    Events events;  // [pairs.rows]
     const double* chance;  // [pairs.channels]
     double best_chance;
     const i64* parts;  // [pairs.channels] or null
@@ -152,8 +154,16 @@ struct Draw {
 LOOP void run(const Draw& args, Worker& worker) {
     worker.batches(0, args.pairs.rows, [&](i64 start, int size) {
         double lot[Worker::BATCH];
-        for (int k = 0; k < size; ++k)
-            lot[k] = (u32)(mixed(args.first_row + start + k, 1) >> 32) / 4294967296.0;
+        u64 spare[Worker::BATCH], key[Worker::BATCH];
+        const u64* event = read_events(args.events, start, size, spare);
+        for (int k = 0; k < size; ++k) key[k] = event[k];
+        if (args.events.keys.data) {
+            Batch<Worker::BATCH> batch(args.pairs, start, size);
+            for (int k = 0; k < size; ++k)
+                key[k] = mixed(mixed(key[k], 0) + link_key(batch.first[k], batch.second[k]), 0) +
+                         worker.bits(fabs(args.delta[start + k]));
+        }
+        for (int k = 0; k < size; ++k) lot[k] = (u32)(mixed(key[k], 1) >> 32) / 4294967296.0;
         u8* marks = args.marks + start;
         for (int k = 0; k < size; ++k) marks[k] = 0;
         // Listed without a branch, since a CPU cannot foretell a lot.

@@ -2,4 +2,4 @@
 #include "gpu_worker.h"
 #include "mixture.h"
 
-KERNEL(Weigh)
+KERNEL(Evaluate)

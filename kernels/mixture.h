@@ -1,37 +1,42 @@
-// The pass of a robust fit. The references are `explain` in gpucal/_backends/model.py and `weigh`
-// in numpy_backend.py, and the symbols are those of Weighed in base.py.
+// The pass of a robust fit. The references are `explain` in gpucal/_backends/mixture.py and
+// `evaluate` in numpy_backend.py, and the symbols are those of Evaluation in base.py.
 #ifndef GPUCAL_MIXTURE_H
 #define GPUCAL_MIXTURE_H
-#include "model.h"
+#include "passes.h"
 
-// A channel's row of the table has three parts: the sums to which a pair adds the same for both
-// hits, the other sums, and the inputs. A CPU adds to each of the first two as one vector.
-enum { WEIGHT, CURVATURE, COST, SIGNAL, STRAY, EXPECTED_STRAY, ALIKE };
-enum { PULL, SCATTER, FREEDOM, LEVERAGE };
-enum { OFFSET, VARIANCE, BLUR, ODDS };
-enum { OWN = 8, INPUTS = 12, ROW = 16 };
+// A channel's inputs, and its sums, which fill one cache line.
+enum { OFFSET, VARIANCE, FITTED, ODDS, INPUTS };
+enum { WEIGHT, PULL, CURVATURE, SIGNAL, STRAY, EXPECTED_STRAY, SCATTER, FREEDOM, SUMS };
 
-// As in model.py.
-constexpr float LEAST_BACKGROUND = 1e-20f;
+// As in mixture.py. A row of the histograms has the fields of Histograms.
+constexpr int BINS = 768, CHARGE_BINS = 64, HISTOGRAMS = 10;
+constexpr float LEAST_BACKGROUND = 1e-20f, SIDEBAND = 2.5f;
 
-struct Weigh {
+struct Evaluate {
     Model model;  // with the given weights
-    // The Mixture's curves and links, at each pair.
-    const float* background;  // [model.pairs.rows]
-    const float* by_charge1;  // [model.pairs.rows] or null
-    const float* by_charge2;  // [model.pairs.rows] or null
+    Column s12;  // [model.pairs.rows] or null
+    const double* inputs;  // [model.pairs.channels * 4]
+    // For each bin of |t1 - t2|, and of charge.
+    const float* background;  // [768]
+    const float* by_charge;  // [64] or null
+    // At each pair: its hits' bins of charge, and the odds and density of cross-talk.
+    const float* charge1;  // [model.pairs.rows] or null
+    const float* charge2;  // [model.pairs.rows] or null
     const float* cross_talk;  // [model.pairs.rows] or null
     const float* spike;  // [model.pairs.rows] or null
     // The shares of the Gaussians with 1, 4 and 16 times the variance.
     double core;
     double tail;
     double far_tail;
-    // Variances are in units of this width, so that single precision has the range.
+    // Variances and densities are in units of this width, so that single precision has the range.
     double width;
-    double log_width;
     double least_variance;
+    double newton;
+    int learns;
     float* weight;  // [model.pairs.rows]
-    Table table;  // [model.pairs.channels * 16]
+    Table table;  // [model.pairs.channels * 8]
+    Table histograms;  // [7680]
+    double* cost;  // [1]
 };
 
 // A batch of an array that may be absent, and then has one value throughout.
@@ -59,93 +64,152 @@ PORTABLE float fourth_power(float x) {
     return (x * x) * (x * x);
 }
 
-// Residuals, pulls and sums have double precision, and a pair's probabilities single.
-LOOP void run(const Weigh& args, Worker& worker) {
-    constexpr int MOST = Worker::BATCH, PART = MOST > 16 ? 16 : MOST;
-    double *table = worker.mine(args.table), per_width = 1 / args.width;
-    const float width = args.width, log_width = args.log_width, least = args.least_variance;
+// Sixteen bins to each doubling of 1 + |x|, read off the bits of a float.
+LOOP u32 bin_of(float x, Worker& worker) {
+    return lesser<u32>((worker.bits(1 + fabsf(x)) >> 19) - (127 << 4), BINS - 1);
+}
+
+PORTABLE u32 charge_bin(float place) { return lesser<u32>((int)place, CHARGE_BINS - 1); }
+
+// Residuals and sums have double precision, and a pair's probabilities single.
+LOOP void run(const Evaluate& args, Worker& worker) {
+    constexpr int MOST = Worker::BATCH, KEPT = MOST > 1 ? 4 : 1;
+    const Model& model = args.model;
+    double *table = worker.mine(args.table), *histograms = worker.mine(args.histograms);
+    double per_width = 1 / args.width, cost = 0;
+    const float width = args.width, least = args.least_variance, newton = args.newton;
     const float core_share = args.core, tail_share = args.tail / 2, far_share = args.far_tail / 4;
-    Optional<MOST> given(args.model.pairs.weight, 1), background(args.background, 0);
-    Optional<MOST> talk_odds(args.cross_talk, 0), spike(args.spike, 0);
-    Optional<MOST> by_charge1(args.by_charge1, 1), by_charge2(args.by_charge2, 1);
-    worker.batches(0, args.model.pairs.rows, [&](i64 start, int size) {
-        Batch<MOST, ROW> batch(args.model.pairs, start, size);
-        i64 rows = args.model.pairs.rows;
-        stream<MOST>(args.weight, start, rows);
-        given.read(start, size, rows), background.read(start, size, rows);
-        talk_odds.read(start, size, rows), spike.read(start, size, rows);
-        by_charge1.read(start, size, rows), by_charge2.read(start, size, rows);
-        alignas(64) double spare[MOST], apart[MOST], variance1[MOST], variance2[MOST];
-        alignas(64) double blur[MOST], stray_odds[MOST];
-        const double* target = targets(args.model, batch, spare);
+    Optional<MOST> given(model.pairs.weight, 1), talk_odds(args.cross_talk, 0);
+    Optional<MOST> spike(args.spike, 0), charge1(args.charge1, 0), charge2(args.charge2, 0);
+    worker.batches(0, model.pairs.rows, [&](i64 start, int size) {
+        Batch<MOST, SUMS> batch(model.pairs, start, size);
+        i64 rows = model.pairs.rows;
+        stream<MOST>(args.weight, start, rows), stream<MOST>(args.s12, start, rows);
+        given.read(start, size, rows), talk_odds.read(start, size, rows);
+        spike.read(start, size, rows), charge1.read(start, size, rows);
+        charge2.read(start, size, rows);
+
+        alignas(64) double spare[MOST], spare_s12[MOST], force[MOST], apart[MOST];
+        alignas(64) double variance1[MOST], variance2[MOST], fitted[MOST], all_odds[MOST];
+        alignas(64) float raw[MOST], density[MOST];
+        alignas(64) u32 raw_bin[MOST];
+        Entries<MOST> kept[KEPT];
+        const double* target = targets(model, batch, kept, spare);
+        const double* s12 = reals(args.s12, start, size, spare_s12);
+        for (int k = 0; k < size; ++k) {
+            raw[k] = (model.delta[start + k] + s12[k]) * per_width;
+            raw_bin[k] = bin_of(raw[k], worker);
+        }
         ONE_BY_ONE(k, size) {
-            const double *a = table + batch.first[k] + INPUTS,
-                         *b = table + batch.second[k] + INPUTS;
+            const double *a = args.inputs + batch.first[k] / 2,
+                         *b = args.inputs + batch.second[k] / 2;
             apart[k] = a[OFFSET] - b[OFFSET];
             variance1[k] = a[VARIANCE], variance2[k] = b[VARIANCE];
-            blur[k] = a[BLUR] + b[BLUR], stray_odds[k] = a[ODDS] * b[ODDS];
+            fitted[k] = a[FITTED] + b[FITTED], all_odds[k] = a[ODDS] * b[ODDS];
+            density[k] = args.background[raw_bin[k]];
         }
-
-        alignas(64) float alike[MOST][OWN], weights[MOST];
-        alignas(64) double own1[MOST][4], own2[MOST][4];
-        auto explain = [&](int k) {
-            double residual = target[k] - apart[k];
-            float r = lesser(fabs(residual) * per_width, 1e12);
-            float v1 = by_charge1[k] * (float)variance1[k],
-                  v2 = by_charge2[k] * (float)variance2[k];
-            float odds = stray_odds[k];
-            float precision = 1 / greater(v1 + v2, least);
-            float z2 = r * r * precision, height = sqrtf(precision * 0.15915494f);
-            // Each Gaussian is the fourth power of the next wider one.
-            float widest = worker.exp(z2 * (-1.0f / 32)), wide = fourth_power(widest);
-            float core = core_share * height * fourth_power(wide);
-            float tail = tail_share * height * wide, far = far_share * height * widest;
-            float stray = greater(odds * background[k] * width, LEAST_BACKGROUND);
-            float total = core + tail + far + stray + talk_odds[k] * spike[k] * width;
-            float per_total = 1 / total, per_odds = 1 / (1 + odds + talk_odds[k]);
-
-            float as_signal = core + tail + far > 1e-15f * total ? per_total : 0.0f;
-            float signal = (core + tail + far) * as_signal;
-            float u1 = (core + tail / 4 + far / 16) * as_signal;
-            float u2 = (core + tail / 16 + far / 256) * as_signal;
-            float scale = lesser(given[k] * precision, 3e38f), weight = weights[k] = u1 * scale;
-            alike[k][WEIGHT] = weight;
-            alike[k][CURVATURE] = (u1 - (u2 - u1 * u1) * z2) * scale;
-            alike[k][COST] = given[k] * (log_width - worker.log(total * per_odds));
-            alike[k][SIGNAL] = signal;
-            alike[k][STRAY] = stray * per_total;
-            alike[k][EXPECTED_STRAY] = odds * per_odds;
-            // Nothing reads these cells, but a compiler vectorises only rows that are whole.
-            alike[k][ALIKE] = u1, alike[k][ALIKE + 1] = u2;
-
-            float freedom = greater(signal - u1 * (float)blur[k] * precision, 0.0f);
-            auto share = [&](double* own, double sign, float f) {
-                own[PULL] = sign * weight * residual;
-                own[SCATTER] = f * (u1 * z2);
-                own[FREEDOM] = f * freedom;
-                own[LEVERAGE] = f * (f * freedom);
-            };
-            float per_sum = 1 / (v1 + v2);
-            share(own1[k], 1, v1 * per_sum);
-            share(own2[k], -1, v2 * per_sum);
-        };
-        // In parts, so that the next batch's rows arrive during the arithmetic.
-        for (int part = 0; part < size; part += PART) {
-            ONE_BY_ONE(k, PART) {
-                batch.look_ahead(part + k, table, batch.AHEAD);
-                batch.look_ahead(part + k, table + OWN, batch.AHEAD);
+        if (args.by_charge) ONE_BY_ONE(k, size) {
+                variance1[k] *= args.by_charge[charge_bin(charge1[k])];
+                variance2[k] *= args.by_charge[charge_bin(charge2[k])];
             }
-            for (int k = part, end = lesser(part + PART, size); k < end; ++k) explain(k);
+
+        // Short loops let a CPU overlap the long waits for roots and quotients. Between them, it
+        // asks for this batch's sums and the next one's inputs, a quarter at a time.
+        auto look_ahead = [&](int quarter) {
+            if (MOST > 1 && batch.is_far) ONE_BY_ONE(n, MOST / 4) {
+                    int k = quarter * MOST / 4 + n;
+                    fetch(table + batch.first[k]), fetch(table + batch.second[k]);
+                    fetch(args.inputs + batch.first[k + batch.AHEAD] / 2);
+                    fetch(args.inputs + batch.second[k + batch.AHEAD] / 2);
+                }
+        };
+        alignas(64) float r[MOST], precision[MOST], root[MOST], z2[MOST], share[MOST], widest[MOST];
+        look_ahead(0);
+        for (int k = 0; k < size; ++k) {
+            float residual = (target[k] - apart[k]) * per_width;
+            float v1 = variance1[k], sum = v1 + (float)variance2[k];
+            r[k] = lesser(greater(residual, -1e12f), 1e12f);
+            precision[k] = 1 / greater(sum, least), share[k] = v1 / sum;
+            z2[k] = r[k] * r[k] * precision[k], root[k] = sqrtf(precision[k]);
+        }
+        look_ahead(1);
+        for (int k = 0; k < size; ++k) widest[k] = worker.exp(z2[k] * (-1.0f / 32));
+
+        alignas(64) float signal[MOST], u1[MOST], u2[MOST], stray[MOST], expected[MOST];
+        alignas(64) float likelihood[MOST], costs[MOST];
+        look_ahead(2);
+        for (int k = 0; k < size; ++k) {
+            // Each Gaussian is the fourth power of the next wider one.
+            float height = root[k] * 0.39894228f, wide = fourth_power(widest[k]),
+                  odds = all_odds[k];
+            float core = core_share * height * fourth_power(wide);
+            float tail = tail_share * height * wide, far = far_share * height * widest[k];
+            float background = greater(odds * density[k], LEAST_BACKGROUND);
+            float total = core + tail + far + background + talk_odds[k] * spike[k] * width;
+            float per_total = 1 / total, per_odds = 1 / (1 + odds + talk_odds[k]);
+            float as_signal = core + tail + far > 1e-15f * total ? per_total : 0.0f;
+            signal[k] = (core + tail + far) * as_signal;
+            u1[k] = (core + tail / 4 + far / 16) * as_signal;
+            u2[k] = (core + tail / 16 + far / 256) * as_signal;
+            stray[k] = background * per_total, expected[k] = odds * per_odds;
+            likelihood[k] = total * per_odds;
+        }
+        look_ahead(3);
+        for (int k = 0; k < size; ++k) costs[k] = -given[k] * worker.log(likelihood[k]);
+
+        alignas(64) float sums1[MOST][SUMS], sums2[MOST][SUMS], freedom[MOST];
+        for (int k = 0; k < size; ++k) {
+            float g = given[k], scale = lesser(g * precision[k], 3e38f), weight = u1[k] * scale;
+            float softening = (u2[k] - u1[k] * u1[k]) * z2[k] * scale;
+            freedom[k] = g * greater(signal[k] - u1[k] * (float)fitted[k] * precision[k], 0.0f);
+            auto fill = [&](float* sums, float sign, float own) {
+                sums[WEIGHT] = weight, sums[PULL] = sign * (weight * r[k] * width);
+                sums[CURVATURE] = weight - softening, sums[SIGNAL] = g * signal[k];
+                sums[STRAY] = g * stray[k], sums[EXPECTED_STRAY] = g * expected[k];
+                sums[SCATTER] = own * (g * (u1[k] * z2[k])), sums[FREEDOM] = own * freedom[k];
+            };
+            fill(sums1[k], 1, share[k]);
+            fill(sums2[k], -1, 1 - share[k]);
+            args.weight[start + k] = weight - newton * softening;
+        }
+        ONE_BY_ONE(k, size) {
+            worker.add_all(table + batch.first[k], sums1[k]);
+            worker.add_all(table + batch.second[k], sums2[k]);
+            cost += costs[k];
         }
 
-        for (int k = 0; k < size; ++k) args.weight[start + k] = weights[k];
-        ONE_BY_ONE(k, size) {
-            worker.add_all(table + batch.first[k], alike[k], ALIKE);
-            worker.add_all(table + batch.second[k], alike[k], ALIKE);
-            worker.add_all(table + batch.first[k] + OWN, own1[k]);
-            worker.add_all(table + batch.second[k] + OWN, own2[k]);
+        if (args.learns) {
+            alignas(64) u32 pull_bin[MOST], centre_bin[MOST];
+            alignas(64) float by_pull[MOST][4], by_raw[MOST][4];
+            for (int k = 0; k < size; ++k) {
+                float g = given[k], distance = fabsf(r[k]);
+                pull_bin[k] = bin_of(r[k] * root[k], worker);
+                centre_bin[k] = bin_of(raw[k] - r[k], worker);
+                by_pull[k][0] = g, by_pull[k][1] = g * signal[k];
+                by_pull[k][2] = g * (signal[k] * z2[k]), by_pull[k][3] = freedom[k];
+                by_raw[k][0] = g, by_raw[k][1] = distance > SIDEBAND / 2 ? g : 0.0f;
+                by_raw[k][2] = distance > SIDEBAND ? g * stray[k] : 0.0f;
+                by_raw[k][3] = g * expected[k];
+            }
+            ONE_BY_ONE(k, size) {
+                double* of_raw = histograms + HISTOGRAMS * raw_bin[k] + 4;
+                worker.add_all(histograms + HISTOGRAMS * pull_bin[k], by_pull[k]);
+                worker.add_two(of_raw, by_raw[k][0], by_raw[k][1]);
+                worker.add(of_raw + 2, (double)by_raw[k][2]);
+                worker.add(histograms + HISTOGRAMS * centre_bin[k] + 7, (double)by_raw[k][3]);
+            }
         }
+        if (args.learns && args.by_charge) ONE_BY_ONE(k, size) {
+                double *a = histograms + HISTOGRAMS * charge_bin(charge1[k]) + 8,
+                       *b = histograms + HISTOGRAMS * charge_bin(charge2[k]) + 8;
+                worker.add_two(a, sums1[k][SCATTER], sums1[k][FREEDOM]);
+                worker.add_two(b, sums2[k][SCATTER], sums2[k][FREEDOM]);
+            }
+        if (!model.term_count) return;
+        for (int k = 0; k < size; ++k) force[k] = sums1[k][PULL];
+        spread_terms(model, batch, kept, true, force, false, worker);
     });
+    worker.total(args.cost, cost);
 }
 
 #endif

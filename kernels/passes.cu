@@ -3,6 +3,8 @@
 #include "passes.h"
 
 KERNEL(Product)
+KERNEL(SingleProduct)
 KERNEL(Totals)
 KERNEL(Sweep)
+KERNEL(SumsByKey)
 KERNEL(Project)

@@ -38,6 +38,39 @@ LOOP void run(const Product& args, Worker& worker) {
     });
 }
 
+// The same in single precision. A cell holds a channel's sum and x, so the table is half as large.
+struct SingleProduct {
+    Pairs pairs;
+    Table table;  // [pairs.channels]
+};
+
+template <class Row, class Worker>
+ON_WORKER void single_product(const SingleProduct& args, Worker& worker) {
+    float* table = (float*)worker.mine(args.table);
+    const Row *first = (const Row*)args.pairs.first.data,
+              *second = (const Row*)args.pairs.second.data;
+    const float* weight = args.pairs.weight;
+    auto flow = [&](i64 n, float w) {
+        float *a = table + 2 * (u64)first[n], *b = table + 2 * (u64)second[n];
+        float value = w * (a[1] - b[1]);
+        worker.add(a, value);
+        worker.add(b, -value);
+    };
+    worker.batches(0, args.pairs.rows, [&](i64 start, int size) {
+        if (weight)
+            ONE_BY_ONE(k, size) flow(start + k, weight[start + k]);
+        else
+            ONE_BY_ONE(k, size) flow(start + k, 1);
+    });
+}
+
+LOOP void run(const SingleProduct& args, Worker& worker) {
+    if (args.pairs.first.wide)
+        single_product<u32>(args, worker);
+    else
+        single_product<u16>(args, worker);
+}
+
 struct Totals {
     Pairs pairs;
     const double* delta;  // [pairs.rows]
@@ -88,8 +121,44 @@ LOOP void run(const Sweep& args, Worker& worker) {
     worker.total(args.misfit, misfit);
 }
 
+// Sums by each hit's key: its channel's node, in the pair's slice of the atoms.
+struct SumsByKey {
+    Model model;
+    const double* offsets;  // [model.pairs.channels]
+    const int* node;  // [model.pairs.channels]
+    i64 nodes;
+    const float* atom;  // [model.pairs.rows]
+    int atoms_a_slice;
+    i64 slices;
+    Table table;  // [slices * nodes * 3]; weight, pull, square
+};
+
+LOOP void run(const SumsByKey& args, Worker& worker) {
+    const Pairs& pairs = args.model.pairs;
+    double* table = worker.mine(args.table);
+    const float per_slice = 1.0f / args.atoms_a_slice;
+    worker.batches(0, pairs.rows, [&](i64 start, int size) {
+        Batch<Worker::BATCH> batch(pairs, start, size);
+        double spare[Worker::BATCH];
+        const double* target = targets(args.model, batch, spare);
+        ONE_BY_ONE(k, size) {
+            u32 first = batch.first[k], second = batch.second[k];
+            i64 slice =
+                lesser<u32>((int)((args.atom[start + k] + 0.5f) * per_slice), args.slices - 1);
+            double *a = table + 3 * (slice * args.nodes + args.node[first]),
+                   *b = table + 3 * (slice * args.nodes + args.node[second]);
+            double r = target[k] - (args.offsets[first] - args.offsets[second]);
+            double w = weight_at(pairs.weight, start + k), pull = w * r;
+            worker.add_two(a, w, pull);
+            worker.add(a + 2, pull * r);
+            worker.add_two(b, w, -pull);
+            worker.add(b + 2, pull * r);
+        }
+    });
+}
+
 // As Load in gpucal/_backends/base.py.
-enum { PRODUCT, RESIDUAL, NOISE, DIAGONAL, SQUARE };
+enum { PRODUCT, RESIDUAL, NOISE, DIAGONAL };
 
 // J' times a force on each pair. Each term adds to a table of its own.
 struct Project {
@@ -98,6 +167,7 @@ struct Project {
     u64 seed;
     Events events;  // [model.pairs.rows]
     Table table;  // [model.pairs.channels * 2]; sum, x
+    double* square;  // [1] or null; the sum of w r^2, for RESIDUAL
 };
 
 // The weight or its root, with the event's sign.
@@ -141,13 +211,26 @@ LOOP void spread(const Term& term, Entries<Worker::BATCH>& entries, const double
     }
 }
 
+// For all terms. If `are_kept`, predict_terms has left their entries in `kept`.
+template <int MOST, int WIDTH, int KEPT, class Worker>
+ON_WORKER void spread_terms(const Model& model, const Batch<MOST, WIDTH>& batch,
+                            Entries<MOST> (&kept)[KEPT], bool are_kept, const double* force,
+                            bool squared, Worker& worker) {
+    for (int t = model.term_count - 1; t >= 0; --t) {
+        Entries<MOST>& entries = kept[KEPT > 1 ? lesser(t, KEPT - 1) : 0];
+        if (!are_kept || (t >= KEPT - 1 && t < model.term_count - 1))
+            entries.read(model.terms[t], batch);
+        spread(model.terms[t], entries, force, batch.size(), squared, worker);
+    }
+}
+
 LOOP void run(const Project& args, Worker& worker) {
     // A CPU keeps the entries of the first few terms between reading x and adding to the sums.
     constexpr int MOST = Worker::BATCH, KEPT = MOST > 1 ? 4 : 1;
     const Model& model = args.model;
-    double* table = worker.mine(args.table);
-    bool of_residual = args.load == RESIDUAL || args.load == SQUARE;
-    bool reads_x = of_residual || args.load == PRODUCT, squared = args.load >= DIAGONAL;
+    double *table = worker.mine(args.table), square = 0;
+    bool of_residual = args.load == RESIDUAL;
+    bool reads_x = of_residual || args.load == PRODUCT, squared = args.load == DIAGONAL;
     double by_offsets = args.load == PRODUCT ? 1 : -1, second_sign = squared ? 1 : -1;
     worker.batches(0, model.pairs.rows, [&](i64 start, int size) {
         Batch<MOST, 2> batch(model.pairs, start, size);
@@ -155,6 +238,8 @@ LOOP void run(const Project& args, Worker& worker) {
         double force[MOST], spare[MOST];
         const double* rest = spare;
         read_scales(args, start, size, force);
+        if (args.load == NOISE)  // whichever hit comes first
+            for (int k = 0; k < size; ++k) force[k] *= batch.first[k] < batch.second[k] ? 1 : -1;
         if (args.load == PRODUCT) predict_terms(model, batch, kept, spare);
         if (of_residual) rest = targets(model, batch, kept, spare);
         ONE_BY_ONE(k, size) {
@@ -162,18 +247,15 @@ LOOP void run(const Project& args, Worker& worker) {
             batch.look_ahead(k, table);
             if (reads_x) {
                 double value = rest[k] + by_offsets * (a[1] - b[1]);
-                force[k] = f *= squared ? value * value : value;
+                force[k] = f *= value;
+                square += f * value;
             }
             worker.add(a, f);
             worker.add(b, second_sign * f);
         }
-        for (int t = model.term_count - 1; t >= 0; --t) {
-            Entries<MOST>& entries = kept[KEPT > 1 ? lesser(t, KEPT - 1) : 0];
-            bool is_kept = reads_x && (t < KEPT - 1 || t == model.term_count - 1);
-            if (!is_kept) entries.read(model.terms[t], batch);
-            spread(model.terms[t], entries, force, size, squared, worker);
-        }
+        spread_terms(model, batch, kept, reads_x, force, squared, worker);
     });
+    if (args.square) worker.total(args.square, square);
 }
 
 #endif

@@ -1,7 +1,7 @@
 """The interface between the solver and whatever holds the pairs.
 
 J, x and r are as in ``model.py``. W holds the pairs' weights: the given ones at first, and those
-of the last ``weigh`` afterwards. Nothing that a back end returns grows with the number of pairs.
+of the last ``evaluate`` afterwards. Nothing that a back end returns grows with the number of pairs.
 """
 
 from __future__ import annotations
@@ -14,9 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucal._backends.iteration import HostIteration, Iteration, System
-from gpucal._backends.model import Design, Links, Mixture
+from gpucal._backends.mixture import Mixture
+from gpucal._backends.model import Curve, Design, Links
 from gpucal._base.types import Array, Floats
 from gpucal._data.pairs import PackedPairs
+from gpucal._machines.vectors import Vector
 
 
 class Census(NamedTuple):
@@ -37,30 +39,55 @@ class Sums(NamedTuple):
 class Totals(NamedTuple):
     """The part of ``Sums`` that a solve starts from: at x = 0, and over all pairs."""
 
-    weight: Floats
-    pull: Floats
+    weight: Vector
+    pull: Vector
     misfit: float
 
 
-class Weighed(NamedTuple):
+class Residuals(NamedTuple):
+    pull: Vector  # JᵀW r
+    square: float  # Σ w r²
+
+
+class Histograms(NamedTuple):
+    """Sums over the pairs in the bins of ``mixture.py``, with the symbols of ``Evaluation``."""
+
+    # By |r| / √V: Σ g, Σ g p, Σ g p r² / V and Σ g n.
+    pairs: Floats
+    signal: Floats
+    squares: Floats
+    freedom: Floats
+    # By |t1 − t2| / width, Σ g: of all pairs, of those in the sidebands of a peak half as wide,
+    # and of the background in the sidebands.
+    differences: Floats
+    outer: Floats
+    sideband: Floats
+    # By the predicted |t1 − t2| / width: Σ g times the prior probability of background.
+    centres: Floats
+    # By each hit's bin of charge, as in ``Evaluation``.
+    charge_scatter: Floats
+    charge_freedom: Floats
+
+
+class Evaluation(NamedTuple):
     """Sums over each channel's pairs under a ``Mixture``.
 
     For a pair of variance V and given weight g, let p be its probability of being signal, and
     u₁ and u₂ the sums over the signal's parts of probability / TAIL_VARIANCES to the power of
     1 and 2. Its weight is w = g u₁ unit / V. The fit leaves its residual the freedom
-    n = max(p − u₁ (blur₁ + blur₂) / V, 0). The channel's own hit has the share f of V.
+    n = max(p − u₁ (the variances of its offsets) / V, 0). A channel's hit has the share f of V.
     """
 
-    weight: Floats  # Σ w
-    pull: Floats  # Σ w r, signed as in ``Sums``
-    curvature: Floats  # Σ g (u₁ − (u₂ − u₁²) r² / V) unit / V
-    cost: Floats  # Σ g · −ln(likelihood)
-    signal: Floats  # Σ p
-    stray: Floats  # Σ probability of background
-    expected_stray: Floats  # the same, before the times are known
-    scatter: Floats  # Σ f u₁ r² / V
-    freedom: Floats  # Σ f n
-    leverage: Floats  # Σ f² n
+    weight: Vector  # Σ w
+    pull: Vector  # JᵀW r, for all unknowns
+    curvature: Vector  # Σ c, with c = g (u₁ − (u₂ − u₁²) r² / V) unit / V
+    signal: Vector  # Σ g p
+    stray: Vector  # Σ g times the probability of background
+    expected_stray: Vector  # the same, before the times are known
+    scatter: Vector  # Σ g f u₁ r² / V
+    freedom: Vector  # Σ g f n
+    cost: float  # Σ g · ``Explanation.cost`` over all pairs
+    histograms: Histograms
 
 
 class Load(IntEnum):
@@ -70,11 +97,10 @@ class Load(IntEnum):
     RESIDUAL = 1  # JᵀW r at x = vector
     NOISE = 2  # Jᵀ√W; the vector gives only the length
     DIAGONAL = 3  # Σ w · (each entry of J)²; likewise
-    SQUARE = 4  # Σ w r² · (each entry of J)², at x = vector
 
 
 class Backend(ABC):
-    """Primitives over resident pairs. Arguments and results are host arrays.
+    """Primitives over resident pairs. A ``Vector`` is where they are, and all else on the host.
 
     A vector that is only as long as the offsets leaves the terms out. Rows count over all pairs,
     also where each of several back ends holds a share.
@@ -91,11 +117,20 @@ class Backend(ABC):
 
     @abstractmethod
     def configure(self, design: Design) -> None:
-        """Set what is fitted. W stays as it is, unless the design's ``factors`` change."""
+        """Set what is fitted. W stays as it is, unless ``factors`` or ``by_hits`` change."""
 
     @abstractmethod
     def counts(self, parts: Array | None = None) -> Array:
         """Pairs per channel; with a label for each channel, only those that join two labels."""
+
+    @abstractmethod
+    def hits(self, least_rows: int = 1) -> Floats:
+        """In how many events each channel is. Events of up to ``least_rows`` rows need not be
+        noticed, if there is no larger one."""
+
+    @abstractmethod
+    def given_weights(self, rows: Array) -> Floats:
+        """Of these rows, with the design's factors; zero for a row that is held elsewhere."""
 
     @abstractmethod
     def labels(self) -> Array:
@@ -107,29 +142,42 @@ class Backend(ABC):
 
     @abstractmethod
     def sample(self, chance: Floats, parts: Array | None = None) -> PackedPairs:
-        """The pairs whose row's lot is below the ``chance`` of either channel, in their order.
+        """The pairs whose lot is below the ``chance`` of either channel, in their order.
 
         ``parts`` is as in ``counts``. The sample has every column that is held but ``event``,
-        and ``row``. Its ``weight``, if any, is the given one times the design's factors.
+        and ``row``. Its ``weight``, if any, is the given one times the design's factors. With
+        a column of events, the lots do not depend on the order of the rows.
         """
 
     @abstractmethod
-    def sweep(self, unknowns: Floats, cuts: Sequence[int] = ()) -> Sums:
+    def sweep(self, unknowns: Vector, cuts: Sequence[int] = ()) -> Sums:
         """Sum the residuals, in slices of the rows that are cut before each of ``cuts``."""
 
     @abstractmethod
-    def weigh(self, unknowns: Floats, mixture: Mixture) -> Weighed:
-        """Set W from the residuals."""
+    def sums_by(self, unknowns: Vector, nodes: Array, atoms: Curve, stride: int = 1) -> Floats:
+        """Σ w, Σ w r and Σ w r² as in ``Sums``, but with a column for each node, given that of each
+        channel; and with a row for each so many atoms, given as a curve over the column ``by``."""
 
     @abstractmethod
-    def project(self, load: Load, vector: Floats, seed: int = 0) -> Floats:
+    def residuals(self, unknowns: Vector) -> Residuals: ...
+
+    @abstractmethod
+    def evaluate(self, unknowns: Vector, mixture: Mixture, newton: float = 0.0) -> Evaluation:
+        """Sets W to w + newton · (c − w). The histograms are filled only if ``newton`` is zero."""
+
+    @abstractmethod
+    def project(self, load: Load, vector: Vector, seed: int = 0) -> Vector:
         """With a seed, each event's pairs get one random sign; for ``NOISE``, each pair does."""
 
     @abstractmethod
-    def scatter(self, unknowns: Floats) -> Floats:
+    def scatter(self, unknowns: Vector) -> Vector:
         """For each channel, the sum over events of its squared pull in the event."""
 
-    def product(self, vector: Floats) -> Floats:
+    def vector(self, values: Array) -> Vector:
+        """Where the pairs are."""
+        return np.asarray(values)
+
+    def product(self, vector: Vector) -> Vector:
         return self.project(Load.PRODUCT, vector)
 
     def totals(self) -> Totals:
@@ -141,7 +189,7 @@ class Backend(ABC):
         """About this many of the pairs, held in the same way, where passes over all are dear."""
         return None
 
-    def begin(self, system: System, residual: Floats) -> Iteration:
+    def begin(self, system: System, residual: Vector) -> Iteration:
         return HostIteration(self.product, system, residual)
 
     def close(self) -> None:  # noqa: B027 (most back ends hold only memory)

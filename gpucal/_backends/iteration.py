@@ -8,97 +8,108 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from gpucal._base.threads import dot
-from gpucal._base.types import Array, Floats
+from gpucal._base.types import Floats
+from gpucal._machines.vectors import Keys, Vector
+
+Operator = Callable[[Vector], Vector]
+# Between two looks at the norms. It is less than RING in kernels/vectors.h.
+MOST_STEPS = 30
+# Below this share of its first energy, a residual is rounding noise and moves nothing.
+ROUNDING = 1e-26
+
+
+class Gauge(NamedTuple):
+    """Σ share · x stays zero in each group. The shares sum to one, or to zero in a free group."""
+
+    groups: Keys
+    shares: Vector
+
+    def centred(self, vector: Vector) -> Vector:
+        return vector - self.groups.totals(self.shares * vector)
+
+    def balanced(self, residual: Vector) -> Vector:
+        """Without the net pull on each centred group, which moves nothing."""
+        return residual - self.shares * self.groups.totals(residual)
 
 
 class System(NamedTuple):
-    """(JᵀWJ + ridge) x = residual, with Σ gauge·x = 0 in each group."""
+    """(JᵀWJ + ridge + penalty) x = residual."""
 
-    inverse: Floats  # 1 / diagonal, or zero to hold an unknown
-    ridge: Floats
-    group: Array
-    gauge: Floats  # sums to one in a group that is centred, and is zero in the others
-    exposure: Floats  # the error in ns that a unit of residual here could hide
+    # The preconditioner: a factor for each unknown, which is zero to hold it; or a function.
+    inverse: Vector | Operator
+    ridge: Vector | None = None
+    penalty: Operator | None = None
+    gauge: Gauge | None = None
+    # How much each unknown's residual counts in ``Norms.unbalanced``; by default fully.
+    exposure: Vector | None = None
+    # The paper's α. With zero, conjugate gradients choose each step's damping and momentum.
+    damping: float = 0.0
+    # Whether products in single precision will do.
+    may_round: bool = False
 
 
 class Norms(NamedTuple):
-    """The scalars that one iteration returns."""
+    """The scalars of one iteration. Before the first, only those of the residual count."""
 
     curvature: float  # direction · product
-    energy: float  # Σ residual² / diagonal
-    hidden: float  # Σ exposure · |residual|
-    largest_mean: float  # max |residual / diagonal|: the paper's per-channel mean Δ
-    largest_step: float
+    energy: float  # residual · mean, where the mean is the preconditioned residual
+    unbalanced: float  # Σ exposure · |residual|
+    largest_mean: float  # the paper's mean Δ of the worst channel
+    largest_direction: float
 
 
 class Iteration(Protocol):
     """The vectors of a running solve, kept where the pairs are."""
 
-    def step(self, damping: float | None, momentum: float, energy: float) -> Norms:
-        """Move along the centred mean residuals plus ``momentum`` times the last direction.
+    # The sum of all steps.
+    correction: Vector
+    # Whether its products have single precision.
+    is_rounded: bool
 
-        The length is ``damping``, or else the best one, ``energy`` / curvature.
-        """
-
-    def correction(self) -> Floats:
-        """The sum of all steps."""
-
-
-def group_totals(system: System, values: Floats) -> Floats:
-    """For each unknown, the sum of the values in its group."""
-    if not system.group.any():
-        return np.broadcast_to(values.sum(), values.shape)
-    totals: Floats = np.bincount(system.group, values)[system.group]  # type: ignore[assignment]
-    return totals
+    def advance(self, steps: int) -> list[Norms]:
+        """Move along the centred mean residuals. Returns the norms from before and after each."""
 
 
 class HostIteration:
-    """The iteration in NumPy: the reference for the compiled one.
+    """The iteration in NumPy: the reference for the compiled one."""
 
-    ``means`` turns residuals into moves, where dividing by the diagonal is not enough.
-    """
+    is_rounded = False
 
-    def __init__(
-        self,
-        product: Callable[[Floats], Floats],
-        system: System,
-        residual: Floats,
-        means: Callable[[Floats], Floats] | None = None,
-    ) -> None:
-        self._product, self._system = product, system
-        self._means = means or system.inverse.__mul__
-        self._residual, self._mean = residual.copy(), self._means(residual)
-        self._direction, self._correction = np.zeros((2, len(residual)))
+    def __init__(self, product: Operator, system: System, residual: Floats) -> None:
+        self._product, self._system, self._residual = product, system, residual.copy()
+        self._direction, self.correction = np.zeros((2, len(residual)))
+        self._momentum, self._norms = 0.0, self._measure(0.0)
+        self._least_energy = ROUNDING * self._norms.energy
 
-    def step(self, damping: float | None, momentum: float, energy: float) -> Norms:
-        system, residual, mean, direction = (
-            self._system,
-            self._residual,
-            self._mean,
-            self._direction,
-        )
-        direction *= momentum
-        direction += mean
-        direction -= group_totals(system, system.gauge * mean)
+    def advance(self, steps: int) -> list[Norms]:
+        return [self._norms, *(self._step() for _ in range(steps))]
 
-        product = self._product(direction)
-        product += system.ridge * direction
-        curvature = dot(direction, product)
-        product -= system.gauge * group_totals(system, product)
-        if damping is None:
-            damping = energy / curvature if curvature > 0 else 0.0
-        self._correction += damping * direction
-        product *= damping
-        residual -= product
-
-        mean[:] = self._means(residual)
+    def _measure(self, curvature: float) -> Norms:
+        system, residual = self._system, self._residual
+        inverse, exposure = system.inverse, 1 if system.exposure is None else system.exposure
+        self._mean = inverse(residual) if callable(inverse) else inverse * residual
         return Norms(
             curvature,
-            energy=dot(residual, mean),
-            hidden=dot(system.exposure, np.abs(residual)),
-            largest_mean=float(max(mean.max(), -mean.min())),
-            largest_step=damping * float(max(direction.max(), -direction.min())),
+            energy=dot(residual, self._mean),
+            unbalanced=float((exposure * np.abs(residual)).sum()),
+            largest_mean=float(np.abs(self._mean).max()),
+            largest_direction=float(np.abs(self._direction).max()),
         )
 
-    def correction(self) -> Floats:
-        return self._correction.copy()
+    def _step(self) -> Norms:
+        system, gauge, energy = self._system, self._system.gauge, self._norms.energy
+        mean = gauge.centred(self._mean) if gauge else self._mean
+        direction = self._direction = mean + self._momentum * self._direction
+        product = self._product(direction)
+        if system.ridge is not None:
+            product += system.ridge * direction
+        if system.penalty:
+            product += system.penalty(direction)
+        curvature = dot(direction, product)
+        may_move = curvature > 0 and energy > self._least_energy
+        damping = system.damping or (energy / curvature if may_move else 0.0)
+        self.correction += damping * direction
+        self._residual -= damping * (gauge.balanced(product) if gauge else product)
+        self._norms = self._measure(curvature)
+        self._momentum = self._norms.energy / energy if energy > 0 and not system.damping else 0.0
+        return self._norms

@@ -9,14 +9,14 @@ from functools import cached_property
 import numpy as np
 
 from gpucal._backends.graph import clock_tick
-from gpucal._backends.model import explain, raw_differences, residuals
+from gpucal._backends.mixture import explain
+from gpucal._backends.model import raw_differences, residuals
 from gpucal._base.hashing import bits, mixed
 from gpucal._base.types import Array, Floats
 from gpucal._data.channels import find_channels
 from gpucal._data.origin import RUN
 from gpucal._data.pairs import PackedPairs
 from gpucal._solver.fit import Fit
-from gpucal._solver.problem import reciprocal
 from gpucal._solver.settings import Settings
 from gpucal._solver.solve import Outcome
 
@@ -58,7 +58,7 @@ class Sample:
     @cached_property
     def freedom(self) -> Floats:
         """The share of its variance that the fit leaves each residual; zero if that is little."""
-        share = self._fit.point.prior.leverage(self._fit.weight) / self._fit.problem.counts
+        share = self._fit.leverage / self._fit.problem.counts
         leverage = share[self.first] + share[self.second]
         return np.asarray((1 - leverage) * (leverage <= _MOST_LEVERAGE))
 
@@ -110,7 +110,7 @@ class Evidence:
         """Runs of consecutive rows. Unlike any other sample, it costs no pass over the pairs."""
         if not self.has_times:
             return Sample(self.problem.sample, self.fit)
-        table, factors = self.origin.excerpt, self.fit.design.factors
+        table, design = self.origin.excerpt, self.fit.design
         pairs = replace(
             self.problem.backend.outline,
             first=_rows_of(self.problem.channels, table["ch1"]),
@@ -118,8 +118,8 @@ class Evidence:
             delta=table["delta"],
             columns=dict(table),
         )
-        if factors is not None:
-            pairs.columns["weight"] = table.get("weight", 1.0) * factors.of(pairs, absent=1.0)
+        if design.factors is not None or design.by_hits:
+            pairs.columns["weight"] = self.problem.backend.given_weights(table["row"])
         return Sample(pairs, self.fit)
 
     def sample(self, channels: Array, each: float) -> Sample:
@@ -194,7 +194,7 @@ class Evidence:
     @cached_property
     def variances(self) -> Floats:
         """Σ w r² for each of a channel's pairs."""
-        return self.square * reciprocal(np.maximum(self.fit.signal - 1, 1))
+        return np.asarray(self.square / np.maximum(self.fit.signal - 1, 1))
 
 
 def core_width(residual: Floats) -> float:

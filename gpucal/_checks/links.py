@@ -64,8 +64,8 @@ def _beyond_bridges(evidence: Evidence) -> Array | bool:
     problem, some = evidence.problem, evidence.excerpt
     wanted = min(2 * _QUOTA * evidence.size, problem.census.pairs)
     if 2 * len(some) < wanted:
-        exposed = problem.counts[problem.exposure > 0].sum() / problem.counts.sum()
-        if problem.gap is not None and exposed < 0.01:  # the solver has seen it to be well linked
+        known = problem.connectivity
+        if known and problem.counts[~known.linked].sum() < 0.01 * problem.counts.sum():
             return False
         some = evidence.sample(np.ones(evidence.size, bool), 4 * _QUOTA)
     good = _in_peak(evidence, some)

@@ -58,7 +58,7 @@ def channels_without_peak(evidence: Evidence) -> Finding | None:
     lost |= (separation.signal < np.minimum(expected / 5, 2 * THIN_PAIRS)) & is_busy
     edge, width = window_edge(evidence), np.sqrt(separation.mixture.variance)
     if edge is not None:
-        lost |= (width > max(edge / 10, 5 * evidence.core)) & (problem.counts >= THIN_PAIRS)
+        lost |= (width > max(edge / 4, 5 * evidence.core)) & (problem.counts >= THIN_PAIRS)
     if (thin := lost & (separation.signal < THIN_PAIRS - 0.5)).any() and evidence.sharing > 1.1:
         # A few stray hits in bright events make many pairs, and say nothing of a peak.
         lost &= ~thin | (evidence.sample(thin, 1000).events_by_channel() >= THIN_PAIRS)

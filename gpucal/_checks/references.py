@@ -16,7 +16,10 @@ def contradicting_references(evidence: Evidence) -> Finding | None:
     stretch = evidence.outcome.offsets - evidence.fit.offsets
     stretch -= group_medians(stretch, references.group)
     variance = max(evidence.spread, NEGLIGIBLE) ** 2 * problem.mean_weight * evidence.sharing
-    rise = np.bincount(references.group, stretch * problem.backend.product(stretch)) / variance
+    rise = (
+        np.bincount(references.group, stretch * np.asarray(problem.backend.product(stretch)))
+        / variance
+    )
     freedom = np.maximum(references.per_group - 1, 1)
     strained = (rise > freedom + 4 * np.sqrt(2 * freedom) + 12)[references.group]
     if not strained.any():

@@ -28,9 +28,7 @@ def tail_ratio(evidence: Evidence, without: Array | None = None) -> float:
     if evidence.spread < NEGLIGIBLE or (count := np.count_nonzero(used)) < 4:
         return 0.0
     residual = some.residual[used] / np.sqrt(some.freedom[used])
-    freedom = max(
-        problem.census.pairs - evidence.fit.point.freedom(problem, evidence.fit.weight), 1
-    )
+    freedom = max(problem.census.pairs - evidence.fit.state.freedom(problem), 1)
     # Weights may be inverse variances, or may say nothing about the widths.
     views = [(residual, math.sqrt(evidence.fit.sums.misfit / freedom))]
     if problem.census.lightest is not None:
@@ -78,7 +76,7 @@ def heavy_tails(evidence: Evidence, blamed: Array, is_explained: bool) -> Findin
 
 def imprecise(evidence: Evidence) -> Finding | None:
     fit, problem = evidence.fit, evidence.problem
-    if fit.point.prior.ridge.any() or evidence.spread < NEGLIGIBLE:  # shrinking does no harm
+    if fit.state.prior or evidence.spread < NEGLIGIBLE:  # shrinking does no harm
         return None
     error = math.sqrt(fit.variance * np.mean(1 / evidence.fit.weight))
     scatter = math.sqrt(dot(fit.offsets, fit.offsets) / problem.fitted)

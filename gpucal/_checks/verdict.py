@@ -14,7 +14,6 @@ from gpucal._checks.convergence import unconverged
 from gpucal._checks.cross_talk import cross_talk
 from gpucal._checks.evidence import Evidence
 from gpucal._checks.findings import Finding
-from gpucal._checks.flattened import flattened_trend
 from gpucal._checks.links import cut_off_by, weak_links
 from gpucal._checks.locked_clock import locked_pulser
 from gpucal._checks.no_peak import channels_without_peak, no_peak_at_all
@@ -56,7 +55,6 @@ _OF_SHAPE = ("second_peak", "wide", "heavy_tails")
 _OTHERS = (
     cross_talk,
     unfitted_walk,
-    flattened_trend,
     contradicting_references,
     shared_hits,
     unmapped,

@@ -84,7 +84,6 @@ def calibrate(
     if by and not isinstance(unwrap(pairs), PackedPairs):
         reading = reading | {"by": by}
     source = Source.of(pairs, reading, need, settings.helpful_columns + ("s12",) * bool(kept.speed))
-    source = replace(source, evens_events=robust)
     if by and source.options is None and "by" not in source.pairs.columns:
         raise InputError(f"these pairs lack {by}: read them with read_pairs(..., by={by!r})")
     if unit_map := _unit_map(map, levels, only, start, source):

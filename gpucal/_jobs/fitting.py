@@ -24,7 +24,6 @@ from gpucal._data.units import UnitMap
 from gpucal._jobs.mapped import with_channels, with_inherited, with_units_moved
 from gpucal._jobs.stretches import listed_changes, with_changes
 from gpucal._solver.fit import Fit
-from gpucal._solver.levels.prior import LevelPrior
 from gpucal._solver.problem import Problem
 from gpucal._solver.settings import Settings
 from gpucal._solver.solve import Given, Outcome, solve
@@ -62,7 +61,7 @@ def fit_and_judge(
     kind: Literal["time", "gain"] = "time",
 ) -> Calibration:
     with np.errstate(over="ignore", invalid="ignore"):
-        problem = Problem(backend, settings.balance)
+        problem = Problem(backend, settings.balance, settings.robust or bool(settings.levels))
     if not problem.before.misfit < 1e60:
         raise InputError("some Δ are absurdly large: declare markers of no hit with --missing")
     try:
@@ -178,10 +177,10 @@ def _with_known_channels(
     result: Calibration, outcome: Outcome, known: Known, only: str | None
 ) -> tuple[Calibration, dict[str, Any], list[dict[str, Any]]]:
     """With a row for each channel of the map and of the start; and a summary and findings."""
-    start, unit_map, prior = known.start, known.unit_map, outcome.fit.point.prior
+    start, unit_map, prior = known.start, known.unit_map, outcome.fit.state.prior
     summary: dict[str, Any] = {}
     findings: list[dict[str, Any]] = []
-    if unit_map and isinstance(prior, LevelPrior):
+    if unit_map and prior:
         names = [level.name for level in unit_map.levels] + ["channel"] * (not only)
         spreads = zip(names, prior.spreads[::-1], strict=False)
         summary["spreads"] = {name: None if math.isnan(value) else value for name, value in spreads}
@@ -195,12 +194,12 @@ def _with_known_channels(
 
 
 def _robust_summary(fit: Fit) -> dict[str, Any]:
-    if fit.separation is None:
+    if fit.separation is None or fit.state.prior is None:
         return {}
     return {
         "peak_resolution": fit.separation.width / math.sqrt(2),
         "background_share": float(1 - fit.signal.sum() / fit.problem.counts.sum()),
-        "prior_width": fit.point.prior.width,
+        "prior_width": math.sqrt(np.nansum(np.square(fit.state.prior.spreads))),
     }
 
 

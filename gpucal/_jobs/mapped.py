@@ -14,7 +14,6 @@ from gpucal._checks.shifts import against_majority
 from gpucal._data.calibration import Calibration
 from gpucal._data.channels import common_channels, find_channels
 from gpucal._data.units import Level, UnitMap, UnitShifts
-from gpucal._solver.levels.prior import LevelPrior
 from gpucal._solver.levels.result import LevelFit
 from gpucal._solver.problem import reciprocal
 from gpucal._solver.solve import Outcome
@@ -118,8 +117,8 @@ def _largest_nodes(level: Level, fitted: LevelFit, units: Array) -> Array:
 
 def with_inherited(result: Calibration, outcome: Outcome, unit_map: UnitMap) -> Calibration:
     """Every mapped channel gets a row, and if need be the constant of its unit."""
-    fitted, prior = result, outcome.fit.point.prior
-    assert isinstance(prior, LevelPrior)
+    fitted, prior = result, outcome.fit.state.prior
+    assert prior
     result = with_channels(result, unit_map.channels)
     placement = Placement(outcome, unit_map, result.channels)
     found = placement.inheritance()

@@ -13,7 +13,6 @@ import numpy as np
 from gpucal._base.errors import InputError
 from gpucal._base.threads import blocks
 from gpucal._base.types import Progress, no_progress
-from gpucal._data.crowding import evened
 from gpucal._data.filters import FINITE, Range, keep_within, rows_within
 from gpucal._data.pairs import PackedPairs
 from gpucal._jobs.gpu_table import has_gpu_columns, pack_on_gpu
@@ -40,9 +39,6 @@ class Source:
     need: tuple[str, ...] = ()
     want: tuple[str, ...] = ()
     transform: Callable[[PackedPairs], PackedPairs] | None = None
-    # Whether crowded events get less weight.
-    evens_events: bool = False
-    is_share: bool = False
 
     @classmethod
     def of(
@@ -85,7 +81,6 @@ class Source:
             pairs = self._read(self.options, progress, on_device and has_gpu_columns(self.pairs))
         pairs = _usable(pairs, self.need)
         pairs = self.transform(pairs) if self.transform and len(pairs) else pairs
-        pairs = evened(pairs, self.is_share) if self.evens_events else pairs
         if "by" not in pairs.columns:
             return pairs
         return replace(pairs, origin=pairs.origin.with_by(np.asarray(pairs.columns["by"])))
@@ -126,13 +121,13 @@ class Source:
 
             if not self.matches_hits:
                 parts = split_sources(paths, self.options, shares, self.need, self.want)
-                return [replace(self, pairs=part, is_share=True) for part in parts]
+                return [replace(self, pairs=part) for part in parts]
             # Hits that may pair with each other are matched in one place.
             if len(list_sources(paths)) >= max(shares, 2) and not self.options.merge_files:
                 parts, options = split_hits(paths, self.options, shares, self.need)
-                return [replace(self, pairs=part, options=options, is_share=True) for part in parts]
+                return [replace(self, pairs=part, options=options) for part in parts]
         pairs = replace(self, transform=None).load()
-        whole = replace(self, options=None, evens_events=False)
+        whole = replace(self, options=None)
         ends = pairwise(len(pairs) * share // shares for share in range(shares + 1))
         rows = [slice(*span) for span in ends]
         return [

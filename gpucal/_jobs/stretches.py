@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from gpucal._backends.base import Load
 from gpucal._base.types import Array, Floats
 from gpucal._data.calibration import Calibration, with_intervals
 from gpucal._data.channels import find_channels
@@ -117,11 +116,8 @@ def _pairs(outcome: Outcome, rows: Array, starts: Array) -> Array:
     for some in np.split(channels, range(most, len(channels), most)):
         place = np.zeros(size, np.intp)
         place[some] = 1 + np.arange(len(some))
-        fit.problem.backend.configure(fit.design._replace(terms=(atoms.term(size, place),)))
-        weight = fit.problem.backend.project(
-            Load.DIAGONAL, np.zeros(size + (1 + len(some)) * len(atoms))
-        )
-        before = np.pad(weight[size:].reshape(-1, len(atoms)).cumsum(axis=1), ((0, 0), (1, 0)))
+        weight = fit.problem.backend.sums_by(fit.state.unknowns, place, atoms.place)[0].T
+        before = np.pad(weight.cumsum(axis=1), ((0, 0), (1, 0)))
         before *= (np.r_[0, fit.problem.counts[some]] * reciprocal(before[:, -1]))[:, None]
         mine = (rows >= 0) & (place[rows] > 0)
         row, before = place[rows[mine]], np.rint(before)

@@ -4,9 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpucal._base.types import Array, Floats
+from gpucal._base.types import Array
 from gpucal._machines.machine import Machine, Resident
 from gpucal._machines.rows import Selection, take
+from gpucal._machines.vectors import Vector, as_vector
 
 # A set's slots are numbered in 32 bits.
 _MOST_SLOTS = 2**32 - 2
@@ -16,37 +17,42 @@ class SumTable:
     """``Table`` in kernels/common.h, as rows of sums followed by inputs."""
 
     def __init__(self, machine: Machine, rows: int, width: int, copies: int) -> None:
-        self._machine, self._shape = machine, {"rows": rows, "width": width}
-        self._rows, self._copies = rows, copies
-        self._cells = machine.cells(copies * rows * width)
-        self.record = machine.record("Table", cells=self._cells, size=rows * width, copies=copies)
+        self._machine, self.rows, self.width, self._copies = machine, rows, width, copies
+        self.cells = machine.cells(copies * rows * width)
+        self.record = machine.record("Table", cells=self.cells, size=rows * width, copies=copies)
 
-    def fill(self, *inputs: Floats) -> None:
+    def fill(self, *inputs: Vector) -> None:
         """Zero the sums, and set the last columns."""
-        if any(len(column) != self._rows for column in inputs):
-            raise ValueError(f"a table's inputs need {self._rows} values each")
-        self._machine.run(
+        machine, rows = self._machine, self.rows
+        if any(len(column) != rows for column in inputs):
+            raise ValueError(f"a table's inputs need {rows} values each")
+        joined = as_vector(machine, machine.empty(rows * len(inputs)))
+        for number, column in enumerate(inputs):
+            joined[number * rows : (number + 1) * rows] = column
+        machine.run(
             "Fill",
-            len(self._cells),
-            **self._shape,
+            len(self.cells),
+            rows=rows,
+            width=self.width,
             count=len(inputs),
-            inputs=self._machine.put(np.concatenate(inputs, dtype=float)) if inputs else None,
+            inputs=joined if inputs else None,
             copies=self._copies,
-            cells=self._cells,
+            cells=self.cells,
         )
 
     def collector(self, out: Resident, start: int = 0, count: int = 1) -> Callable[[], None]:
         """A launch that moves the first columns' sums into ``out``, from ``start`` on."""
+        shape = {"rows": self.rows, "width": self.width}
         arguments = self._machine.record(
-            "Collect", **self._shape, count=count, table=self.record, start=start, out=out
+            "Collect", **shape, count=count, table=self.record, start=start, out=out
         )
-        return self._machine.launcher("Collect", len(self._cells), arguments)
+        return self._machine.launcher("Collect", len(self.cells), arguments)
 
-    def collect(self, count: int = 1) -> Floats:
-        """The first columns' sums as rows, on the host. They are left zero."""
-        out = self._machine.zeros(count * self._rows)
+    def collect(self, count: int = 1) -> list[Vector]:
+        """The sums of the first columns, which are left zero."""
+        out = as_vector(self._machine, self._machine.zeros(count * self.rows))
         self.collector(out, count=count)()
-        return self._machine.get(out).reshape(count, self._rows)
+        return [out[number * self.rows : (number + 1) * self.rows] for number in range(count)]
 
 
 class KeySet:

@@ -1,20 +1,23 @@
-"""A sparse factorisation, for chains and other graphs that steps cross slowly."""
+"""A sparse factorisation on the host, for chains and other graphs that steps cross slowly."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 from scipy.sparse import coo_array, csr_array, diags_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
-from gpucal._backends.iteration import System, group_totals
+from gpucal._backends.iteration import Operator
 from gpucal._backends.model import Links
 from gpucal._base.types import Floats
-from gpucal._solver.problem import reciprocal
+from gpucal._machines.vectors import Vector
+from gpucal._solver.levels.hierarchy import Hierarchy
+from gpucal._solver.problem import Problem
 
-# About ten seconds of elimination.
-_MOST_OPERATIONS = 2e10
+# About ten seconds of elimination. With more links a channel, the factors would be too dense.
+_MOST_OPERATIONS, _MOST_LINKS = 2e10, 64
+# A factorisation takes as long as so many steps, and one more for so many entries of its factors.
+_LEAST_STEPS, _ENTRIES_A_STEP = 8, 200_000
 
 
 def adjacency(edges: Links, channels: int) -> csr_array:
@@ -33,47 +36,38 @@ def is_narrow(matrix: csr_array) -> bool:
     return min(size * band**2, 10 * band * max(band**2, size)) <= _MOST_OPERATIONS
 
 
-def factorise(
-    edges: Links, system: System, *, is_affordable: bool
-) -> Callable[[Floats], Floats] | None:
-    """The exact solver of a system without terms, or None if its factors would be too dense.
+def factorise(problem: Problem, inverse: Vector, hierarchy: Hierarchy | None) -> Operator | None:
+    """Solves for the offsets, but for each group's mean; None if the factors would be too dense.
 
-    That is not tested if the same graph has shown that it ``is_affordable``.
+    An offset is held where ``inverse`` is zero. The problem is told what the factors have cost.
     """
-    free = diags_array((system.inverse > 0).astype(float))
-    links = adjacency(edges, len(system.inverse))
-    diagonal = np.where(system.inverse > 0, links.sum(axis=1) + system.ridge, 1.0)
-    # A centred group may be singular. A spring on its best-measured channel mends that, and
-    # two more solutions per group then undo the spring and impose the centring.
-    order = np.lexsort((diagonal, system.group))
-    anchors = order[np.diff(system.group[order], append=-1) != 0]
-    spring = np.zeros(len(diagonal))
-    spring[anchors] = diagonal[anchors] * (group_totals(system, system.gauge)[anchors] > 0)
-    matrix = (diags_array(diagonal + spring) - free @ links @ free).tocsr()
-    if not is_affordable and not is_narrow(matrix):
+    size, is_first = problem.size, problem.steps_to_factorise is None
+    problem.steps_to_factorise = math.inf
+    links = problem.backend.links(most=max(_MOST_LINKS * size, 1 << 20))
+    if links is None or (
+        is_first and not is_narrow(adjacency(links, size) + diags_array([1.0] * size))
+    ):
         return None
+    grounding = np.zeros(size)
+    if hierarchy:  # to the matrix, a unit is one more channel, linked to its members
+        edges, grounding = hierarchy.as_graph()
+        links = Links(*map(np.concatenate, zip(links, edges, strict=True)))
+    weights, is_free = adjacency(links, len(grounding)), np.ones(len(grounding))
+    is_free[:size] = np.asarray(inverse) > 0
+    # The trace more on the diagonal fixes the mean of a group that nothing else holds.
+    diagonal = np.where(is_free, (weights.sum(axis=1) + grounding) * (1 + 1e-13) + 1e-300, 1.0)
+    matrix = diags_array(diagonal) - diags_array(is_free) @ weights @ diags_array(is_free)
     try:
         factors = splu(
             matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
         )
     except RuntimeError:  # weights so unequal that the matrix is singular in float64
         return None
+    problem.steps_to_factorise = _LEAST_STEPS + factors.nnz / _ENTRIES_A_STEP
 
-    def at_anchor(vector: Floats) -> Floats:
-        return group_totals(system, vector * (spring > 0))
-
-    def centre(vector: Floats) -> Floats:
-        return group_totals(system, vector * system.gauge)
-
-    by_spring, by_gauge = factors.solve(spring), factors.solve(system.gauge)
-    a, b = 1 - at_anchor(by_spring), at_anchor(by_gauge)
-    c, d = centre(by_spring), centre(by_gauge)
-    scale = reciprocal(a * d + b * c)
-
-    def solve(residual: Floats) -> Floats:
-        rough = factors.solve(residual * (system.inverse > 0))
-        u, v = at_anchor(rough), centre(rough)
-        exact: Floats = rough + scale * ((d * u - b * v) * by_spring - (c * u + a * v) * by_gauge)
-        return exact
+    def solve(residual: Vector) -> Floats:
+        load = np.zeros(len(is_free))
+        load[:size] = np.asarray(residual)
+        return np.asarray(factors.solve(load * is_free)[:size])
 
     return solve

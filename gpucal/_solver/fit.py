@@ -9,26 +9,27 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucal._backends.base import Sums
-from gpucal._backends.model import Design, Mixture
+from gpucal._backends.mixture import Mixture
+from gpucal._backends.model import Design
 from gpucal._base.types import Array, Floats
-from gpucal._solver.changes.search import Noise
-from gpucal._solver.linear import LinearSolver, Obstacle
+from gpucal._solver.linear import Equations, Obstacle
+from gpucal._solver.objective import State
 from gpucal._solver.problem import Problem
-from gpucal._solver.rounds import Point
 
 
 class Separation(NamedTuple):
     """How a robust fit told signal from background."""
 
     mixture: Mixture
-    # For each channel, the pairs that count as signal, and the share of its weight that holds
-    # it in place: pairs on the flank of the peak hold less firmly than their weights say.
+    # For each channel, the pairs that count as signal.
     signal: Floats
-    firmness: Floats
     # A label for each channel. No significant peak ties channels of different labels together.
     parts: Array
-    # The standard deviation of the core of a typical pair.
-    width: float
+
+    @property
+    def width(self) -> float:
+        """The standard deviation of the core of a typical pair."""
+        return self.mixture.width
 
 
 @dataclass(frozen=True)
@@ -37,27 +38,28 @@ class Fit:
 
     problem: Problem
     design: Design
-    point: Point
-    # Solves with the final weights and priors.
-    solver: LinearSolver
+    state: State
+    # With the final weights and priors.
+    equations: Equations
     # Of the final residuals, in the slices of ``problem.cuts``.
     sums: Sums
     # The estimated distance from the limit, and why more iterations would not lessen it.
     remaining: float
     obstacle: Obstacle | None = None
     separation: Separation | None = None
-    # The factor by which pairs tell less than independent ones would, where that was measured.
-    sharing: float = 1.0
-    # What the search for changes took the noise to be.
-    noise: Noise | None = None
 
-    @property
+    @cached_property
     def unknowns(self) -> Floats:
-        return self.point.unknowns
+        return np.asarray(self.state.unknowns)
 
     @property
     def offsets(self) -> Floats:
         return self.unknowns[: self.problem.size]
+
+    @property
+    def sharing(self) -> float:
+        """The factor by which pairs tell less than independent ones would, if it was measured."""
+        return self.state.sharing.factor
 
     @cached_property
     def weight(self) -> Floats:
@@ -70,8 +72,16 @@ class Fit:
         return self.separation.signal if self.separation else self.problem.counts.astype(float)
 
     @cached_property
+    def leverage(self) -> Floats:
+        """The share of each channel's mean residual that its offset takes up."""
+        if self.state.prior is None:
+            return np.ones(self.problem.size)
+        return np.asarray(self.equations.inverse[: self.problem.size] * self.weight)
+
+    @cached_property
     def freedom(self) -> float:
-        return self.point.freedom(self.problem, self.weight) * self.sharing
+        """What the constants take from the residuals, in pairs."""
+        return self.state.freedom(self.problem) * self.sharing
 
     @cached_property
     def variance(self) -> float:

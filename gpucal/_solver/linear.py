@@ -1,4 +1,4 @@
-"""The one linear solve: the paper's step, with fixed damping or accelerated.
+"""The one linear solve: the paper's step, with fixed damping or as conjugate gradients.
 
 The paper's fixed point is the least-squares solution on the pair graph, and its step is damped
 Jacobi. Conjugate gradients choose the damping and a momentum anew for each step.
@@ -7,29 +7,26 @@ Jacobi. Conjugate gradients choose the damping and a momentum anew for each step
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Literal, NamedTuple
 
-import numpy as np
-
-from gpucal._backends.iteration import Iteration, System, group_totals
-from gpucal._base.types import Array, Floats
+from gpucal._backends.iteration import MOST_STEPS, ROUNDING, Gauge, Operator, System
+from gpucal._machines.vectors import Keys, Vector, largest, zeros_beside
+from gpucal._solver.convergence import Convergence
+from gpucal._solver.levels.hierarchy import Hierarchy
 from gpucal._solver.problem import Effort, Problem, reciprocal
 
-# Well-linked detectors finish in half as many steps. Beyond, a factorisation is tried.
-_PATIENCE = 60
-# It also pays once many solves with the same weights have taken this many steps between them.
-_TOTAL_PATIENCE = 600
-# Below this share of the first energy, the residual is rounding noise.
-_ROUNDING = 1e-26
+# Well-linked detectors finish in the first number of steps. A factorisation is tried once solves
+# with similar weights have between them taken the second number beyond that; and for each so many
+# channels, a solve may take one more.
+_USUAL_STEPS, _PATIENCE, _CHANNELS_A_STEP = 20, 40, 200
+# Below this share of the first energy, a residual in single precision is rounding noise, on
+# channels of up to so many pairs.
+_SINGLE_ROUNDING, _MOST_SINGLE_PAIRS = 4e-12, 10_000
 # Steps after which a fixed damping's rate can be trusted to foretell failure.
 _RATE_SETTLED = 200
-# With fewer links a channel, factorising again is cheaper than trying steps first.
-_CHAINLIKE_LINKS, _FEW_LINKS = 3, 5000
-# With more, the factors would be too dense.
-_MOST_LINKS = 64
-# The factors are always more exact than this.
-_ROUGH_SHARE = 0.01
 _SIDE_SOLVE_LIMIT = 100_000
 
 
@@ -42,179 +39,188 @@ class Obstacle(NamedTuple):
 
 
 class Solution(NamedTuple):
-    correction: Floats
+    correction: Vector
     # The estimated distance of any unknown from the exact solution.
     remaining: float
     obstacle: Obstacle | None = None
+    # Of Jacobi's steps, if those were taken throughout.
+    convergence: Convergence | None = None
 
 
-class LinearSolver:
-    """Solves (JᵀWJ + ridge) x = residual for the weights that the back end now holds.
+@dataclass
+class Factors:
+    """The offsets' factorisation, which equations with similar weights may share."""
 
-    Σ gauge · x stays zero in each group; by default that is the paper's mean subtraction.
-    """
+    solve: Operator | None = None
+    wasted_steps: int = 0
 
-    def __init__(
-        self,
-        problem: Problem,
-        diagonal: Floats,
-        *,
-        ridge: Floats | None = None,
-        gauge: Floats | None = None,
-        held: Array | None = None,
-        scales: slice | None = None,
-        group: Array | None = None,
-    ) -> None:
-        self._problem, size, channels = problem, len(diagonal), problem.size
-        ridge = np.zeros(size) if ridge is None else ridge
-        inverse = reciprocal(diagonal + ridge)
-        if held is not None:
-            inverse[held] = 0
-        # The walk scales form one more group, and the shared terms another, which is not centred.
-        group = problem.group if group is None else group
-        groups = int(group.max()) + 1
-        group = np.pad(group, (0, size - channels), constant_values=groups + 1)
-        if scales is not None:
-            group[scales] = groups
-        gauge = np.ones(size) if gauge is None else gauge
-        anchored = np.bincount(group, inverse == 0) > 0
-        anchored[groups + 1 :] = True
-        gauge = gauge * (reciprocal(np.bincount(group, gauge).astype(float)) * ~anchored)[group]
-        # A held channel takes away the gap that the probe found.
-        anchors = anchored[:groups].any()
-        exposure = np.zeros(size)
-        exposure[:channels] = problem.full_exposure if anchors else problem.exposure
-        self._gap = None if anchors or size > channels else problem.gap
-        self.system = System(inverse, ridge, group, gauge, exposure * (inverse > 0))
-        self._factors: Callable[[Floats], Floats] | None = None
-        # Whether the offsets' factors would solve the whole system.
-        self._steps, self._is_plain = 0, size == channels
 
-    def expect_many(self) -> None:
-        """Many solves will follow, so a factorisation pays, unless steps are known to be few."""
-        if self._gap is None:
-            self._steps = _TOTAL_PATIENCE + 1
+def centring(groups: Keys, weights: Vector) -> Gauge:
+    """Each group's weighted mean stays zero, unless it has no weight."""
+    return Gauge(groups, weights * groups.take(reciprocal(groups.sums(weights))))
 
-    def centred(self, vector: Floats) -> Floats:
-        return vector - group_totals(self.system, self.system.gauge * vector)
 
-    def _balanced(self, residual: Floats) -> Floats:
-        """Without the net pull on each centred group, which moves nothing."""
-        return residual - self.system.gauge * group_totals(self.system, residual)
+@dataclass
+class Equations:
+    """(JᵀWJ + penalties) x = residual, for the weights that the back end now holds."""
 
-    def _means(self, residual: Floats) -> Floats:
-        """How far each unknown would move if the others were held."""
-        return residual * self.system.inverse
+    problem: Problem
+    # 1 / the diagonal, or zero to hold an unknown.
+    inverse: Vector
+    gauge: Gauge
+    # The penalties: their diagonal, and the rest.
+    ridge: Vector | None = None
+    penalty: Operator | None = None
+    hierarchy: Hierarchy | None = None
+    # Each improves the mean residuals of some unknowns in place, given the residuals.
+    couplings: Sequence[Callable[[Vector, Vector], None]] = ()
+    factors: Factors = field(default_factory=Factors)
+    # Whether a reference holds some offsets, or some weights may be negative.
+    is_anchored: bool = False
+    is_indefinite: bool = False
+    # Whether many solves will follow, so that a factorisation pays sooner.
+    is_repeated: bool = False
 
-    def _begin(self, residual: Floats) -> Iteration:
-        return self._problem.backend.begin(self.system, residual)
+    @classmethod
+    def of_offsets(cls, problem: Problem, weight: Vector, held: Vector | None = None) -> Equations:
+        """Without penalties. A group in which no channel is ``held`` keeps its mean."""
+        groups, inverse = problem.keys(problem.group), reciprocal(weight)
+        if held is None:
+            return cls(problem, inverse, centring(groups, 1.0 * (weight > 0)))
+        gauge = centring(groups, 1.0 * (groups.totals(1.0 * held) == 0))
+        return cls(problem, inverse * ~held, gauge, is_anchored=True)
+
+    @property
+    def _has_levels(self) -> bool:
+        return self.hierarchy is not None and len(self.hierarchy.tree) > 1
+
+    @property
+    def _is_jacobi(self) -> bool:
+        return not (self.factors.solve or self._has_levels or self.couplings)
+
+    def _precondition(self, residual: Vector) -> Vector:
+        means, channels = residual * self.inverse, slice(self.problem.size)
+        if self.factors.solve:
+            means[channels] = self.factors.solve(residual[channels])
+        elif self.hierarchy and self._has_levels:
+            means[channels] = self.hierarchy.precondition(residual[channels])
+        for couple in self.couplings:
+            couple(residual, means)
+        return means
+
+    def force(self, vector: Vector) -> Vector:
+        """The penalties times the vector."""
+        force = (0.0 if self.ridge is None else self.ridge) * vector
+        return force + self.penalty(vector) if self.penalty else force
+
+    def _system(self, exposure: Vector | None) -> System:
+        problem = self.problem
+        may_round = not self.factors.solve and 1e-6 < problem.mean_weight < 1e6
+        return System(
+            inverse=self.inverse if self._is_jacobi else self._precondition,
+            ridge=self.ridge,
+            penalty=self.penalty,
+            gauge=self.gauge,
+            exposure=exposure,
+            may_round=may_round and problem.counts.max() <= _MOST_SINGLE_PAIRS,
+        )
+
+    def _exposure(self) -> Vector:
+        """The error in ns that a unit of each unknown's residual could hide.
+
+        Two large halves joined by one pair can be far apart while every channel's mean residual
+        is tiny. So all residual that is left, pushed through the lightest pair, must move nothing
+        by more than the tolerance. Channels that are known to be well linked are spared that, and
+        so are those that a penalty holds firmly. Factors see through any bottleneck.
+        """
+        problem, channels = self.problem, slice(self.problem.size)
+        is_free = self.inverse[channels] > (math.inf if self.factors.solve else 0)
+        if self.ridge is not None:
+            is_free &= self.ridge[channels] * self.inverse[channels] < 0.999
+        if problem.connectivity and not self.is_anchored:
+            is_free &= ~problem.connectivity.linked
+        exposure = zeros_beside(self.inverse, len(self.inverse))
+        exposure[channels] = is_free * (0.5 / (problem.census.lightest or 1.0))
+        return exposure
 
     def solve(
-        self, residual: Floats, tol: float, effort: Effort | None = None, *, share: float = 0.0
-    ) -> Solution:
-        """To within ``tol``, or within ``share`` of the correction's own size."""
-        effort = effort or Effort(_SIDE_SOLVE_LIMIT)
-        residual = self._balanced(residual)
-        is_due = self._problem.chainlike or self._steps > _TOTAL_PATIENCE
-        if self._factors is None and self._is_plain and is_due:
-            self._factorise()
-        if self._factors is not None and self._is_plain and tol:
-            return self._refine(
-                self._factors, residual, np.zeros(len(residual)), tol, effort, share
-            )
-        iteration = self._begin(residual)
-        energy = first_energy = float((residual * self._means(residual)).sum())
-        momentum = response = amplification = travelled = 0.0
-        remaining = math.inf
-        for steps in range(1, effort.left + 1):
-            norms = iteration.step(None, momentum, energy)
-            effort.spend(norms.largest_step)
-            self._steps += 1
-            if norms.curvature <= 0 or not energy:
-                remaining = math.inf if energy else 0.0
-                break
-            # The same recurrence at eigenvalue zero sums the inverse Ritz values: a bound on
-            # how much larger than the mean residuals the error is, in the modes seen so far.
-            response = 1 + momentum * response
-            amplification += response * energy / norms.curvature
-            gain = 1 / self._gap if self._gap else amplification
-            remaining = max(gain * norms.largest_mean, norms.hidden)
-            travelled = max(travelled, norms.largest_step)
-            momentum, energy = norms.energy / energy, norms.energy
-            if remaining <= max(tol, share * travelled) or not energy > _ROUNDING * first_energy:
-                break
-            if steps == _PATIENCE and tol and self._is_plain and (factors := self._factorise()):
-                return self._refine(factors, residual, iteration.correction(), tol, effort, share)
-        return Solution(iteration.correction(), remaining)
-
-    def _factorise(self) -> Callable[[Floats], Floats] | None:
-        """Of the offsets' part of the system."""
-        problem = self._problem
-        if problem.factorable is not False:
-            from gpucal._solver.direct import factorise
-
-            if links := problem.backend.links(most=max(_MOST_LINKS * problem.size, 1 << 20)):
-                self._factors = factorise(
-                    links,
-                    System(*(part[: problem.size] for part in self.system)),
-                    is_affordable=bool(problem.factorable),
-                )
-                problem.chainlike = len(links.first) < _CHAINLIKE_LINKS * problem.size + _FEW_LINKS
-            problem.factorable = self._factors is not None
-        return self._factors
-
-    def _refine(
         self,
-        factors: Callable[[Floats], Floats],
-        residual: Floats,
-        correction: Floats,
+        residual: Vector,
         tol: float,
-        effort: Effort,
-        share: float,
+        effort: Effort | None = None,
+        *,
+        share: float = 0.0,
+        is_rough: bool = False,
+        reduction: float = ROUNDING,
     ) -> Solution:
-        """Exact steps, each of which measures the error that the one before it left."""
-        last = math.inf
-        while effort.left:
-            product = self._problem.backend.product(correction) if correction.any() else 0.0
-            step = factors(self._balanced(residual - product - self.system.ridge * correction))
-            size = float(np.abs(step).max())
-            correction = correction + step
-            effort.spend(size)
-            if share >= _ROUGH_SHARE:
-                return Solution(correction, 0.0)
-            if size <= tol or not size < last / 2:
-                return Solution(correction, size)
-            last = size
-        return Solution(correction, last)
+        """To within ``tol``, or within ``share`` of the correction's own size.
+
+        A rough solution may be farther off than that across a weak link. The steps end in any
+        case once the residual's energy has fallen to the share ``reduction``.
+        """
+        problem, effort = self.problem, effort or Effort(_SIDE_SOLVE_LIMIT)
+        left = residual = self.gauge.balanced(problem.backend.vector(residual))
+        correction, seen = zeros_beside(residual, len(residual)), Convergence(tol, share, is_rough)
+        if problem.connectivity and not self.is_anchored and len(residual) == problem.size:
+            seen.gap = problem.connectivity.gap if self._is_jacobi else 0.0
+        usual = _USUAL_STEPS + (0 if self.is_repeated else problem.size // _CHANNELS_A_STEP)
+        patience = problem.steps_to_factorise or usual + max(
+            _PATIENCE - self.factors.wasted_steps, 0
+        )
+        patience = math.inf if self.is_indefinite or not tol else patience
+        while True:
+            iteration = problem.backend.begin(
+                self._system(None if is_rough else self._exposure()), left
+            )
+            floor = max(_SINGLE_ROUNDING * iteration.is_rounded, reduction)
+            seen.restart()
+            while effort.left and not seen.is_over(floor) and seen.steps < patience:
+                steps = min(seen.steps_to_take(floor), effort.left, MOST_STEPS)
+                for before, after in pairwise(iteration.advance(steps)):
+                    effort.spend(seen.add(before.energy, after))
+            correction += iteration.correction
+            if not effort.left or seen.is_over(reduction):
+                self.factors.wasted_steps += max(seen.steps - usual, 0)
+                return Solution(correction, seen.remaining, None, seen if self._is_jacobi else None)
+            if seen.steps >= patience:
+                patience = math.inf
+                if self._factorise():
+                    seen = Convergence(tol, share, is_rough, seen.largest_step)
+            left = residual - problem.backend.product(correction) - self.force(correction)
+            left = self.gauge.balanced(left)
+
+    def _factorise(self) -> bool:
+        from gpucal._solver.direct import factorise
+
+        solve = factorise(self.problem, self.inverse[: self.problem.size], self.hierarchy)
+        self.factors.solve = solve or self.factors.solve
+        return solve is not None
 
     def damped(
-        self, residual: Floats, damping: float, tol: float, effort: Effort, *, exhaust: bool
+        self, residual: Vector, damping: float, tol: float, effort: Effort, *, exhaust: bool
     ) -> Solution:
         """The paper's iteration. With ``exhaust`` it runs for all the effort that is allowed.
 
-        Its own rate says when to stop, and an accelerated solve then measures what remains.
+        Its own rate says when to stop, and conjugate gradients measure what remains.
         """
         exact = self.solve(residual, tol / 20)
-        residual = self._balanced(residual)
-        iteration = self._problem.backend.begin(self.system, residual)
-        energy = float((residual**2 * self.system.inverse).sum())
+        system = System(self.inverse, gauge=self.gauge, damping=damping)
+        iteration = self.problem.backend.begin(system, self.gauge.balanced(residual))
 
         def measured(obstacle: Obstacle | None) -> Solution:
-            correction = iteration.correction()
-            distance = float(np.abs(exact.correction - correction).max()) + exact.remaining
-            return Solution(correction, distance, obstacle)
+            distance = largest(exact.correction - iteration.correction) + exact.remaining
+            return Solution(iteration.correction, distance, obstacle)
 
         target, obstacle = tol, None
         for steps in range(1, effort.left + 1):
-            norms = iteration.step(damping, 0.0, 0.0)
-            effort.spend(norms.largest_step)
-            rate = min(math.sqrt(norms.energy / energy), 1 - 1e-15) if energy else 0.0
-            estimate = norms.largest_step * rate / (1 - rate)
-            oscillates = damping * norms.curvature > 1.9 * energy
+            before, norms = iteration.advance(1)
+            effort.spend(step := damping * norms.largest_direction)
+            rate = min(math.sqrt(norms.energy / before.energy), 1 - 1e-15) if before.energy else 0.0
+            estimate = step * rate / (1 - rate)
+            oscillates = damping * norms.curvature > 1.9 * before.energy
             needed = math.log(target / estimate, rate) if estimate > target else 0.0
             obstacle = Obstacle("oscillation" if oscillates else "slow damping", steps + needed)
             obstacle = obstacle if needed else None
-            energy = norms.energy
             if exhaust:
                 continue
             if estimate <= target:

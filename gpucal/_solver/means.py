@@ -1,14 +1,10 @@
-"""Plain means: least squares with the given weights."""
-
-import numpy as np
+"""Plain means: least squares with the given weights, which is one linear solve."""
 
 from gpucal._backends.base import Load
-from gpucal._base.types import Floats
-from gpucal._solver.fit import Fit
-from gpucal._solver.linear import LinearSolver
-from gpucal._solver.prior import Prior
+from gpucal._machines.vectors import Vector, largest
+from gpucal._solver.connectivity import probe, shown_by
+from gpucal._solver.linear import Equations, Solution
 from gpucal._solver.problem import Effort, Problem
-from gpucal._solver.rounds import Point
 from gpucal._solver.settings import Settings
 
 # A correction this many times the tolerance has rounding errors worth another solve.
@@ -16,38 +12,28 @@ _DYNAMIC_RANGE = 1e9
 _MOST_RESTARTS = 5
 
 
-def fit_means(problem: Problem, start: Floats, settings: Settings, effort: Effort) -> Fit:
-    backend, tol = problem.backend, settings.tol
-    solver = LinearSolver(problem, problem.before.weight)
-    offsets = solver.centred(start)
-    pull = problem.before.pull - backend.product(offsets) if offsets.any() else problem.before.pull
-    exhaust = settings.iterations is not None
+def fit_means(
+    problem: Problem, start: Vector | None, settings: Settings, effort: Effort
+) -> tuple[Solution, Equations]:
+    """The solution's correction is the offsets themselves."""
+    backend, tol, exhaust = problem.backend, settings.tol, settings.iterations is not None
+    problem.connectivity = probe(problem)
+    equations = Equations.of_offsets(problem, problem.before.weight)
+    offsets, pull = 0.0, problem.before.pull
+    if start is not None:
+        offsets, pull = start, pull - backend.product(start)
     for _ in range(effort.left if exhaust else _MOST_RESTARTS):
         if settings.damping is not None:
-            solution = solver.damped(pull, settings.damping, tol, effort, exhaust=exhaust)
+            solution = equations.damped(pull, settings.damping, tol, effort, exhaust=exhaust)
         else:
-            solution = solver.solve(pull, 0 if exhaust else tol, effort)
-        offsets = solver.centred(offsets + solution.correction)
-        precise = max(solution.remaining, np.abs(solution.correction).max() / _DYNAMIC_RANGE) <= tol
+            solution = equations.solve(pull, 0 if exhaust else tol, effort)
+        problem.connectivity = problem.connectivity or shown_by(solution, problem.size)
+        offsets = equations.gauge.centred(offsets + solution.correction)
+        precise = max(solution.remaining, largest(solution.correction) / _DYNAMIC_RANGE) <= tol
         if not effort.left or solution.obstacle or (precise and not exhaust):
             break
         pull = backend.project(Load.RESIDUAL, offsets)
-    sums, remaining = backend.sweep(offsets, problem.cuts), solution.remaining
     if exhaust and settings.damping is None:
-        rest = solver.solve(sums.pull.sum(axis=0), tol / 20)
-        remaining = float(np.abs(rest.correction).max()) + rest.remaining
-    point = Point(offsets, Prior.flat(problem))
-    return Fit(problem, problem.design, point, solver, sums, remaining, solution.obstacle)
-
-
-def rough_means(problem: Problem, start: Floats, settings: Settings, effort: Effort) -> Floats:
-    """The offsets alone, closely enough for a fit in rounds to start from."""
-    solver = LinearSolver(problem, problem.before.weight)
-    pull = (
-        problem.before.pull - problem.backend.product(start) if start.any() else problem.before.pull
-    )
-    if settings.damping is None:
-        solution = solver.solve(pull, settings.tol, effort, share=0.01)
-    else:
-        solution = solver.damped(pull, settings.damping, settings.tol, effort, exhaust=False)
-    return solver.centred(start + solution.correction)
+        rest = equations.solve(backend.project(Load.RESIDUAL, offsets), tol / 20)
+        solution = solution._replace(remaining=largest(rest.correction) + rest.remaining)
+    return solution._replace(correction=offsets), equations

@@ -1,4 +1,4 @@
-"""How widely some quantity differs between channels, learnt from noisy estimates of it."""
+"""The one rule for the spread of a block of unknowns, from noisy estimates of them."""
 
 from __future__ import annotations
 
@@ -8,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucal._base.types import Array, Floats
+from gpucal._machines.vectors import Vector, totals
 
-# A channel more standard deviations out than this is not of the population.
+# An estimate more standard deviations out than this is not of the population.
 _OUTLIER = 4.0
 # Huber's scale estimate: squared pulls are capped at 2², which leaves a Gaussian this mean.
 _CAP, _CAPPED_MEAN = 4.0, 0.9205
-_MEDIAN_SQUARE = 0.455
+_MOST_STEPS = 100
 
 
 class Population(NamedTuple):
@@ -21,30 +22,45 @@ class Population(NamedTuple):
 
     variance: float
     # The standard error of the variance.
-    doubt: float
-    # What each outlier needs beyond the variance to be at home; zero for the others.
-    excess: Floats
+    error: float = 0.0
+
+    @property
+    def expected_variance(self) -> float:
+        """Where the data hardly show the variance, it is taken to be as large as its error."""
+        return self.variance + self.error**2 / (self.variance / 2 + self.error + 1e-300)
+
+    def excess(self, estimates: Vector, noise: Vector) -> Vector:
+        """The further variance that each outlier needs; zero for the others."""
+        allowed = _OUTLIER**2 * (self.variance + noise)
+        return np.maximum(estimates**2 - allowed, 0.0)
 
 
-def fit_population(estimates: Floats, noise: Floats) -> Population:
-    """Robust maximum likelihood for estimate ~ N(0, variance + noise)."""
+def fit_population(
+    estimates: Vector,
+    noise: Vector,
+    start: Population | None = None,
+    *,
+    counted: Vector | float = 1.0,
+) -> Population:
+    """Robust maximum likelihood for estimate ~ N(0, variance + noise), by Fisher scoring.
+
+    At the solution, the variance is the sum of the shrunk estimates' squares over their effective
+    degrees of freedom (Fellner and Schall).
+    """
     squares = estimates**2
-    variance = float(np.median(squares)) / _MEDIAN_SQUARE
-    for _ in range(100):
-        total = variance + noise
-        weight = (total.min() / total) ** 2
-        capped = np.minimum(squares, _CAP * total) / _CAPPED_MEAN
-        before = variance
-        variance = max(float(np.average(capped - noise, weights=weight)), 0.0)
-        doubt = float(total.min()) * math.sqrt(2 / weight.sum())
-        if abs(variance - before) < 0.01 * (variance + doubt):
+    found = start or Population(totals(squares)[0] / len(squares))
+    for _ in range(_MOST_STEPS):
+        total = found.variance + noise
+        precision, capped = counted / total, np.minimum(squares, _CAP * total)
+        # Scaled, so that the squares of the precisions cannot overflow.
+        scale = found.variance + found.error or 1 / totals(precision)[0]
+        say = (scale * precision) ** 2
+        information, score = totals(say, say * (capped / _CAPPED_MEAN - noise))
+        before = found
+        found = Population(max(score / information, 0.0), scale * math.sqrt(2 / information))
+        if abs(found.variance - before.variance) < 0.1 * (found.variance + found.error):
             break
-    return Population(variance, doubt, outlying(estimates, variance + noise))
-
-
-def outlying(estimates: Floats, variance: Floats) -> Floats:
-    """As ``Population.excess``."""
-    return np.maximum(estimates**2 - _OUTLIER**2 * variance, 0)
+    return found
 
 
 def group_medians(values: Floats, group: Array) -> Floats:

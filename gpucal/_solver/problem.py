@@ -1,28 +1,24 @@
-"""The pair graph as the solver sees it: its groups, and what could hide an error in it."""
+"""The pair graph as the solver sees it: its groups, its counts and a sample of it."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from gpucal._backends.base import Backend
 from gpucal._backends.graph import numbered_groups
-from gpucal._backends.iteration import System, group_totals
-from gpucal._backends.model import Design
-from gpucal._base.threads import alongside
+from gpucal._backends.model import Design, link_keys
 from gpucal._base.types import Array, Floats, Progress, no_progress
 from gpucal._data.pairs import PackedPairs
+from gpucal._machines.vectors import Keys, Vector
 from gpucal._solver.balance import balancing_factors
 
-# The sample that the spectral gap is probed on, and the chance that the probe misses a bottleneck.
-_SAMPLE_PAIRS_PER_CHANNEL = 12
-_PROBE_MISS = 1e-3
-_MOST_PROBE_STEPS = 40
-_SMALLEST_TRUSTED_GAP = 0.1
+# A channel with fewer hits is thin.
+THIN_HITS = 10
 _SAMPLE_PAIRS = 1 << 17
 _SLICES = 10
 # Random signs on fewer events than this say too little about their scatter.
@@ -46,38 +42,74 @@ class Effort:
         self.progress("solving", len(self.history), None)
 
 
+class Connectivity(NamedTuple):
+    """Proof that no weak link can hide an error between the channels that are ``linked``."""
+
+    # The least eigenvalue of their normalised Laplacian.
+    gap: float
+    linked: Array
+
+
 class Problem:
     """One back end's pairs, with the facts about them that every solve needs."""
 
-    def __init__(self, backend: Backend, balance: bool = False) -> None:
+    def __init__(self, backend: Backend, balance: bool = False, by_hits: bool = False) -> None:
+        """With ``by_hits``, the pairs of an event count only as much as its hits."""
         self.backend, self.channels = backend, backend.outline.channels
         self.size = len(self.channels)
-        # What every fit of these pairs starts from.
-        self.design = Design(factors=balancing_factors(backend) if balance else None)
         # The number of events, if they are too few to show their own scatter.
         self.scarce_events = _scarce_events(backend.outline)
-        if self.scarce_events:
-            self.design = self.design._replace(event_rows=1)
+        self.has_events = "event" in backend.outline.columns and not self.scarce_events
+        # What every fit of these pairs starts from.
+        self.design = Design(
+            factors=balancing_factors(backend) if balance else None,
+            event_rows=int(bool(self.scarce_events)),
+        )
         backend.configure(self.design)
+        if by_hits and self.has_events:
+            self._weigh_by_hits()
         self.census = backend.census()
         self.group = numbered_groups(backend.labels())
         self.groups = int(self.group.max()) + 1
-        self.full_exposure = 0.5 / (self.census.lightest or 1.0)
-        self.gap: float | None = None
-        self.exposure = np.full(self.size, self.full_exposure)
-        probe = self._prepare_probe()
-        self.before = alongside(backend.totals, probe)[0] if probe else backend.totals()
-        weighted = self.census.lightest is not None
-        self.counts = backend.counts() if weighted else self.before.weight.astype(np.int64)
-        self.mean_weight = float(self.before.weight.sum()) / (2 * self.census.pairs)
-        # What an attempt at a factorisation has shown.
-        self.factorable: bool | None = None
-        self.chainlike = False
+        self.before = backend.totals()
+        weight = np.asarray(self.before.weight)
+        self.counts = backend.counts() if self.census.lightest else weight.astype(np.int64)
+        self.mean_weight = float(weight.sum()) / (2 * self.census.pairs)
+        # What solves have shown: for the back end's present weights, and for any.
+        self.connectivity: Connectivity | None = None
+        self.steps_to_factorise: float | None = None
+
+    def _weigh_by_hits(self) -> None:
+        backend, design = self.backend, self.design._replace(by_hits=True)
+        backend.configure(design)
+        if self.shares_hits:
+            self.design = design
+        backend.configure(self.design)
+
+    @cached_property
+    def shares_hits(self) -> bool:
+        """Whether the column of events puts any hit in several pairs."""
+        return bool(self.hits.sum() < 2 * self.backend.census().pairs)
+
+    @cached_property
+    def hits(self) -> Floats:
+        """In how many events each channel is."""
+        return self.backend.hits() if self.has_events else self.counts.astype(np.float64)
+
+    def hits_where_few(self) -> Floats:
+        """The same, wherever they may be fewer than ``THIN_HITS``. This can spare counting them."""
+        if "hits" in vars(self) or not self.has_events:
+            return self.hits
+        return self.backend.hits(least_rows=max(int(self.counts.min()) // THIN_HITS, 1))
 
     @property
     def fitted(self) -> int:
         """Degrees of freedom that the offsets take from the residuals."""
         return self.size - self.groups
+
+    @property
+    def is_factorable(self) -> bool:
+        return self.steps_to_factorise not in (None, np.inf)
 
     @cached_property
     def cuts(self) -> list[int]:
@@ -93,6 +125,17 @@ class Problem:
         """A random sample on the host, or all pairs if they are few."""
         return self.backend.sample(np.full(self.size, _SAMPLE_PAIRS / self.census.pairs))
 
+    @cached_property
+    def repeated_links(self) -> PackedPairs:
+        """The sample's pairs whose link it holds more than once."""
+        keys = link_keys(self.sample.first, self.sample.second)
+        ordered = np.sort(keys)
+        repeated = ordered[1:][ordered[1:] == ordered[:-1]]
+        return self.sample.select(np.isin(keys, repeated))
+
+    def keys(self, labels: Array, count: int = 0) -> Keys:
+        return Keys(self.before.weight, labels, count)
+
     def main_part(self, labels: Array, group: Array | None = None) -> Array:
         """Which channels lie in the largest labelled part of their group."""
         if not labels.any():
@@ -103,46 +146,21 @@ class Problem:
         np.maximum.at(best, group, rank)
         return np.asarray(rank == best[group])
 
-    def thinned(self, pairs: int, design: Design) -> Problem | None:
-        """For solves alone: about so many pairs with their weights, if they are well linked."""
-        backend = None if self.gap is None else self.backend.thinned(pairs, with_columns=True)
-        if backend is None:
-            return None
-        backend.configure(design._replace(factors=None, replaces_s12=False))
-        thin = copy(self)
-        thin.backend, thin.exposure, thin.factorable = backend, np.zeros(self.size), False
-        return thin
-
-    def probe_again(self) -> None:
-        """For weights that have changed."""
-        self.gap, self.exposure[:] = None, self.full_exposure
-        if probe := self._prepare_probe():
-            probe()
-
-    def _prepare_probe(self) -> Callable[[], None] | None:
-        """The job that sets ``gap`` and lowers ``exposure``, where that is worth it.
-
-        Two large halves joined by one pair can be far apart while every channel's mean residual
-        is tiny. So a solve must go on until all residual left, pushed through the lightest pair,
-        moves nothing by more than the tolerance. Channels that even a thin sample of the pairs
-        links tightly have no such bottleneck, and are spared that.
-        """
-        sample = self.backend.thinned(_SAMPLE_PAIRS_PER_CHANNEL * self.size)
-        return None if sample is None else partial(self._probe, sample)
-
-    def _probe(self, sample: Backend) -> None:
-        linked = self.main_part(sample.labels())
-        gap = _spectral_gap(sample, self.group, linked)
-        if gap >= _SMALLEST_TRUSTED_GAP:
-            self.gap = gap
-            self.exposure[linked] = 0
+    def held_by(self, backend: Backend) -> Problem:
+        """For solves alone, on a sample of the pairs."""
+        sample = copy(self)
+        sample.backend, sample.steps_to_factorise = backend, np.inf
+        return sample
 
 
 def _scarce_events(outline: PackedPairs) -> int:
     if "event" not in outline.columns or "event" not in outline.origin.excerpt:
         return 0
-    events = len(np.unique(outline.origin.excerpt["event"]))
-    return events if events < _LEAST_EVENTS else 0
+    events = outline.origin.excerpt["event"]
+    if len(np.unique(events[:: len(events) // 1000 + 1])) >= _LEAST_EVENTS:  # as a rule
+        return 0
+    count = len(np.unique(events))
+    return count if count < _LEAST_EVENTS else 0
 
 
 def sums_by(labels: Array, values: Array, size: int = 0) -> Floats:
@@ -150,35 +168,6 @@ def sums_by(labels: Array, values: Array, size: int = 0) -> Floats:
     return np.asarray(np.bincount(labels, values, size), np.float64)
 
 
-def reciprocal(values: Array) -> Floats:
-    """1 / values, and zero where that is not defined."""
-    return np.asarray(np.divide(1, values, out=np.zeros(len(values)), where=values > 0))
-
-
-def _spectral_gap(sample: Backend, group: Array, linked: Array) -> float:
-    """The smallest Ritz value of conjugate gradients from a random start, or zero if they stall.
-
-    A random start has about 1/size of its energy in any one mode, and a slow mode keeps that.
-    """
-    size = len(group)
-    degree = sample.totals().weight * linked
-    gauge = linked / np.bincount(group, linked)[group]
-    system = System(reciprocal(degree), np.zeros(size), group, gauge, np.zeros(size))
-    residual = np.sqrt(degree) * np.random.default_rng(0).standard_normal(size)
-    residual -= gauge * group_totals(system, residual)
-    iteration = sample.begin(system, residual)
-    energy = first_energy = float((residual**2 * system.inverse).sum())
-    momentum = carried = 0.0
-    diagonal: list[float] = []
-    beside: list[float] = []
-    while energy > _PROBE_MISS**2 / size * first_energy:
-        if len(diagonal) == _MOST_PROBE_STEPS:
-            return 0.0
-        norms = iteration.step(None, momentum, energy)
-        stiffness, momentum = norms.curvature / energy, norms.energy / energy
-        diagonal.append(stiffness + carried)
-        beside.append(stiffness * momentum**0.5)
-        carried, energy = stiffness * momentum, norms.energy
-    if not diagonal:
-        return 0.0
-    return float(np.linalg.eigvalsh(np.diag(diagonal) + np.diag(beside[:-1], -1))[0])
+def reciprocal(values: Vector) -> Vector:
+    """1 / values, and zero where they are not positive."""
+    return (values > 0) / np.maximum(values, 1e-300)

@@ -8,7 +8,7 @@ import numpy as np
 from gpucal._base.errors import InputError
 from gpucal._base.types import Array, Floats
 from gpucal._data.channels import find_channels
-from gpucal._solver.linear import LinearSolver, Solution
+from gpucal._solver.linear import Equations, Solution
 from gpucal._solver.problem import Problem, reciprocal
 
 
@@ -34,7 +34,7 @@ class References:
                 "several references in one group would bend the constants that --only keeps; "
                 "give --reference for one channel of each group"
             )
-        self._solver: LinearSolver | None = None
+        self._equations: Equations | None = None
 
     def anchor(self, offsets: Floats, values: Floats, degree: Floats, tol: float) -> Solution:
         """The offsets that fit best while the held channels have these values."""
@@ -47,6 +47,10 @@ class References:
         if self.per_group.max() < 2:
             return Solution(np.where(held, values, offsets + shift), 0.0)
         # References that disagree with the pairs stretch the group between them.
-        self._solver = self._solver or LinearSolver(problem, degree, held=held)
-        rest = self._solver.solve(-problem.backend.product(strain), tol)
-        return Solution(np.where(held, values, offsets + shift + rest.correction), rest.remaining)
+        vector = problem.backend.vector
+        self._equations = self._equations or Equations.of_offsets(
+            problem, vector(degree), vector(held)
+        )
+        rest = self._equations.solve(-problem.backend.product(strain), tol)
+        offsets = offsets + shift + np.asarray(rest.correction)
+        return Solution(np.where(held, values, offsets), rest.remaining)

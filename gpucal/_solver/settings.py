@@ -68,12 +68,7 @@ class Settings:
     def helpful_columns(self) -> tuple[str, ...]:
         """The optional columns that the fit uses where they exist."""
         # A fitted speed replaces s12, so a table may then lack it.
-        return (
-            ("weight",)
-            + ("event",) * (self.errors or self.robust or bool(self.columns))
-            + ("s12",) * self.fit_speed
-            + ("raw", "q1", "q2") * self.robust
-        )
+        return ("weight", "event") + ("s12",) * self.fit_speed + ("raw", "q1", "q2") * self.robust
 
 
 def _is_finite(value: object) -> bool:

@@ -8,6 +8,8 @@ import numpy as np
 
 from gpucal._backends.model import Curve, Design, Term
 from gpucal._base.types import Floats
+from gpucal._machines.vectors import Vector
+from gpucal._solver.population import fit_population
 from gpucal._solver.problem import Problem
 from gpucal._solver.settings import Settings
 from gpucal._solver.shared import SharedBlock
@@ -16,6 +18,8 @@ _CHARGES, _DISTANCES = ("q1", "q2"), ("d1", "d2")
 _MOST_KNOTS = 32
 # A term is determinable if the offsets and the other terms leave it this share of its information.
 _LEAST_SHARE = 1e-4
+# Pairs that it takes to believe a walk scale far from the others.
+_CREDIBLE_SCALE_PAIRS = 100
 
 
 class AbsorbedTermError(Exception):
@@ -72,12 +76,14 @@ class Terms:
             self.start[self.scales] = kept.scales - 1
         if kept.speed:
             self.start[-1], self.held[-1] = self.distance_unit / kept.speed, True
-        self.shared = np.flatnonzero(~self.held[self.curve.start :]) + self.curve.start
+        self.is_free = problem.backend.vector(1.0 * ~self.held)
+        # Once measured, and if any shared unknown is free.
+        self.shared: SharedBlock | None = None
 
     def _hit_values(self, names: tuple[str, str]) -> Floats:
         return np.array([self._problem.sample.columns[name] for name in names], np.float64)
 
-    def design(self, unknowns: Floats) -> Design:
+    def design(self, unknowns: Vector) -> Design:
         """J at these unknowns.
 
         The curve that a channel's scale multiplies is taken as given. Otherwise a steeper curve
@@ -89,30 +95,44 @@ class Terms:
             terms.append(Term(_CHARGES, self.curve.start, place=places))
         if self.per_channel:
             own = np.arange(self.scales.start, self.scales.stop)
-            terms.append(Term(_CHARGES, own, slope=Curve(self.knots, unknowns[self.curve].copy())))
+            terms.append(
+                Term(_CHARGES, own, slope=Curve(self.knots, np.array(unknowns[self.curve])))
+            )
         if self.distance_unit:
             terms.append(Term(_DISTANCES, self.size - 1, slope=self._travel))
         return self._problem.design._replace(
             terms=tuple(terms), replaces_s12=bool(self.distance_unit)
         )
 
-    def walk_significance(self, unknowns: Floats, information: Floats, variance: float) -> float:
-        """How far the curve is from a flat one, in standard deviations of χ²."""
-        curve = unknowns[self.curve][~self.held[self.curve]]
-        knots = len(curve)
-        chi_square = curve @ information[:knots, :knots] @ curve / variance
-        return float((chi_square - knots) / (2 * knots) ** 0.5)
-
-    def block(self, design: Design, unknowns: int) -> SharedBlock | None:
-        """For the back end's present weights and design; None if no shared unknown is free."""
-        if not len(self.shared):
-            return None
-        block = SharedBlock.measured(self._problem, design, self.shared, unknowns)
-        share, mode = block.weakest()
+    def measure(self, design: Design, unknowns: int) -> None:
+        """Set ``shared`` for the back end's present weights."""
+        self._problem.backend.configure(design)
+        if not len(rows := np.flatnonzero(~self.held[self.curve.start :]) + self.curve.start):
+            return
+        self.shared = SharedBlock.measured(self._problem, design, rows, unknowns)
+        share, mode = self.shared.weakest()
         if share < _LEAST_SHARE:
             by_distance = self.distance_unit and mode[-1] ** 2 > 0.5 / len(mode)
             raise AbsorbedTermError("distance" if by_distance else "walk")
-        return block
+
+    def scale_variances(
+        self, unknowns: Vector, diagonal: Vector, pull: Vector, variance: float, *, are_free: bool
+    ) -> Vector | None:
+        """The prior on the walk scales, for pairs of this variance at unit weight; or None if the
+        curve is not clearly other than flat."""
+        assert self.shared
+        mean_weight, curve = self._problem.mean_weight, np.asarray(unknowns[self.curve])
+        curve = curve[~self.held[self.curve]]
+        information = self.shared.information[: len(curve), : len(curve)]
+        chi_square = curve @ information @ curve / max(variance, 1e-6 * mean_weight)
+        # The bar is lower for scales that are free already, so that the choice does not waver.
+        if (chi_square - len(curve)) / (2 * len(curve)) ** 0.5 < (2 if are_free else 4):
+            return None
+        weight = np.maximum(diagonal[self.scales], 1e-6 * variance)
+        own, noise = unknowns[self.scales] + pull[self.scales] / weight, variance / weight
+        found = fit_population(own, noise)
+        credible = self._problem.counts > _CREDIBLE_SCALE_PAIRS
+        return found.expected_variance + found.error + found.excess(own, noise) * credible
 
 
 def _knots(charges: Floats, hits: int) -> tuple[Floats, int]:

@@ -4,9 +4,11 @@ import numpy as np
 
 import gpucal
 from gpucal._backends.base import Load
-from gpucal._backends.iteration import System
-from gpucal._backends.model import Curve, Design, Links, Mixture, Term
+from gpucal._backends.iteration import Gauge, System
+from gpucal._backends.mixture import CENTRES, ChargeFactors, Mixture
+from gpucal._backends.model import Curve, Design, Links, Term
 from gpucal._backends.select import create_backend
+from gpucal._machines.vectors import Keys
 
 
 def some_pairs(channels, count, weighted):
@@ -36,13 +38,32 @@ def outputs(backend):
     offsets, parts = random.normal(size=channels), random.integers(3, size=channels)
 
     def iterate(size):
-        group = np.arange(size, dtype=np.int32) // 40 % 3
-        gauge = 1 / np.bincount(group)[group] * (group < 2)
-        inverse, ridge, exposure, residual = random.uniform(0.01, 0.1, (4, size))
-        iteration = backend.begin(System(inverse, ridge, group, gauge, exposure), residual)
-        yield "damped step", iteration.step(0.5, 0.0, 0.0)
-        yield "best step", iteration.step(None, 0.3, 0.2)
-        yield "correction", iteration.correction()
+        group = np.arange(size) // 40 % 3
+        shares = backend.vector(1 / np.bincount(group)[group] * (group < 2))
+        inverse, ridge, exposure, residual = map(
+            backend.vector, random.uniform(0.01, 0.1, (4, size))
+        )
+        gauge = Gauge(Keys(shares, group), shares)
+        systems = {
+            "bare": System(inverse, may_round=True),
+            "damped": System(inverse, ridge, gauge=gauge, exposure=exposure, damping=0.5),
+            "coupled": System(
+                lambda left: inverse * left + 0.01 * gauge.groups.totals(shares * left),
+                penalty=lambda vector: ridge * gauge.centred(vector),
+                gauge=gauge,
+            ),
+        }
+        for name, system in systems.items():
+            iteration = backend.begin(system, gauge.balanced(residual) - 0.01)
+            norms = [*iteration.advance(1), *iteration.advance(2)[1:]]
+            yield f"{name} steps", tuple(np.transpose(norms))
+            yield f"{name} correction", iteration.correction
+
+    def evaluate(*arguments):
+        *sums, histograms = backend.evaluate(*arguments)
+        # A pair on the edge of a bin may fall either way, so only moments are compared.
+        moments = np.array(histograms) @ np.array([np.ones(len(CENTRES)), np.log1p(CENTRES)]).T
+        return *sums, *(moments / 1e3 + np.abs(moments).max())
 
     def sample(*arguments):
         found = backend.sample(*arguments)
@@ -51,6 +72,7 @@ def outputs(backend):
 
     yield "census", (count, lightest or 0)
     yield "counts", (backend.counts(), backend.counts(parts))
+    yield "hits", backend.hits()
     yield "labels", backend.labels()
     yield "links", (links := backend.links())
     yield "too many links", float(backend.links(most=len(links.first) - 1) is None)
@@ -78,31 +100,37 @@ def outputs(backend):
         Term(("by", "by"), 2 * channels + 14 + 70 * parts, place=along),
         Term(("by", "by"), 2 * channels + 224 + 70 * (np.arange(channels) % 2), place=along),
     )
-    design = Design(terms, replaces_s12=True, factors=some)
+    design = Design(terms, replaces_s12=True, factors=some, by_hits=lightest is not None)
     unknowns = random.normal(0, 0.5, 2 * channels + 364)
     backend.configure(design)
     yield "census with factors", backend.census()
+    yield "given weights", backend.given_weights(np.arange(0, 2 * count, 5))
+    yield "residuals", backend.residuals(unknowns)
     yield "sample", sample(random.uniform(0, 0.2, channels), parts)
     plain = Mixture(
-        *random.uniform(0.05, 1, (3, channels)),
+        *map(backend.vector, random.uniform(0.05, 1, (3, channels))),
         shares=np.array([0.8, 0.15, 0.05]),
         least_variance=0.3,
-        unit=1.5,
-        background=Curve(np.array([0.0, 3, 50, 51]), np.array([0.03, 0.01, 0.01, 0])),
+        unit=4.0,
+        background=np.interp(CENTRES, [0.0, 3, 50, 51], [0.03, 0.01, 0.01, 0]),
     )
-    yield "weigh", backend.weigh(unknowns, plain)
-    yield "product after weigh", backend.product(offsets)
+    yield "evaluate for Newton", evaluate(unknowns, plain, 0.3)
+    yield "product after evaluating", backend.product(offsets)
     full = plain._replace(
-        background=Curve(np.array([1.0]), np.array([0.02])),
-        by_charge=Curve(knots, 10 / knots),
+        follows_s12=True,
+        by_charge=ChargeFactors(
+            Curve(knots, np.array([0.5, 20.5, 40.5, 63.5])), np.linspace(2, 0.5, 64)
+        ),
         cross_talk=some,
         spike=Curve(np.array([0.0, 0.5]), np.array([2.0, 0])),
     )
-    yield "weigh in full", backend.weigh(unknowns, full)
+    yield "evaluate in full", evaluate(unknowns, full)
     backend.configure(design._replace(event_rows=5))
     yield "product after weighing again", backend.product(offsets)
     yield "scatter by rows", backend.scatter(unknowns)
     backend.configure(design)
+    steps = Curve(along.knots.repeat(2)[1:] - [0, *[0.5, 0] * 69], along.values.repeat(2)[:-1])
+    yield "sums by a key", tuple(backend.sums_by(unknowns, parts, steps, 3))
     yield "sweep with terms", backend.sweep(unknowns)
     for load in Load:
         yield load.name, backend.project(load, unknowns)
@@ -115,6 +143,7 @@ def assert_same(backend, reference):
         both = zip(ours, theirs, strict=True) if isinstance(ours, tuple) else [(ours, theirs)]
         for number, (found, expected) in enumerate(both):
             # Weights and curves are held as float32.
+            found = np.asarray(found)
             slack = 1e-6 * np.abs(expected).max(initial=0)
             np.testing.assert_allclose(found, expected, 1e-6, slack, err_msg=f"{name} {number}")
 

@@ -5,10 +5,11 @@ import pytest
 
 import gpucal
 from gpucal._backends.base import Load
-from gpucal._backends.iteration import System
+from gpucal._backends.iteration import Gauge, System
 from gpucal._backends.model import Curve, Design, Term
 from gpucal._backends.select import create_backend
 from gpucal._machines.cpu import Cpu
+from gpucal._machines.vectors import Keys
 from tests.backends.primitives import some_pairs
 from tests.samples import random_graph
 
@@ -75,9 +76,8 @@ def test_a_term_beyond_the_unknowns_is_refused(term):
         lambda backend: backend.sweep(np.ones(9)),
         lambda backend: backend.counts(np.ones(9, int)),
         lambda backend: backend.sample(np.ones(9)),
-        lambda backend: backend.begin(
-            System(*np.ones((2, 10)), np.full(10, -1), *np.ones((2, 10))), np.ones(10)
-        ),
+        lambda backend: backend.begin(System(np.ones(9)), np.ones(10)),
+        lambda backend: Gauge(Keys(np.ones(10), np.full(10, -1)), np.ones(10)),
     ],
 )
 def test_short_vectors_and_negative_groups_are_refused(call):

@@ -187,7 +187,4 @@ def test_a_smooth_trend_is_followed_or_covered_by_the_errors(height):
     result = gpucal.calibrate(sample.pairs, robust=True, errors=True)
     error = result.offsets - result.offsets.mean() - sample.truth
     assert rms(error / result.errors) < 1.5
-    assert rms(error) < min(1.01 * rms(sample.truth), 2)
-    is_flattened = "flattened" in [finding["code"] for finding in result.summary["findings"]]
-    assert is_flattened or rms(error) < 1.5
-    assert not is_flattened or rms(error) > 1
+    assert rms(error) < min(1.01 * rms(sample.truth), 0.8)

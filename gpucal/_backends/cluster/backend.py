@@ -13,11 +13,12 @@ from typing import Any, cast
 
 import numpy as np
 
-from gpucal._backends.base import Backend, Census, Load, Sums, Totals, Weighed
+from gpucal._backends.base import Backend, Census, Evaluation, Load, Residuals, Sums, Totals
 from gpucal._backends.cluster import shard
 from gpucal._backends.cluster.workers import Workers
 from gpucal._backends.graph import link_labels, merge_links
-from gpucal._backends.model import Design, Links, Mixture
+from gpucal._backends.mixture import Mixture
+from gpucal._backends.model import Curve, Design, Links
 from gpucal._backends.select import Choice
 from gpucal._base.errors import BackendError, InputError
 from gpucal._base.types import Array, Floats
@@ -25,6 +26,7 @@ from gpucal._data.channels import common_channels
 from gpucal._data.origin import join_origins
 from gpucal._data.packing import joined_column
 from gpucal._data.pairs import PackedPairs, no_pairs_error
+from gpucal._machines.vectors import DeviceVector
 
 Loader = Callable[[], PackedPairs]
 
@@ -112,11 +114,23 @@ class ClusterBackend(Backend):
             self._factors, self._edition, self._weighing = design.factors, self._edition + 1, []
         self._change("configure", design, self._edition, after=self._weighing)
 
-    def weigh(self, unknowns: Floats, mixture: Mixture) -> Weighed:
+    def evaluate(self, unknowns: Floats, mixture: Mixture, newton: float = 0.0) -> Evaluation:
         design = [call for call in self._changes if call[0] == "configure"][-1:]
-        parts = self._change("weigh", unknowns, mixture, after=design)
+        parts = self._change("evaluate", unknowns, mixture, newton, after=design)
         self._weighing = self._changes[1:]
-        return cast(Weighed, _added(parts))
+        return cast(Evaluation, _added(parts))
+
+    def sums_by(self, unknowns: Floats, nodes: Array, atoms: Curve, stride: int = 1) -> Floats:
+        return cast(Floats, self._sum("sums_by", unknowns, nodes, atoms, stride))
+
+    def residuals(self, unknowns: Floats) -> Residuals:
+        return cast(Residuals, self._sum("residuals", unknowns))
+
+    def hits(self, least_rows: int = 1) -> Floats:
+        return cast(Floats, self._sum("hits", least_rows))
+
+    def given_weights(self, rows: Array) -> Floats:
+        return cast(Floats, self._sum("given_weights", rows))
 
     def counts(self, parts: Array | None = None) -> Array:
         return cast(Array, self._sum("counts", parts))
@@ -161,8 +175,9 @@ class ClusterBackend(Backend):
 def _added(parts: list[Any]) -> Any:
     """The sum of arrays, or of named tuples field by field."""
     if isinstance(parts[0], tuple):
-        return type(parts[0])(*(reduce(add, field) for field in zip(*parts, strict=True)))
-    return reduce(add, parts)
+        return type(parts[0])(*(_added([*field]) for field in zip(*parts, strict=True)))
+    # A worker in this process may answer with a vector on its GPU.
+    return reduce(add, (np.asarray(v) if isinstance(v, DeviceVector) else v for v in parts))
 
 
 def _joined(outlines: Sequence[PackedPairs], sizes: Sequence[int]) -> PackedPairs:

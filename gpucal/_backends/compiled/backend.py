@@ -2,28 +2,39 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from gpucal._backends.base import Backend, Census, Load, Sums, Totals, Weighed
+from gpucal._backends.base import (
+    Backend,
+    Census,
+    Evaluation,
+    Histograms,
+    Load,
+    Residuals,
+    Sums,
+    Totals,
+)
 from gpucal._backends.compiled import graph
-from gpucal._backends.compiled.events import scatter
+from gpucal._backends.compiled.events import count_hits, may_exceed, scatter
 from gpucal._backends.compiled.held import HeldPairs
 from gpucal._backends.compiled.iteration import CompiledIteration, Launch
+from gpucal._backends.compiled.mixture import mixture_fields
 from gpucal._backends.compiled.terms import HeldTerm, hold_terms
 from gpucal._backends.iteration import Iteration, System
-from gpucal._backends.model import Design, Links, Mixture
+from gpucal._backends.mixture import BINS, Mixture
+from gpucal._backends.model import Curve, Design, Links
 from gpucal._base.types import Array, Floats
 from gpucal._data.pairs import PackedPairs
 from gpucal._machines.machine import Machine, Record, Resident
-from gpucal._machines.rows import Selection, take
+from gpucal._machines.rows import Selection, pick, take
 from gpucal._machines.tables import SumTable
+from gpucal._machines.vectors import Vector, as_vector, padded
 
 # Repeated links are merged if they stay in the cache and the pairs shrink this much.
 _MOST_MERGED = 1 << 17
@@ -32,11 +43,8 @@ _MERGING_GAIN = 8
 _WORTH_MERGING = 1 << 15
 # Probing a sample takes about as many passes as it saves, so it must be this much smaller.
 _THINNING_GAIN = 6
-# The sums in a row of the table of kernels/mixture.h, with its two spare cells.
-_WEIGHED = (
-    *("weight", "curvature", "cost", "signal", "stray", "expected_stray", "", ""),
-    *("pull", "scatter", "freedom", "leverage"),
-)
+# With more channels, a table of doubles outgrows a core's cache.
+_MANY_CHANNELS = 1 << 14
 
 
 class CompiledBackend(Backend):
@@ -52,17 +60,22 @@ class CompiledBackend(Backend):
         self._set_given_weights()
 
     def _set_given_weights(self) -> None:
-        pairs, factors = self._pairs, self._design.factors
+        pairs, design = self._pairs, self._design
         self._given: Resident | None = None
         self._lightest: float | None = None
-        if "weight" in pairs.packed.columns or factors is not None:
+        self._hits: Vector | None = None
+        if "weight" in pairs.packed.columns or design.factors is not None or design.by_hits:
             self._given = self._machine.empty(pairs.rows, np.float32)
-            self._lightest = pairs.scaled(pairs.column("weight"), factors, 1.0, self._given)
+            self._lightest = pairs.scaled(pairs.column("weight"), design.factors, 1.0, self._given)
+        if design.by_hits:
+            self._hits = count_hits(pairs, self._events(), self._given)
+            self._lightest = pairs.scaled(self._given, None, 1.0, self._given)
         self._set_weights(self._given)
 
     def _set_weights(self, weight: Resident | None) -> None:
         self._weight = weight
-        vars(self).pop("_merged", None)
+        for name in "_merged", "_merged_rows":
+            vars(self).pop(name, None)
 
     @cached_property
     def _likely_links(self) -> float:
@@ -85,8 +98,12 @@ class CompiledBackend(Backend):
 
     def _graph(self) -> Record:
         """The fewest rows that have the pairs' JᵀWJ for offsets."""
-        if (links := self._merged) is None:
-            return self._pairs.record(self._weight)
+        return self._pairs.record(self._weight) if self._merged is None else self._merged_rows
+
+    @cached_property
+    def _merged_rows(self) -> Record:
+        links = self._merged
+        assert links is not None
         # A weight as two float32 rows keeps the precision of a sum in float64.
         rounded = links.value.astype(np.float32)
         weight, ends = np.r_[rounded, links.value - rounded], np.tile(links[:2], 2)
@@ -120,8 +137,8 @@ class CompiledBackend(Backend):
             unknowns=unknowns,
         )
 
-    def _model_at(self, unknowns: Floats, weight: Resident | None) -> Record:
-        held = self._machine.vector(unknowns) if self._terms_of(len(unknowns)) else None
+    def _model_at(self, unknowns: Vector, weight: Resident | None) -> Record:
+        held = self.vector(unknowns) if self._terms_of(len(unknowns)) else None
         return self._model(len(unknowns), held, weight)
 
     def _events(self, *, single_rows: bool = False) -> Record:
@@ -134,7 +151,7 @@ class CompiledBackend(Backend):
             run=run or 1,
         )
 
-    def _table(self, width: int, *inputs: Floats) -> SumTable:
+    def _table(self, width: int, *inputs: Vector) -> SumTable:
         table = self._pairs.table(width)
         table.fill(*inputs)
         return table
@@ -145,6 +162,9 @@ class CompiledBackend(Backend):
     def _parts(self, parts: Array | None) -> Resident | None:
         return None if parts is None else self._machine.vector(parts, np.int64)
 
+    def vector(self, values: Array) -> Vector:
+        return as_vector(self._machine, values)
+
     def census(self) -> Census:
         return Census(self._pairs.rows, self._lightest)
 
@@ -153,7 +173,7 @@ class CompiledBackend(Backend):
         records = [term.record for term in self._terms]
         self._term_records = self._machine.records(records) if records else None
         before, self._design = self._design, design
-        if design.factors is not before.factors:
+        if design.factors is not before.factors or design.by_hits != before.by_hits:
             self._set_given_weights()
 
     def counts(self, parts: Array | None = None) -> Array:
@@ -162,6 +182,20 @@ class CompiledBackend(Backend):
             "Counts", pairs=self._pairs.record(), parts=self._parts(parts), table=table.record
         )
         return np.asarray(table.collect()[0], np.int64)
+
+    def hits(self, least_rows: int = 1) -> Floats:
+        if self._hits is not None:
+            return np.asarray(self._hits)
+        if not may_exceed(self._pairs, self._events(), least_rows):
+            return self.counts().astype(np.float64)
+        return np.asarray(count_hits(self._pairs, self._events(), None))
+
+    def given_weights(self, rows: Array) -> Floats:
+        rows = rows - self._first_row
+        weights = ((rows >= 0) & (rows < self._pairs.rows)).astype(np.float64)
+        if self._given is not None:
+            weights[weights > 0] = pick(self._given, rows[weights > 0])
+        return weights
 
     def labels(self) -> Array:
         return graph.labels(self._machine, self._graph())
@@ -178,7 +212,8 @@ class CompiledBackend(Backend):
         self._pass(
             "Draw",
             pairs=pairs.record(),
-            first_row=self._first_row,
+            delta=pairs.delta,
+            events=self._events(single_rows=bool(self._design.event_rows)),
             chance=machine.vector(chance),
             best_chance=float(chance.max()),
             parts=self._parts(parts),
@@ -189,9 +224,7 @@ class CompiledBackend(Backend):
         sample = replace(pairs.packed, columns=columns).select(rows)
         sample.columns["row"] = rows + self._first_row
         if self._given is not None:
-            weight = np.asarray(sample.columns.get("weight", 1.0), np.float64)
-            factors = self._design.factors
-            sample.columns["weight"] = weight * (factors.of(sample, absent=1.0) if factors else 1)
+            sample.columns["weight"] = pick(self._given, rows).astype(np.float64)
         return sample
 
     def thinned(self, pairs: int, *, with_columns: bool = False) -> Backend | None:
@@ -224,7 +257,7 @@ class CompiledBackend(Backend):
         weight, pull = table.collect(2)
         return Totals(weight, pull, float(self._machine.get(misfit)[0]))
 
-    def sweep(self, unknowns: Floats, cuts: Sequence[int] = ()) -> Sums:
+    def sweep(self, unknowns: Vector, cuts: Sequence[int] = ()) -> Sums:
         machine, rows, channels = self._machine, self._pairs.rows, self._pairs.channels
         ends = [0, *(min(max(cut - self._first_row, 0), rows) for cut in cuts), rows]
         table, misfit = self._table(4, unknowns[:channels]), machine.zeros(1)
@@ -237,42 +270,79 @@ class CompiledBackend(Backend):
         weight, square, pull = np.asarray(out).reshape(-1, 3, channels).swapaxes(0, 1)
         return Sums(weight, pull, square, float(machine.get(misfit)[0]))
 
-    def weigh(self, unknowns: Floats, mixture: Mixture) -> Weighed:
-        pairs, weight = self._pairs, self._weight
-        if weight is self._given:
-            weight = self._machine.empty(pairs.rows, np.float32)
-        at_pairs = {"background": pairs.on_curve("background", mixture.background)}
-        if mixture.by_charge is not None:
-            at_pairs["by_charge1"] = pairs.on_curve("by_charge", mixture.by_charge, "q1")
-            at_pairs["by_charge2"] = pairs.on_curve("by_charge", mixture.by_charge, "q2")
-        if mixture.cross_talk is not None and mixture.spike is not None:
-            at_pairs["cross_talk"] = pairs.on_links("cross_talk", mixture.cross_talk, absent=0.0)
-            at_pairs["spike"] = pairs.on_curve("spike", mixture.spike)
-        offsets, unit = unknowns[: pairs.channels], mixture.unit
-        table = self._table(16, offsets, mixture.variance / unit, mixture.blur / unit, mixture.odds)
+    def sums_by(self, unknowns: Vector, nodes: Array, atoms: Curve, stride: int = 1) -> Floats:
+        machine, pairs = self._machine, self._pairs
+        if nodes.min() < 0:
+            raise ValueError("nodes cannot be negative")
+        slices, count, held = (
+            int(atoms.values[-1]) // stride + 1,
+            int(nodes.max()) + 1,
+            self.vector(unknowns),
+        )
+        table, out = pairs.new_table(slices * count, 3), machine.zeros(3 * slices * count)
         self._pass(
-            "Weigh",
-            model=self._model_at(unknowns, self._given),
-            **at_pairs,
-            **dict(zip(("core", "tail", "far_tail"), mixture.shares, strict=True)),
-            width=math.sqrt(unit),
-            log_width=math.log(unit) / 2,
-            least_variance=mixture.least_variance / unit,
-            weight=weight,
+            "SumsByKey",
+            model=self._model_at(held, self._weight),
+            offsets=held,
+            node=machine.vector(nodes, np.int32),
+            nodes=count,
+            atom=pairs.on_curve("atoms", atoms, "by"),
+            atoms_a_slice=stride,
+            slices=slices,
             table=table.record,
         )
+        table.collector(out, count=3)()
+        return np.asarray(out).reshape(3, slices, count)
+
+    def residuals(self, unknowns: Vector) -> Residuals:
+        square = self._machine.zeros(1)
+        pull = self._project(Load.RESIDUAL, unknowns, square=square)
+        return Residuals(pull, float(self._machine.get(square)[0]))
+
+    def evaluate(self, unknowns: Vector, mixture: Mixture, newton: float = 0.0) -> Evaluation:
+        machine, pairs, weight = self._machine, self._pairs, self._weight
+        if weight is self._given:
+            weight = machine.empty(pairs.rows, np.float32)
+        # The histograms and the cost come back together.
+        cells = BINS * len(Histograms._fields)
+        small = self.vector(machine.zeros(cells + 1))
+        table, histograms = pairs.table(8), pairs.new_table(BINS, len(Histograms._fields))
+        self._pass(
+            "Evaluate",
+            model=self._model_at(unknowns, self._given),
+            **mixture_fields(pairs, mixture, unknowns[: pairs.channels]),
+            newton=newton,
+            learns=not newton,
+            weight=weight,
+            table=table.record,
+            histograms=histograms.record,
+            cost=small[cells:],
+        )
         self._set_weights(weight)
-        sums = zip(_WEIGHED, table.collect(len(_WEIGHED)), strict=True)
-        return Weighed(**{name: column for name, column in sums if name})
+        weights, pull, *sums = table.collect(8)
+        pull = padded(pull, len(unknowns))
+        for term in self._terms_of(len(unknowns)):
+            term.sums.collector(pull, start=term.lowest)()
+        histograms.collector(small, count=histograms.width)()
+        found = np.asarray(small)
+        in_bins = Histograms(*found[:cells].reshape(-1, BINS))
+        return Evaluation._make([weights, pull, *sums, float(found[-1]), in_bins])
 
     def _projection(
-        self, load: Load, seed: int, table: SumTable, vector: Resident | None, out: Resident
+        self,
+        load: Load,
+        table: SumTable,
+        vector: Resident,
+        out: Resident,
+        seed: int = 0,
+        square: Resident | None = None,
     ) -> list[Launch]:
         """Launches that leave the offsets' sums in the table, and add the terms' to ``out``."""
         machine, terms = self._machine, self._terms_of(len(out))
         if load == Load.PRODUCT and not seed and not terms:
-            arguments = machine.record("Product", pairs=self._graph(), table=table.record)
-            return [machine.launcher("Product", arguments.struct.pairs.rows, arguments)]
+            loop = "SingleProduct" if table.width == 1 else "Product"
+            arguments = machine.record(loop, pairs=self._graph(), table=table.record)
+            return [machine.launcher(loop, arguments.struct.pairs.rows, arguments)]
         arguments = machine.record(
             "Project",
             model=self._model(len(out), vector, self._weight),
@@ -280,26 +350,33 @@ class CompiledBackend(Backend):
             seed=seed,
             events=self._events(single_rows=load == Load.NOISE or not seed),
             table=table.record,
+            square=square,
         )
         return [
             machine.launcher("Project", self._pairs.rows * (1 + len(terms)), arguments),
             *(term.sums.collector(out, start=term.lowest) for term in terms),
         ]
 
-    def project(self, load: Load, vector: Floats, seed: int = 0) -> Floats:
-        machine = self._machine
-        held = machine.vector(vector) if self._terms_of(len(vector)) else None
-        table, out = self._table(2, vector[: self._pairs.channels]), machine.zeros(len(vector))
-        for launch in [*self._projection(load, seed, table, held, out), table.collector(out)]:
+    def _project(self, load: Load, vector: Vector, **options: Any) -> Vector:
+        vector, out = self.vector(vector), self.vector(self._machine.zeros(len(vector)))
+        table = self._table(2, vector[: self._pairs.channels])
+        for launch in [
+            *self._projection(load, table, vector, out, **options),
+            table.collector(out),
+        ]:
             launch()
-        return np.asarray(out)
+        return out
 
-    def scatter(self, unknowns: Floats) -> Floats:
+    def project(self, load: Load, vector: Vector, seed: int = 0) -> Vector:
+        return self._project(load, vector, seed=seed)
+
+    def scatter(self, unknowns: Vector) -> Vector:
         model, offsets = self._model_at(unknowns, self._weight), unknowns[: self._pairs.channels]
         return scatter(self._pairs, model, self._events(), offsets)
 
-    def begin(self, system: System, residual: Floats) -> Iteration:
-        def multiply(table: SumTable, direction: Resident, product: Resident) -> list[Launch]:
-            return self._projection(Load.PRODUCT, 0, table, direction, product)
-
-        return CompiledIteration(self._pairs, system, residual, multiply)
+    def begin(self, system: System, residual: Vector) -> Iteration:
+        channels = self._pairs.channels
+        is_single = system.may_round and _MANY_CHANNELS < channels == len(residual)
+        table = self._pairs.table(1 if is_single and self._merged is None else 2)
+        multiply = partial(self._projection, Load.PRODUCT, table)
+        return CompiledIteration(self._machine, system, residual, table, multiply)

@@ -1,14 +1,18 @@
-"""Summing the pairs' pulls by event, where the pairs are."""
+"""Sums over hits, where the pairs are. A hit is one channel in one event."""
 
 from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from gpucal._backends.compiled.held import HeldPairs
 from gpucal._base.threads import in_threads, threads_for
-from gpucal._base.types import Array, Floats
-from gpucal._machines.machine import Record
+from gpucal._base.types import Array
+from gpucal._machines.machine import Record, Resident
 from gpucal._machines.tables import KeySet, SumTable
+from gpucal._machines.vectors import Vector, as_vector
 
 # Events that come in order are summed a stretch at a time: one that fits a CPU's cache, or that
 # keeps a GPU busy.
@@ -19,9 +23,40 @@ _SPARSE_HITS = 1 << 15
 _MANY_PAIRS = 1 << 22
 
 
-def scatter(pairs: HeldPairs, model: Record, events: Record, offsets: Floats) -> Floats:
+def scatter(pairs: HeldPairs, model: Record, events: Record, offsets: Vector) -> Vector:
     """Each channel's squared pull in each event, summed over the events."""
-    machine = pairs.machine
+    sums = _over_hits(
+        pairs, events, [offsets], lambda table: {"Scatter": {"model": model, "table": table}}
+    )
+    # Rounding can leave a sum of squares just below zero.
+    return np.maximum(sums, 0.0)
+
+
+def count_hits(pairs: HeldPairs, events: Record, weight: Resident | None) -> Vector:
+    """Of each channel. Any ``weight`` is multiplied by each pair's share of its hits."""
+
+    def loops(table: Record) -> dict[str, dict[str, Any]]:
+        counting = {"CountHits": {"pairs": pairs.record(), "table": table}}
+        weighing = {"WeighHits": {"pairs": pairs.record(), "weight": weight}}
+        return counting if weight is None else counting | weighing
+
+    return _over_hits(pairs, events, [], loops)
+
+
+def may_exceed(pairs: HeldPairs, events: Record, rows: int) -> bool:
+    """Whether an event may have more than so many rows."""
+    descents, repeats = _order(pairs, events, rows)
+    return bool(descents or repeats)
+
+
+def _over_hits(
+    pairs: HeldPairs,
+    events: Record,
+    inputs: list[Vector],
+    loops: Callable[[Record], dict[str, dict[str, Any]]],
+) -> Vector:
+    """Run some loops, given with their fields for a table, on each stretch. Returns its sums."""
+    machine, width = pairs.machine, 1 + len(inputs)
     alone = not events.struct.keys.data and events.struct.run == 1
     threads = threads_for(pairs.rows) if machine.name == "cpu" else 1
     ends = (
@@ -29,38 +64,47 @@ def scatter(pairs: HeldPairs, model: Record, events: Record, offsets: Floats) ->
     )
     stretches = np.c_[ends[:-1], ends[1:]]
 
-    def share(stretches: Array) -> Floats:
-        copies = 1 if machine.name == "cpu" else machine.copies(2 * pairs.channels, pairs.rows)
-        table = SumTable(machine, pairs.channels, 2, copies)
-        table.fill(offsets)
+    def share(stretches: Array) -> Vector:
+        copies = 1 if machine.name == "cpu" else machine.copies(width * pairs.channels, pairs.rows)
+        table = SumTable(machine, pairs.channels, width, copies)
+        table.fill(*inputs)
         # A sparse set spares most collisions, but a long stretch has no memory for that.
-        hits = 0 if alone else 2 * int(np.diff(stretches).max())
-        cells = KeySet(machine, hits, slots_per_key=4 if hits < _SPARSE_HITS else 1.5)
-        pulls = None if alone else machine.empty(cells.slots + 1)
-        fields = {"model": model, "events": events, "cells": cells.record, "pulls": pulls}
-        arguments = machine.record("Scatter", **fields, begin=0, end=0, table=table.record)
-        launch = machine.launcher("Scatter", pairs.rows, arguments)
-        for arguments.struct.begin, arguments.struct.end in stretches.tolist():
-            if pulls is not None:
-                cells.clear()
-                machine.clear(pulls)
-            launch()
-        return np.asarray(table.collect()[0])
+        most = 0 if alone else 2 * int(np.diff(stretches).max())
+        keys = KeySet(machine, most, slots_per_key=4 if most < _SPARSE_HITS else 1.5)
+        values = None if alone else machine.empty(keys.slots + 1)
+        hits = machine.record(
+            "Hits", rows=pairs.rows, events=events, begin=0, end=0, set=keys.record, values=values
+        )
+        records = {
+            loop: machine.record(loop, hits=hits, **fields)
+            for loop, fields in loops(table.record).items()
+        }
+        launches = [machine.launcher(loop, pairs.rows, record) for loop, record in records.items()]
+        for begin, end in stretches.tolist():
+            if values is not None:
+                keys.clear()
+                machine.clear(values)
+            for record, launch in zip(records.values(), launches, strict=True):
+                record.struct.hits.begin, record.struct.hits.end = begin, end
+                launch()
+        return as_vector(machine, table.collect()[0])
 
-    sums = in_threads(share, np.array_split(stretches, min(threads, len(stretches))))
-    # Rounding can leave a sum of squares just below zero.
-    return np.asarray(np.maximum(np.sum(sums, axis=0), 0))
+    return sum(in_threads(share, np.array_split(stretches, min(threads, len(stretches)))))
+
+
+def _order(pairs: HeldPairs, events: Record, lag: int) -> tuple[int, int]:
+    """As ``Descents``, without the descents where another input begins."""
+    machine, counts = pairs.machine, pairs.machine.zeros(2)
+    machine.run("Descents", pairs.rows, events=events, lag=lag, counts=counts)
+    descents, repeats = map(int, machine.get(counts))
+    restarts = len(pairs.packed.origin.input_starts) - 1 if pairs.rows >= _MANY_PAIRS else 0
+    return max(descents - restarts, 0), repeats
 
 
 def _stretches(pairs: HeldPairs, events: Record) -> list[int]:
     """The ends of stretches of rows that no event crosses."""
     machine, step = pairs.machine, _STRETCH[pairs.machine.name]
-    if pairs.rows <= step:
-        return [0, pairs.rows]
-    descents = machine.zeros(1)
-    machine.run("Descents", pairs.rows, events=events, count=descents)
-    restarts = len(pairs.packed.origin.input_starts) - 1 if pairs.rows >= _MANY_PAIRS else 0
-    if machine.get(descents)[0] > restarts:
+    if pairs.rows <= step or _order(pairs, events, pairs.rows)[0]:
         return [0, pairs.rows]
     cuts = machine.empty(pairs.rows // step, np.int64)
     machine.run("EventCuts", len(cuts), events=events, step=step, count=len(cuts), cuts=cuts)

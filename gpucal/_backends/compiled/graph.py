@@ -60,7 +60,7 @@ def merge(pairs: HeldPairs, weight: Resident | None, most: int) -> Links | None:
 def _tally(pairs: HeldPairs, weight: Resident | None) -> Links:
     table = pairs.new_table(pairs.channels**2, 1)
     pairs.machine.run("Tally", pairs.rows, pairs=pairs.record(weight), table=table.record)
-    sums = table.collect().reshape(pairs.channels, pairs.channels)
+    sums = np.asarray(table.collect()[0]).reshape(pairs.channels, pairs.channels)
     sums = np.triu(sums) + np.tril(sums, -1).T
     first, second = np.nonzero(sums)
     return Links(first.astype(np.int32), second.astype(np.int32), sums[first, second])

@@ -45,10 +45,10 @@ class HeldPairs:
             self._columns[name] = self.machine.put(event_keys(values) if is_text else values)
         return self._columns.get(name)
 
-    def table(self, width: int) -> SumTable:
+    def table(self, width: int, copies: int = 0) -> SumTable:
         """A row for each channel. It is kept, since fresh pages cost a fifth of a pass."""
         # The threads that are allowed can differ from call to call.
-        shape = width, self.machine.copies(self.channels * width, self.rows)
+        shape = width, copies or self.machine.copies(self.channels * width, self.rows)
         if shape not in self._tables:
             self._tables[shape] = SumTable(self.machine, self.channels, *shape)
         return self._tables[shape]

@@ -1,71 +1,88 @@
-"""The iteration where the pairs are: it allocates nothing, and only the norms come back."""
+"""The iteration where the pairs are. Only the norms come back, and only when they are asked for."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 
-import numpy as np
-
-from gpucal._backends.compiled.held import HeldPairs
-from gpucal._backends.iteration import Norms, System
-from gpucal._base.types import Floats
-from gpucal._machines.machine import Resident
+from gpucal._backends.iteration import MOST_STEPS, Norms, System
+from gpucal._machines.machine import Machine, Resident
 from gpucal._machines.tables import SumTable
+from gpucal._machines.vectors import Vector, as_vector
 
 Launch = Callable[[], None]
+_RING = MOST_STEPS + 2
 
 
 class CompiledIteration:
     def __init__(
         self,
-        pairs: HeldPairs,
+        machine: Machine,
         system: System,
-        residual: Floats,
-        multiply: Callable[[SumTable, Resident, Resident], list[Launch]],
+        residual: Vector,
+        table: SumTable,
+        multiply: Callable[[Resident, Resident], list[Launch]],
     ) -> None:
-        """``multiply`` gives the launches of a pass, from a table, direction and product."""
-        self._machine = machine = pairs.machine
-        size, table = len(residual), pairs.new_table(pairs.channels, 2)
-        # This also refuses a negative group, and gives every group a place.
-        centres = np.bincount(system.group, system.gauge * system.inverse * residual)
-        direction, product, self._correction = (machine.zeros(size) for _ in range(3))
-        self._norms = machine.zeros(len(Norms._fields))
+        """``multiply`` gives the launches of a pass over the table, from a direction to a product.
+
+        A table of one cell a channel holds floats.
+        """
+        self._machine, self._system, self._steps = machine, system, 0
+        self.is_rounded = table.width == 1
+        size, gauge = len(residual), system.gauge
+        groups = gauge.groups.count if gauge else 1
+        self._residual = as_vector(machine, residual).copy()
+        self._mean, self._direction, self._product, self.correction = (
+            as_vector(machine, machine.zeros(size)) for _ in range(4)
+        )
+        self._norms = machine.zeros(_RING * len(Norms._fields) + 1)
+        vectors = {
+            "inverse": None if callable(system.inverse) else system.inverse,
+            "ridge": system.ridge,
+            "group": gauge and gauge.groups.keys,
+            "gauge": gauge and gauge.shares,
+            "exposure": system.exposure,
+        }
         solve = machine.record(
             "Solve",
             size=size,
-            channels=pairs.channels,
-            groups=len(centres),
-            inverse=machine.vector(system.inverse),
-            ridge=machine.vector(system.ridge),
-            group=machine.vector(system.group, np.int32),
-            gauge=machine.vector(system.gauge),
-            exposure=machine.vector(system.exposure),
-            residual=machine.vector(residual),
-            direction=direction,
-            product=product,
-            correction=self._correction,
-            centres=machine.vector(centres),
-            leaks=machine.zeros(len(centres)),
+            channels=table.rows,
+            groups=groups,
+            **{name: as_vector(machine, v) for name, v in vectors.items() if v is not None},
+            residual=self._residual,
+            mean=self._mean,
+            direction=self._direction,
+            product=self._product,
+            correction=self.correction,
+            centres=machine.zeros(groups),
+            leaks=machine.zeros(groups),
             norms=self._norms,
+            damping=system.damping,
+            single=self.is_rounded,
             table=table.record,
         )
-        aim = machine.record("Aim", solve=solve, momentum=0.0)
-        advance = machine.record("Advance", solve=solve, damping=0.0, energy=0.0)
-        self._aim, self._advance = aim.struct, advance.struct
-        self._launches = [
-            machine.launcher("Aim", size, aim),
-            *multiply(table, direction, product),
-            machine.launcher("Close", size, machine.record("Close", solve=solve)),
-            machine.launcher("Advance", size, advance),
-        ]
-
-    def step(self, damping: float | None, momentum: float, energy: float) -> Norms:
-        self._aim.momentum = momentum
-        self._advance.damping = -1.0 if damping is None else damping
-        self._advance.energy = energy
-        for launch in self._launches:
+        loops = "Aim", "Close", "Advance", "Measure"
+        self._records = [machine.record(loop, solve=solve, step=0) for loop in loops]
+        aim, close, advance, measure = map(machine.launcher, loops, [size] * 4, self._records)
+        measuring = [self._precondition] * callable(system.inverse) + [measure]
+        products = multiply(self._direction, self._product)
+        products += [self._penalise] * (system.penalty is not None)
+        self._launches = [aim, *products, close, advance, *measuring]
+        for launch in measuring:
             launch()
-        return Norms(*self._machine.get(self._norms).tolist())
 
-    def correction(self) -> Floats:
-        return self._machine.get(self._correction)
+    def _penalise(self) -> None:
+        assert self._system.penalty
+        self._product += self._system.penalty(self._direction)
+
+    def _precondition(self) -> None:
+        self._mean[:] = self._system.inverse(self._residual)
+
+    def advance(self, steps: int) -> list[Norms]:
+        for _ in range(steps):
+            self._steps += 1
+            for record in self._records:
+                record.struct.step = self._steps
+            for launch in self._launches:
+                launch()
+        ring = self._machine.get(self._norms)[:-1].reshape(_RING, -1).tolist()
+        return [Norms(*ring[step % _RING]) for step in range(self._steps - steps, self._steps + 1)]

@@ -53,18 +53,21 @@ class Atoms:
         return np.asarray((middle - middle[0]) / (np.ptp(middle) or 1.0))
 
     @cached_property
-    def _place(self) -> Curve:
+    def place(self) -> Curve:
+        """Each value's atom."""
+        if len(self) < 2:
+            return Curve(np.zeros(1), np.zeros(1))
         after, before = self.lowest[1:].astype(np.float64), self.highest[:-1].astype(np.float64)
         before = np.minimum(before, np.nextafter(after, -np.inf))
         knots = np.unique(np.r_[before, after])
         return Curve(knots, np.searchsorted(after, knots, side="right").astype(np.float64))
 
     def find(self, values: Array) -> Array:
-        return self._place.at(values.astype(np.float64)).astype(np.intp)
+        return self.place.at(values.astype(np.float64)).astype(np.intp)
 
     def term(self, start: int, rows: Array) -> Term:
         """For a table of unknowns from ``start`` on, with a column for each atom.
 
         ``rows`` has the row of each channel. There must be two atoms or more.
         """
-        return Term(("by", "by"), start + len(self) * rows.astype(np.int64), place=self._place)
+        return Term(("by", "by"), start + len(self) * rows.astype(np.int64), place=self.place)

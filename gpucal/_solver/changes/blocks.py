@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpucal._backends.model import Design, Mixture, explain, residuals
+from gpucal._backends.mixture import Mixture, explain
+from gpucal._backends.model import Design, residuals
 from gpucal._base.types import Array, Floats
 from gpucal._solver.changes.timeline import Timeline
 from gpucal._solver.problem import Problem
@@ -69,7 +70,7 @@ def better_blocks(
     for number in np.flatnonzero(counts > 1):
         layer, first, last = kinds[:, number].tolist()
         span = nodes.span(layer)
-        if span.stop - span.start > _MOST_NODES and not (layer == 0 and problem.factorable):
+        if span.stop - span.start > _MOST_NODES and not (layer == 0 and problem.is_factorable):
             continue
         ends = nodes.members[layer][np.r_[sample.first, sample.second]] - span.start
         shape = len(sample), span.stop - span.start

@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucal._backends.model import Design, Mixture, explain, residuals
+from gpucal._backends.mixture import Mixture, explain
+from gpucal._backends.model import Design, residuals
 from gpucal._base.types import Array, Floats
 from gpucal._solver.changes.timeline import Timeline
 from gpucal._solver.problem import Problem, sums_by
 from gpucal._solver.robust.peaks import candidates_of, find_peaks, is_peak
-from gpucal._solver.sharing import Sharing
 
 _SAMPLE_PAIRS, _LEAST_QUOTA = 1 << 18, 200
 
@@ -64,7 +64,7 @@ def far_cells(
     sets = np.unique(row, return_inverse=True)[1]
     peaks = find_peaks(candidates, sets)[1]
     is_near = (candidates.residual - peaks.centre[sets]) ** 2 < 4 * candidates.search_variance
-    is_near &= is_peak(peaks, Sharing())[sets]
+    is_near &= is_peak(peaks)[sets]
     is_near &= (sums_by(cell, is_near, len(on_peak)) > on_peak)[cell]
 
     stands_for = is_near / np.maximum(chance[sample.first], chance[sample.second])[pair]

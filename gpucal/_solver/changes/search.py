@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucal._backends.base import Load
-from gpucal._backends.model import Design, Mixture
+from gpucal._backends.mixture import Mixture
+from gpucal._backends.model import Design
 from gpucal._base.types import Array, Floats
 from gpucal._solver.changes.atoms import Atoms
 from gpucal._solver.changes.blocks import better_blocks
@@ -27,13 +27,15 @@ from gpucal._solver.problem import Problem, reciprocal
 # new cuts must gain over the old ones.
 _CLEAR, _BETTER = 8.0, 2.0
 _LACKING_PAIRS = 6
+# In which changes that are too small to be found still show.
+_SLICES = 10
 # A table of unknowns has at most the first, and one of the second size costs next to nothing.
 _MOST_CELLS, _FEW_CELLS = 1 << 22, 1 << 17
 # In units of a row's variance, the most that one pair adds: to that variance, and to a change's χ².
 _MOST_SCATTER, _MOST_EVIDENCE = 9.0, 2.0
 
 
-class Noise(NamedTuple):
+class PairNoise(NamedTuple):
     # Of a pair of unit weight, and the factor on the variance of a sum because pairs share hits.
     variance: float
     sharing: float
@@ -70,7 +72,7 @@ class ChangeSearch:
         return Cuts.none(rows, len(self.atoms))
 
     def revised(
-        self, design: Design, timeline: Timeline, unknowns: Floats, noise: Noise
+        self, design: Design, timeline: Timeline, unknowns: Floats, noise: PairNoise
     ) -> tuple[Timeline, Floats] | None:
         """With better cuts, if there are any. ``design`` lacks the timeline's terms.
 
@@ -99,25 +101,43 @@ class ChangeSearch:
                 return found
         return self._with_block(design, timeline, unknowns, noise)
 
-    def _pulls(self, design: Design, unknowns: Floats) -> tuple[Floats, Floats]:
+    def _sums(self, design: Design, unknowns: Floats, nodes: Array, stride: int = 1) -> Floats:
         backend = self._problem.backend
         backend.configure(design)
-        return backend.project(Load.DIAGONAL, unknowns), backend.project(Load.RESIDUAL, unknowns)
+        return backend.sums_by(unknowns, nodes, self.atoms.place, stride)
+
+    def unresolved(self, design: Design, unknowns: Floats, noise: PairNoise) -> Floats:
+        """For each channel, the variance of changes that were each too small to be found.
+
+        They show together, in how much the channels' mean residuals differ between slices.
+        """
+        stride = -(-len(self.atoms) // _SLICES)
+        weight, pull, _ = self._sums(design, unknowns, np.arange(self._problem.size), stride)
+        weight *= noise.firmness
+        total, freedom = weight.sum(axis=0) + 1e-300, np.count_nonzero(weight, axis=0) - 1
+        between = (pull**2 / (weight + 1e-300)).sum(axis=0) - pull.sum(axis=0) ** 2 / total
+        # Of that sum of squares: its excess, its error, and its rise with the variance.
+        unit, freedom = noise.variance * noise.sharing, np.maximum(freedom, 0)
+        excess, error = between - unit * freedom, unit * np.sqrt(2 * freedom)
+        rise = np.maximum(total - (weight**2).sum(axis=0) / total, 0) * (freedom > 0)
+        is_seen = excess.sum() > 2 * np.sqrt(np.sum(error**2))
+        common = is_seen * excess.sum() / (rise.sum() + 1e-300)
+        return np.asarray(np.maximum(common, (excess - 3 * error) * reciprocal(rise)))
 
     def _screen(
-        self, design: Design, timeline: Timeline, unknowns: Floats, noise: Noise, layer: int
+        self, design: Design, timeline: Timeline, unknowns: Floats, noise: PairNoise, layer: int
     ) -> Floats:
         """For each node of a layer, above one: if its residuals might hold a change, and if its
         weight is missing for a while."""
         nodes, span = self._nodes, self._nodes.span(layer)
         count = span.stop - span.start
-        starts = np.arange(0, len(self.atoms), -(-len(self.atoms) // max(_MOST_CELLS // count, 2)))
-        term = self.atoms.joined(starts).term(len(unknowns), nodes.members[layer] - span.start)
-        design = design._replace(terms=(*design.terms, *timeline.terms(), term))
-        weight, pull = (
-            np.vstack([np.zeros(count), sums[len(unknowns) :].reshape(count, -1).T]).cumsum(axis=0)
-            for sums in self._pulls(design, np.pad(unknowns, (0, count * len(starts))))
-        )
+        stride = -(-len(self.atoms) // max(_MOST_CELLS // int(count), 2))
+        starts = np.arange(0, len(self.atoms), stride)
+        design = design._replace(terms=(*design.terms, *timeline.terms()))
+        sums = self._sums(design, unknowns, nodes.members[layer] - span.start, stride)
+        weight, pull = np.zeros((2, len(starts) + 1, count))
+        for row in range(len(starts)):  # several times as fast as cumsum down the columns
+            weight[row + 1], pull[row + 1] = weight[row] + sums[0, row], pull[row] + sums[1, row]
         share = weight * reciprocal(weight[-1])
         pull -= share * pull[-1]
         scale = reciprocal(weight[-1] * nodes.crossing[span] * noise.firmness)
@@ -132,9 +152,9 @@ class ChangeSearch:
         best = (chi_square(pull, share)[:-1] / price[starts, None]).max(axis=0) / 0.7
         lack, usual = np.zeros(count), weight.sum(axis=1, keepdims=True) / weight[-1].sum()
         for width in 2 ** np.arange(int(np.log2(len(starts)))):
-            stride = max(width // 2, 1)
+            hop = max(width // 2, 1)
             pulls, shares, usuals = (
-                t[width::stride] - t[:-width:stride] for t in (pull, share, usual)
+                t[width::hop] - t[:-width:hop] for t in (pull, share, usual)
             )
             best = np.maximum(best, chi_square(pulls, shares).max(axis=0) / price[0])
             if noise.mixture:
@@ -142,7 +162,7 @@ class ChangeSearch:
         pairs = weight[-1] * reciprocal(self._pair_weights(noise)[span]) / noise.sharing
         return np.array([best * scale, lack * pairs / _LACKING_PAIRS])
 
-    def _pair_weights(self, noise: Noise) -> Floats:
+    def _pair_weights(self, noise: PairNoise) -> Floats:
         counts = self._problem.counts
         return np.asarray(self._nodes.sums(noise.pair_weight * counts) / self._nodes.sums(counts))
 
@@ -161,22 +181,33 @@ class ChangeSearch:
         others = (steps[layer] - begins) * (np.arange(len(self.atoms)) > 0)
         return self._price(nodes[:, None], others), self._price(nodes, 0)
 
-    def series(self, design: Design, timeline: Timeline, unknowns: Floats, noise: Noise) -> Series:
+    def series(
+        self, design: Design, timeline: Timeline, unknowns: Floats, noise: PairNoise
+    ) -> Series:
         """``design`` includes the timeline's terms."""
-        diagonal, pull = self._pulls(design, unknowns)
-        square = timeline.table(self._problem.backend.project(Load.SQUARE, unknowns))
+        hits, pull, square = sums = np.zeros((3, len(timeline.changing), len(self.atoms)))
+        for rows in self._nodes.rows(timeline.changing):
+            if rows.max() >= 0:
+                sums[:, : rows.max() + 1] += self._sums(design, unknowns, rows + 1)[
+                    :, :, 1:
+                ].swapaxes(1, 2)
         each = self._pair_weights(noise)[timeline.changing]
-        pairs = timeline.table(diagonal) * reciprocal(each)[:, None]
+        pairs = hits * reciprocal(each)[:, None]
         usual = _row_variances(square, pairs, noise.variance)
         # A few wild pairs must not pass for a change.
         variance = np.maximum(usual[:, None], square / np.maximum(pairs, 1) / _MOST_EVIDENCE)
         precision = 1 / (variance * noise.sharing)
-        weight = timeline.weights(diagonal) * noise.firmness * precision
-        load = weight * timeline.table(unknowns) + timeline.table(pull) * precision
+        weight = hits * self._nodes.crossing[timeline.changing, None] * noise.firmness * precision
+        load = weight * timeline.table(unknowns) + pull * precision
         return Series(weight, load, pairs, usual * noise.sharing)
 
     def _recut(
-        self, design: Design, timeline: Timeline, unknowns: Floats, noise: Noise, is_lacking: Array
+        self,
+        design: Design,
+        timeline: Timeline,
+        unknowns: Floats,
+        noise: PairNoise,
+        is_lacking: Array,
     ) -> tuple[Timeline, Floats] | None:
         pool = timeline.changing
         design = design._replace(terms=(*design.terms, *timeline.terms()))
@@ -204,7 +235,7 @@ class ChangeSearch:
         return self._rebuilt(replace(timeline, cuts=cuts), unknowns, values, weight, variance)
 
     def _with_block(
-        self, design: Design, timeline: Timeline, unknowns: Floats, noise: Noise
+        self, design: Design, timeline: Timeline, unknowns: Floats, noise: PairNoise
     ) -> tuple[Timeline, Floats] | None:
         whole = design._replace(terms=(*design.terms, *timeline.terms()))
         variance = noise.variance * noise.sharing

@@ -49,8 +49,8 @@ class Segments:
         self.number = np.cumsum(cuts.begins).reshape(weight.shape) - 1
         self.level_variance = _inverse(self._sums(weight), 0.0)
         self.middle = self._sums(weight * time) * self.level_variance
-        self._lever = time - self.middle[self.number]
-        spread = self._sums(weight * self._lever**2) * cuts.slopes[cuts.begins]
+        self.lever = time - self.middle[self.number]
+        spread = self._sums(weight * self.lever**2) * cuts.slopes[cuts.begins]
         self.slope_variance = _inverse(spread, 1e-12 * self._sums(weight))
 
     def _sums(self, values: Floats) -> Floats:
@@ -58,16 +58,16 @@ class Segments:
 
     def lines(self, load: Floats) -> tuple[Floats, Floats]:
         """Each segment's value at its middle, and its slope."""
-        level, slope = self._sums(load), self._sums(load * self._lever)
+        level, slope = self._sums(load), self._sums(load * self.lever)
         return level * self.level_variance, slope * self.slope_variance
 
     def fit(self, load: Floats) -> Floats:
         level, slope = self.lines(load)
-        return np.asarray(level[self.number] + slope[self.number] * self._lever)
+        return np.asarray(level[self.number] + slope[self.number] * self.lever)
 
     def variances(self) -> Floats:
         """Of each cell's fitted value, if the weights are inverse variances."""
-        sloping = self.slope_variance[self.number] * self._lever**2
+        sloping = self.slope_variance[self.number] * self.lever**2
         return np.asarray(self.level_variance[self.number] + sloping)
 
 

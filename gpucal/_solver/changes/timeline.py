@@ -2,25 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from gpucal._backends.iteration import Operator
 from gpucal._backends.model import Term
 from gpucal._base.types import Array, Floats
+from gpucal._machines.vectors import Keys, Vector, beside
 from gpucal._solver.changes.atoms import Atoms
 from gpucal._solver.changes.segments import Cuts, Segments
 from gpucal._solver.levels.tree import Tree
-from gpucal._solver.problem import Problem, reciprocal, sums_by
+from gpucal._solver.problem import reciprocal, sums_by
 
 
 class Nodes:
     """All that may change, numbered through the layers: channels, then units."""
 
-    def __init__(self, problem: Problem, tree: Tree | None, *, channels: bool) -> None:
-        members = tree.members if tree else [np.arange(problem.size)]
-        outward = tree.outward if tree else [problem.counts]
+    def __init__(self, tree: Tree, *, channels: bool) -> None:
+        members, outward = (each[: tree.mapped_levels + 1] for each in (tree.members, tree.outward))
         sizes = [int(member.max()) + 1 for member in members]
         self.starts = np.cumsum([0, *sizes])
         # For each layer, each channel's node; and each node's layer.
@@ -28,12 +30,11 @@ class Nodes:
         self.layer = np.repeat(np.arange(len(sizes)), sizes)
         # The pairs that leave each node, and their share of its pairs.
         self.pairs = np.bincount(self.members.ravel(), np.concatenate(outward))
-        self.crossing = self.pairs / self.sums(problem.counts)
+        self.crossing = self.pairs / self.sums(outward[0])
         # A unit that has only one child is that child over again.
         self.is_free = (self.pairs > 0) & (self.layer >= (not channels))
         for layer in range(1 + (not channels), len(sizes)):
-            assert tree is not None
-            self.is_free[self.span(layer)] &= np.bincount(tree.parents[layer - 1]) > 1
+            self.is_free[self.span(layer)] &= np.bincount(tree.parents[layer - 1].on_host) > 1
 
     def span(self, layer: int) -> slice:
         return slice(self.starts[layer], self.starts[layer + 1])
@@ -60,10 +61,16 @@ class Springs(NamedTuple):
     last: Array = np.empty(0, np.intp)
     stiffness: Floats = np.empty(0)
 
-    def force(self, unknowns: Floats) -> Floats:
-        return self.load(
-            self.stiffness * (unknowns[self.last] - unknowns[self.first]), len(unknowns)
-        )
+    def force(self, like: Vector, stretch: float) -> Operator:
+        """As a function of vectors like this one, for springs ``stretch`` times as stiff."""
+        first, last = (Keys(like, ends, len(like)) for ends in (self.first, self.last))
+        stiffness = beside(like, stretch * self.stiffness)
+
+        def force(unknowns: Vector) -> Vector:
+            tension = stiffness * (last.take(unknowns) - first.take(unknowns))
+            return last.sums(tension) - first.sums(tension)
+
+        return force
 
     def load(self, tension: Floats, size: int) -> Floats:
         return sums_by(np.r_[self.last, self.first], np.r_[tension, -tension], size)
@@ -118,25 +125,32 @@ class Timeline:
         stiffness = noise[first // atoms] * reciprocal(squares)
         return replace(self, springs=Springs(first + skipped, last + skipped, stiffness))
 
-    def projection(self, diagonal: Floats) -> Projection:
-        weight = self.weights(diagonal)
+    def coupling(self, diagonal: Vector) -> Callable[[Vector, Vector], None]:
+        """For ``Equations``: turns pulls on single cells into steps that keep to the segments."""
+        atoms, cells = len(self.atoms), slice(self.start + len(self.atoms), None)
+        weight = (
+            np.asarray(diagonal[cells]).reshape(-1, atoms)
+            * self.nodes.crossing[self.changing, None]
+        )
         segments = Segments(self.cuts, weight, self.atoms.time)
-        return Projection(self, segments, weight * reciprocal(weight.sum(axis=1))[:, None])
+        rows, numbers = (
+            Keys(diagonal, np.arange(weight.size) // atoms),
+            Keys(diagonal, segments.number.ravel()),
+        )
+        shares, lever, of_levels, of_slopes = (
+            beside(diagonal, table.ravel())
+            for table in (
+                weight * reciprocal(weight.sum(axis=1))[:, None],
+                segments.lever,
+                segments.level_variance,
+                segments.slope_variance,
+            )
+        )
 
+        def couple(residual: Vector, means: Vector) -> None:
+            load = residual[cells] - shares * rows.totals(residual[cells])
+            levels, slopes = numbers.sums(load) * of_levels, numbers.sums(load * lever) * of_slopes
+            means[self.start : cells.start] = 0.0
+            means[cells] = numbers.take(levels) + numbers.take(slopes) * lever
 
-class Projection(NamedTuple):
-    """Turns pulls on single cells into steps that keep to the segments."""
-
-    timeline: Timeline
-    segments: Segments
-    # Of each cell in its row's weight.
-    shares: Floats
-
-    @property
-    def cells(self) -> slice:
-        return slice(self.timeline.start, None)
-
-    def step(self, pull: Floats) -> Floats:
-        load = self.timeline.table(pull)
-        step = self.segments.fit(load - self.shares * load.sum(axis=1, keepdims=True))
-        return np.concatenate([np.zeros(load.shape[1]), step.ravel()])
+        return couple

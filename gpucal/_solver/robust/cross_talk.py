@@ -7,28 +7,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpucal._backends.model import Curve, Design, Links, link_keys, raw_differences, residuals
+from gpucal._backends.model import Curve, Links, link_keys, raw_differences, residuals
 from gpucal._base.types import Array, Floats
-from gpucal._solver.problem import Problem, sums_by
-from gpucal._solver.robust.learning import Estimate
+from gpucal._solver.objective import Objective, State
+from gpucal._solver.problem import sums_by
+from gpucal._solver.robust.noise import Noise
 from gpucal._solver.robust.peaks import SIDEBANDS, candidates_of, find_peaks, is_peak, surprise
-from gpucal._solver.sharing import Sharing
 
-_SAMPLE_PAIRS = 1 << 18
 _LEAST_PAIRS = 5
 # In ln(likelihood): for some link to show a spike, and for the others to count once one has.
 _CLEAR, _PROBABLE = 14.0, 5.0
 
 
-def find_cross_talk(
-    problem: Problem, design: Design, unknowns: Floats, estimate: Estimate, sharing: Sharing
-) -> Estimate | None:
-    """The estimate with cross-talk on the links that have a spike which is not their signal.
+def find_cross_talk(objective: Objective, state: State) -> Noise | None:
+    """The noise with cross-talk on the links that have a spike which is not their signal.
 
     A spike is not the signal if the fit expects that elsewhere, if it is far narrower than the
     signal, or if the link has another peak besides.
     """
-    sample = problem.backend.sample(np.full(problem.size, _SAMPLE_PAIRS / problem.census.pairs))
+    sample, noise, sharing = objective.problem.repeated_links, state.noise, state.sharing
+    assert noise
     keys, link, counts = np.unique(
         link_keys(sample.first, sample.second), return_inverse=True, return_counts=True
     )
@@ -37,19 +35,25 @@ def find_cross_talk(
     sample, link = sample.select(busy[link]), (np.cumsum(busy) - 1)[link[busy[link]]]
     keys, counts, raw = keys[busy], counts[busy], raw_differences(sample)
     sign = np.where(sample.first < sample.second, 1.0, -1.0)
-    residual = residuals(sample, design, unknowns)
-    candidates = candidates_of(sample, sign * residual, estimate.mixture, estimate.odds)
+    residual = residuals(sample, objective.design(state), np.asarray(state.unknowns))
+    candidates = candidates_of(
+        sample,
+        sign * residual,
+        state.mixture.on_host(),
+        noise.odds,
+        objective.pair_counts(state, sample),
+    )
     width = np.sqrt(np.bincount(link, candidates.variance) / counts)
     # A spike that the fit has taken for the signal makes its own link look narrow.
     width = np.maximum(width, np.quantile(width, 0.15))
     expected = np.bincount(link, np.abs(raw - residual)) / counts
     here, there = find_peaks(candidates, link)
-    has_another = is_peak(there, sharing) & (there.near > here.near / 10)
+    has_another = is_peak(there) & (there.near > here.near / 10)
     has_another &= np.abs(there.centre) > 4 * width  # or it is the same peak's shoulder
 
     best: tuple[float, float, Array] = 0.0, 0.0, np.zeros(len(keys), bool)
-    narrowest = max(estimate.width / 64, 1.2 * math.sqrt(estimate.least_variance))
-    for reach in narrowest * 2 ** np.arange(0, math.log2(4 * estimate.width / narrowest), 0.5):
+    narrowest = max(noise.width / 64, 1.2 * math.sqrt(noise.least_variance))
+    for reach in narrowest * 2 ** np.arange(0, math.log2(4 * noise.width / narrowest), 0.5):
         spike = _spike(np.abs(raw), link, reach) / sharing.factor
         spike *= (expected > 2 * width + reach) | (reach < width / 2) | has_another
         if (total := float(spike[spike > _CLEAR].sum())) > best[0]:
@@ -70,12 +74,12 @@ def find_cross_talk(
     spiked = np.maximum(2 * spiked - around, spiked / 2)
     knots = np.linspace(0, 5, 21)
     density = np.exp(-(knots**2) / 2) / (math.sqrt(2 * math.pi) * spread) * (knots < 5)
-    odds = spiked / (counts[talks] - spiked + 0.5) * (1 + estimate.odds)
+    odds = spiked / (counts[talks] - spiked + 0.5) * (1 + noise.odds)
     return replace(
-        estimate,
+        noise,
         cross_talk=Links(first, second, odds),
         spike=Curve(spread * knots, density),
-        own_variance=np.maximum(estimate.own_variance, 0),
+        own_variance=noise.own_variance._replace(values=np.maximum(noise.own_variance.values, 0.0)),
     )
 
 

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from gpucal._backends.model import Mixture, link_keys
+from gpucal._backends.mixture import Mixture
+from gpucal._backends.model import link_keys
 from gpucal._base.hashing import mixed
 from gpucal._base.types import Floats
 from gpucal._data.pairs import PackedPairs
@@ -12,13 +13,10 @@ from gpucal._solver.robust.peaks import SIDEBANDS, surprise
 
 # In ln(likelihood).
 _CLEAR = 8.0
-# With this many differences on links, a peak with a tenth of the pairs would show in them.
-_ENOUGH_DIFFERENCES = 3000
-_BLIND_FACTOR = 0.25
 
 
 def narrowing_factor(sample: PackedPairs, residual: Floats, mixture: Mixture) -> float | None:
-    """The factor on the width that is worth a try, if any is.
+    """The factor on the width that the pairs point to, if they do.
 
     Two signal pairs of one link differ by little, however wrong the offsets are. So their
     differences show a peak that the residuals may hide.
@@ -39,10 +37,8 @@ def narrowing_factor(sample: PackedPairs, residual: Floats, mixture: Mixture) ->
         np.concatenate(differences),
         2 * math.sqrt(mixture.least_variance / mixture.unit),
     )
-    found = [_peak_reach(pulls, least) for pulls in (on_links, residual / np.sqrt(variance))]
-    if reaches := [reach for reach in found if reach]:
-        return min(reaches) / 2
-    return _BLIND_FACTOR if len(on_links) < _ENOUGH_DIFFERENCES and least < 1 else None
+    reach = _peak_reach(on_links, least)
+    return reach / 2 if reach else None
 
 
 def _peak_reach(pulls: Floats, least: float) -> float | None:

@@ -13,21 +13,21 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucal._backends.graph import link_labels
-from gpucal._backends.model import Design, Mixture, link_keys, raw_differences, residuals
+from gpucal._backends.mixture import Mixture
+from gpucal._backends.model import link_keys, raw_differences, residuals
 from gpucal._base.types import Array, Floats
 from gpucal._data.pairs import PackedPairs
+from gpucal._solver.objective import Objective, State
 from gpucal._solver.problem import Problem, sums_by
 from gpucal._solver.robust.peaks import (
     Candidates,
-    Leash,
+    PeakPrior,
     Peaks,
     candidates_of,
     find_peaks,
     is_peak,
     surprise,
 )
-from gpucal._solver.rounds import Point
-from gpucal._solver.sharing import Sharing
 
 # A sample has about this many pairs for each part, and at least this many in all.
 _PAIRS_A_CHANNEL, _SAMPLE_PAIRS = 8, 1 << 18
@@ -43,31 +43,46 @@ class Ties(NamedTuple):
 
 
 def find_ties(
-    problem: Problem,
-    design: Design,
-    point: Point,
-    mixture: Mixture,
+    objective: Objective,
+    state: State,
     *,
     parts: Array,
     odds: float,
-    sharing: Sharing,
     doubtful: Array,
-    may_move: bool,
 ) -> Ties:
     """From these ``parts`` on. ``doubtful`` channels join only a part that can judge them."""
-    ties, unknowns = Ties(parts, np.zeros(problem.size)), point.unknowns
-    own_parts = point.prior.own_parts(unknowns[: problem.size])
+    problem, prior, gradient = objective.problem, state.prior, state.gradient
+    assert prior
+    assert gradient
+    if problem.main_part(parts).all():
+        return Ties(parts, np.zeros(problem.size))
+    ties, unknowns = Ties(parts, np.zeros(problem.size)), np.asarray(state.unknowns)
+    design, mixture, sharing = objective.design(state), state.mixture.on_host(), state.sharing
+    hierarchy = prior.hierarchy(objective.unit_variance(state), gradient.weight)
+    own_parts = np.asarray(hierarchy.parts(objective.departure(state)[: problem.size])[0])
     for attempt in range(_MOST_SAMPLES):
-        if len(np.unique(problem.group.astype(np.int64) << 32 | ties.parts)) == problem.groups:
+        if problem.main_part(ties.parts).all():
             break
         sample = _without_cross_talk(_across(problem, ties.parts), mixture)
-        candidates = candidates_of(sample, residuals(sample, design, unknowns), mixture, odds)
+        candidates = candidates_of(
+            sample,
+            residuals(sample, design, unknowns),
+            mixture,
+            odds,
+            objective.pair_counts(state, sample),
+        )
         before = ties
-        merger = _Merger(sample, candidates, own_parts, point.prior.variance, sharing)
-        while merged := merger.merge(ties, doubtful, may_move=may_move and attempt > 0):
+        merger = _Merger(
+            sample,
+            candidates,
+            own_parts,
+            prior.layers[0].usual,
+            sharing.credible_pairs / sharing.factor,
+        )
+        while merged := merger.merge(ties, doubtful, may_move=attempt > 0):
             ties = merged
         if attempt and ties is before:
-            return merger.place_lone_channels(ties, may_move=may_move)
+            return merger.place_lone_channels(ties)
         doubtful = np.zeros(problem.size, bool)
     return ties
 
@@ -107,7 +122,8 @@ class _Merger(NamedTuple):
     candidates: Candidates
     offsets: Floats
     prior_variance: float
-    sharing: Sharing
+    # More than this, all in agreement, cannot come from one or two stray hits.
+    credible_pairs: float
 
     def _borders(self, ties: Ties) -> _Borders:
         sample, parts = self.sample, ties.parts
@@ -120,27 +136,23 @@ class _Merger(NamedTuple):
         seen = np.where(parts[first] == smaller[border], moved, -moved)
         # Only a lone channel answers to the prior: a whole part has one cause for being late.
         variance = np.where(sizes[smaller] == 1, self.prior_variance, np.inf)
-        leash = Leash(self.offsets[smaller], variance, self.sharing.factor)
+        prior = PeakPrior(self.offsets[smaller], variance)
         here, there = find_peaks(
-            self.candidates.select(rows)._replace(residual=seen), border, leash
+            self.candidates.select(rows)._replace(residual=seen), border, prior
         )
-        price = leash.cost(there.centre, slice(None)) / self.sharing.factor
-        gain = (there.evidence - here.evidence) / self.sharing.factor - price
+        price = prior.cost(there.centre, slice(None))
+        gain = there.evidence - here.evidence - price
         return _Borders(smaller, lower + upper - smaller, here, there, gain, price)
 
     def merge(self, ties: Ties, doubtful: Array, *, may_move: bool) -> Ties | None:
         """One level of merging, or None if no part can join another."""
         smaller, larger, here, there, gain, _ = self._borders(ties)
         size, ends = len(ties.parts), np.r_[smaller, larger]
-        rival = (
-            is_peak(there, self.sharing)
-            & (there.signal > self.sharing.credible_pairs)
-            & (gain > -_CLEAR_GAIN)
-        )
+        rival = is_peak(there) & (there.signal > self.credible_pairs) & (gain > -_CLEAR_GAIN)
         # One pair proves nothing, but it may join two parts that are each held by many.
         around = Peaks(*(sums_by(ends, np.tile(values, 2), size) for values in here))
-        held = is_peak(around, self.sharing)
-        sound = is_peak(here, self.sharing) | (held[smaller] & held[larger] & (here.signal > 0.5))
+        held = is_peak(around)
+        sound = is_peak(here) | (held[smaller] & held[larger] & (here.signal > 0.5))
         sound &= ~rival & ~doubtful[smaller] & ~doubtful[larger]
         if len(rows := np.flatnonzero(sound)):
             strongest = _strongest(ends[np.tile(sound, 2)], np.tile(here.signal[rows], 2))
@@ -158,7 +170,7 @@ class _Merger(NamedTuple):
         labels = link_labels(size, smaller[best], larger[best])
         return Ties(labels[ties.parts], ties.shifts + shifts[ties.parts])
 
-    def place_lone_channels(self, ties: Ties, *, may_move: bool) -> Ties:
+    def place_lone_channels(self, ties: Ties) -> Ties:
         """The prior leaves a lone channel few places to be in, so a weaker peak will do for it.
 
         It joins its neighbour if it has no rival place, and otherwise takes the likelier one.
@@ -167,15 +179,14 @@ class _Merger(NamedTuple):
         size = len(ties.parts)
         is_lone = np.bincount(ties.parts)[smaller] == 1
         is_lone &= here.pairs > 0.8 * np.bincount(smaller, here.pairs, size)[smaller]
-        has_rival = (there.signal > self.sharing.credible_pairs) & (gain > -_CLEAR_GAIN)
+        has_rival = (there.signal > self.credible_pairs) & (gain > -_CLEAR_GAIN)
         clear_here, clear_there = (
             surprise(peak.near, peak.pairs, np.minimum(peak.by_chance, 0.95 * peak.pairs))
-            / self.sharing.factor
             for peak in (here, there)
         )
         joins = is_lone & ~has_rival & (clear_here > _CLEAR_GAIN)
         # A dip here is no reason to go to a ripple of the background far away.
-        moves = is_lone & has_rival & (gain > 1) & (clear_there > price) & may_move
+        moves = is_lone & has_rival & (gain > 1) & (clear_there > price)
         return Ties(
             link_labels(size, smaller[joins], larger[joins])[ties.parts],
             ties.shifts + np.bincount(smaller, there.centre * moves, size),

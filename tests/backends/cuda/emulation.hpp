@@ -72,6 +72,8 @@ template <class T> T atomicAdd(T* address, T value) {
     return std::atomic_ref<T>(*address).fetch_add(value, std::memory_order_relaxed);
 }
 
+static unsigned __float_as_uint(float value) { return __builtin_bit_cast(unsigned, value); }
+
 template <class T> T atomicMax(T* address, T value) {
     std::atomic_ref<T> target(*address);
     T old = target.load(std::memory_order_relaxed);

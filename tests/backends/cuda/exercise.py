@@ -63,7 +63,7 @@ def main(sanitizer, name, *fault):
     type(machine).launcher = lambda self, loop, *rest: (
         loops.add(loop) or launcher(self, loop, *rest)
     )
-    events._STRETCH[name] = 100
+    events._STRETCH[name], backend._MANY_CHANNELS = 100, 0
     check_against_numpy(name, channels=30, count=403)
     graph._FEW_CHANNELS = 0
     held = backend.CompiledBackend(machine, some_pairs(30, 403, weighted=True))

@@ -2,7 +2,8 @@
 
 It is stricter than CuPy: a kernel's argument must be the struct that the C++ declares, every
 pointer in it must be to living device memory of the declared type, fresh memory holds rubbish, and
-the host can do nothing with a device array but ``get`` it.
+the host can do nothing with a device array but ``get`` it. NumPy stands in for CuPy's own
+arithmetic, which refuses arrays that are on the host.
 """
 
 import atexit
@@ -14,7 +15,7 @@ import threading
 import weakref
 from collections import Counter
 from contextlib import nullcontext
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -24,6 +25,22 @@ from gpucal._machines.cuda import kernel_files, kernel_source
 from gpucal._machines.layouts import NUMBERS, layout
 
 DEVICE_NAME = "CPU emulation of the kernels"
+UFUNCS = (
+    *(
+        "add",
+        "subtract",
+        "multiply",
+        "divide",
+        "negative",
+        "absolute",
+        "power",
+        "sqrt",
+        "exp",
+        "log",
+    ),
+    *("maximum", "minimum", "greater", "less", "less_equal", "equal"),
+    *("bitwise_and", "bitwise_or", "invert"),
+)
 _THREADS = 64
 _FOLDER = tempfile.TemporaryDirectory(prefix="gpucal-emulation-")
 atexit.register(_FOLDER.cleanup)
@@ -37,8 +54,8 @@ class OutOfMemoryError(MemoryError):
 class ndarray:
     __module__ = "cupy"
 
-    def __init__(self, memory, counts):
-        self._memory, self._counts = memory, counts
+    def __init__(self, memory, cupy, base=None):
+        self._memory, self._cupy, self._counts, self._base = memory, cupy, cupy.counts, base
         self.size, self.dtype, self.strides = memory.size, memory.dtype, memory.strides
         self.shape, self.ndim = memory.shape, memory.ndim
         self.data = SimpleNamespace(ptr=memory.ctypes.data if memory.size else 0)
@@ -59,6 +76,30 @@ class ndarray:
 
     def fill(self, value):
         self._memory.fill(value)
+
+    def __getitem__(self, rows):
+        return self._cupy._compute(np.ndarray.__getitem__, self, rows, base=self)
+
+    def __setitem__(self, rows, values):
+        self._cupy._compute(np.ndarray.__setitem__, self, rows, values)
+
+    def __mul__(self, other):
+        return self._cupy.multiply(self, other)
+
+    def reshape(self, shape):
+        return self._cupy._compute(np.reshape, self, shape, base=self)
+
+    def copy(self):
+        return self._cupy._compute(np.copy, self)
+
+    def astype(self, dtype):
+        return self._cupy._compute(np.ndarray.astype, self, dtype)
+
+    def sum(self, axis=None):
+        return self._cupy._compute(np.sum, self, axis)
+
+    def max(self):
+        return self._cupy._compute(np.max, self)
 
     def __dlpack_device__(self):
         return 2, 0
@@ -142,11 +183,28 @@ class Cupy:
             ),
         )
 
-    def _hold(self, memory):
+        for name in UFUNCS:
+            setattr(self, name, partial(self._compute, getattr(np, name)))
+        self.add.at = partial(self._compute, np.add.at)
+
+    def _compute(self, function, *arguments, base=None):
+        if any(isinstance(each, np.ndarray) and each.ndim for each in arguments):
+            raise TypeError("an array on the host was used on the device")
+        with np.errstate(all="ignore"):
+            found = function(*(getattr(each, "_memory", each) for each in arguments))
+        self.counts.update(operations=1)
+        return None if found is None else self._hold(np.asarray(found), base)
+
+    def stack(self, tup):
+        return self._compute(lambda *each: np.stack(each), *tup)
+
+    def _hold(self, memory, base=None):
         if memory.nbytes > self._memory:
             raise OutOfMemoryError(f"Out of memory allocating {memory.nbytes:,} bytes")
         self.counts.update(allocations=1)
-        self._living[memory.ctypes.data] = array = ndarray(memory, self.counts)
+        array = ndarray(memory, self, base)
+        if base is None or memory.ctypes.data not in self._living:
+            self._living[memory.ctypes.data] = array
         return array
 
     def empty(self, shape, dtype):

@@ -51,9 +51,9 @@ def test_each_file_compiles_alone_with_nvcc(file, tmp_path):
         "Totals": 5,
         "Sweep": 7,
         "Project": 4,
-        "Weigh": 20,
+        "Evaluate": 20,
         "Close": 3,
-        "Advance": 4,
+        "Measure": 4,
     }.items(),
 )
 def test_sums_across_blocks_are_atomic(kernel, least):
@@ -62,7 +62,18 @@ def test_sums_across_blocks_are_atomic(kernel, least):
 
 
 @pytest.mark.parametrize(
-    "kernel", ["Product", "Totals", "Sweep", "Project", "Scatter", "Counts", "Merge", "Unite"]
+    "kernel",
+    [
+        "Product",
+        "SingleProduct",
+        "Totals",
+        "Sweep",
+        "Project",
+        "Scatter",
+        "Counts",
+        "Merge",
+        "Unite",
+    ],
 )
 def test_scattering_kernels_have_no_plain_store(kernel):
     assert not re.search(r"\bst\.", compile_kernels(80)[kernel]["ptx"])
@@ -70,7 +81,7 @@ def test_scattering_kernels_have_no_plain_store(kernel):
 
 def public_names(thing, path=()):
     for name in dir(thing):
-        if not name.startswith("_") and name != "counts":
+        if not name.startswith("_") and name not in ("counts", *standin.UFUNCS):
             value = getattr(thing, name)
             if callable(value):
                 yield (*path, name), value
@@ -80,7 +91,9 @@ def public_names(thing, path=()):
 
 def test_stand_in_imitates_only_what_cupy_has(cupy):
     imitated = dict(public_names(standin.Cupy()))
-    assert len(imitated) == 11
+    assert len(imitated) == 12
+    assert all(isinstance(getattr(cupy, name), cupy.ufunc) for name in standin.UFUNCS)
+    assert callable(cupy.add.at)
     for path, imitation in imitated.items():
         real = reduce(getattr, path, cupy)
         if inspect.isclass(imitation):

@@ -54,8 +54,8 @@ def test_what_comes_back_does_not_grow_with_the_pairs(emulate, monkeypatch, fit)
         assert_allclose(result.offsets, gpucal.calibrate(table, **fit).offsets, atol=2e-4)
         return cupy.counts["bytes_down"]
 
-    # Even a mask would take a byte a pair.
-    few, many = 1 << 15, 1 << 17
+    # Even a mask would take a byte a pair, which is more than two rounds' histograms.
+    few, many = 1 << 15, 1 << 18
     assert bytes_down(many) - bytes_down(few) < 0.5 * (many - few)
 
 
