@@ -1,7 +1,7 @@
 """The time that the GPU path spends on the host: a ceiling on its gain, and not a GPU time.
 
 The cupy back end runs on the tests' stand-in for CuPy, whose kernels the CPU library carries out.
-The time of kernels, transfers and device allocations is then taken off. Needs no GPU.
+The time of kernels, CuPy's arithmetic, transfers and allocations is then taken off.
 """
 
 import argparse
@@ -11,7 +11,8 @@ import time
 from pathlib import Path
 from types import SimpleNamespace
 
-from common import chain, race, show, superfgd
+import numpy as np
+from common import show, superfgd
 
 import gpucal
 from gpucal._machines.cpu import Cpu
@@ -43,6 +44,7 @@ def busy_seconds():
 
 class QuickCupy(standin.Cupy):
     empty = on_device(standin.Cupy.empty)
+    _compute = on_device(standin.Cupy._compute)
 
     def RawModule(self, *, code, options):
         cpu = Cpu()
@@ -58,26 +60,28 @@ class QuickCupy(standin.Cupy):
         return SimpleNamespace(get_function=get_function)
 
 
-def host_seconds(table, keywords):
-    """Also the iterations."""
-    BUSY.clear()
+def seconds(table, backend, keywords):
     start = time.perf_counter()
-    result = gpucal.calibrate(gpucal.Pairs(**table), backend="cupy", **keywords)
-    return time.perf_counter() - start - busy_seconds(), result.summary["iterations"]
+    gpucal.calibrate(gpucal.Pairs(**table), backend=backend, **keywords)
+    return time.perf_counter() - start
 
 
-def rows_of(name, table, keywords, rounds):
+def host_seconds(table, keywords):
+    BUSY.clear()
+    return seconds(table, "cupy", keywords) - busy_seconds()
+
+
+def rows_of(name, table, keywords, rounds=5):
     sys.modules["cupy"] = cupy = QuickCupy()
-    fit = {"cpu": lambda: gpucal.calibrate(gpucal.Pairs(**table), backend="cpu", **keywords)}
-    cpu, result = (found["cpu"] for found in race(fit, rounds))
+    cpu = np.median([seconds(table, "cpu", keywords) for _ in range(rounds)])
     resident = {key: cupy.asarray(column) for key, column in table.items()}
     for place, arrays in ("host", table), ("GPU", resident):
         cupy.counts.clear()
-        host, iterations = min(host_seconds(arrays, keywords) for _ in range(rounds))
+        host = np.median([host_seconds(arrays, keywords) for _ in range(rounds)])
         yield (
-            *(name, place, f"{cpu:.2f}", f"{host:.2f}", f"{cpu / host:.1f}"),
+            *(name, place, f"{cpu:.2f}", f"{host:.3f}", f"{host / cpu:.2f}"),
+            f"{cupy.counts['downloads'] / rounds:.0f}",
             f"{cupy.counts['bytes_down'] / rounds / 1e6:.0f}",
-            f"{result.summary['iterations']}, {iterations}",
         )
 
 
@@ -88,11 +92,10 @@ def main():
     for method in "get", "set", "fill":
         setattr(standin.ndarray, method, on_device(getattr(standin.ndarray, method)))
     rows = [
-        *rows_of("plain", superfgd(pairs), {}, rounds=3),
-        *rows_of("`--robust`", superfgd(pairs, accidentals=0.1), {"robust": True}, rounds=1),
-        *rows_of("chain of 2,000", chain(pairs), {}, rounds=3),
+        *rows_of("plain", superfgd(pairs), {}),
+        *rows_of("`--robust`", superfgd(pairs, accidentals=0.1), {"robust": True}),
     ]
-    header = "fit", "arrays on", "`cpu`, s", "host's share, s", "ceiling", "MB back", "iterations"
+    header = "fit", "arrays on", "`cpu`, s", "host, s", "host / `cpu`", "downloads", "MB down"
     show(f"{pairs:,} simulated pairs, with the device's work free", header, rows)
 
 

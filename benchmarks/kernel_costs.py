@@ -11,20 +11,13 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.backends.cuda import standin
 from tests.backends.cuda.nvrtc import ARCHITECTURES, compile_kernels
 
+KERNELS = "Pack", "Totals", "Product", "SingleProduct", "Project", "Evaluate", "Sweep"
+KERNELS += "Aim", "Close", "Advance", "Measure"
+
 compiled = [compile_kernels(architecture) for architecture in ARCHITECTURES]
 rows = [
     (f"`{name}`", f"{min(used)} to {max(used)}", max(each[name]["spilled"] for each in compiled))
-    for name in (
-        "Product",
-        "Totals",
-        "Sweep",
-        "Project",
-        "Weigh",
-        "Pack",
-        "Aim",
-        "Close",
-        "Advance",
-    )
+    for name in KERNELS
     for used in [[each[name]["registers"] for each in compiled]]
 ]
 show("Compiled for sm_70 to sm_120", ("kernel", "registers", "bytes spilled"), rows)

@@ -29,6 +29,7 @@ LOOP void run(const Counts& args, Worker& worker) {
 // Union-find without locks. A parent is never above its child, so a root is its group's lowest.
 struct Unite {
     Pairs pairs;
+    double least_weight;  // if not zero, lighter pairs join nothing
     u32* parents;  // [pairs.channels]
     u64* unions;  // [1]
 };
@@ -52,6 +53,8 @@ LOOP void run(const Unite& args, Worker& worker) {
             apart |= worker.load(parents + batch.first[k]) ^ worker.load(parents + batch.second[k]);
         }
         for (int k = 0; k < size && apart; ++k) {
+            if (args.least_weight && weight_at(args.pairs.weight, start + k) < args.least_weight)
+                continue;
             u32 a = batch.first[k], b = batch.second[k];
             while (worker.load(parents + a) != worker.load(parents + b)) {
                 a = root_of(args.parents, a, worker);

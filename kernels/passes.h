@@ -97,7 +97,7 @@ struct Sweep {
     Model model;
     i64 begin;
     i64 end;
-    Table table;  // [model.pairs.channels * 4]; weight, square, pull, x
+    Table table;  // [model.pairs.channels * 4]; weight, pull, square, x
     double* misfit;  // [1]
 };
 
@@ -111,10 +111,10 @@ LOOP void run(const Sweep& args, Worker& worker) {
         each_pair(batch, pairs.weight, table, [&](i64 k, double w) {
             double *a = table + batch.first[k], *b = table + batch.second[k];
             double r = target[k] - (a[3] - b[3]), pull = w * r;
-            worker.add_two(a, w, pull * r);
-            worker.add(a + 2, pull);
-            worker.add_two(b, w, pull * r);
-            worker.add(b + 2, -pull);
+            worker.add_two(a, w, pull);
+            worker.add(a + 2, pull * r);
+            worker.add_two(b, w, -pull);
+            worker.add(b + 2, pull * r);
             misfit += r * r;
         });
     });

@@ -28,11 +28,11 @@ class Census(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """Sums over each channel's pairs, with a row for each slice of the pairs."""
+    """Sums over each channel's pairs. The first two have a vector for each slice of the pairs."""
 
-    weight: Floats  # Σ w
-    pull: Floats  # Σ w r, with r signed so that a late channel has a positive one
-    square: Floats  # Σ w r²
+    weights: Sequence[Vector]  # Σ w
+    pulls: Sequence[Vector]  # Σ w r, with r signed so that a late channel has a positive one
+    square: Vector  # Σ w r²
     misfit: float  # Σ r² over all pairs, unweighted
 
 
@@ -133,8 +133,9 @@ class Backend(ABC):
         """Of these rows, with the design's factors; zero for a row that is held elsewhere."""
 
     @abstractmethod
-    def labels(self) -> Array:
-        """The lowest channel row that each channel is linked to by any path of pairs."""
+    def labels(self, least_weight: float = 0.0) -> Array:
+        """The lowest channel row that each channel is linked to by any path of pairs; or of
+        links, if those are at hand, whose W is at least so much."""
 
     @abstractmethod
     def links(self, most: int | None = None) -> Links | None:
@@ -183,7 +184,7 @@ class Backend(ABC):
     def totals(self) -> Totals:
         """Before any term is configured."""
         sums = self.sweep(np.zeros(len(self.outline.channels)))
-        return Totals(sums.weight[0], sums.pull[0], sums.misfit)
+        return Totals(sums.weights[0], sums.pulls[0], sums.misfit)
 
     def thinned(self, pairs: int, *, with_columns: bool = False) -> Backend | None:
         """About this many of the pairs, held in the same way, where passes over all are dear."""

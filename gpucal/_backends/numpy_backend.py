@@ -98,8 +98,9 @@ class NumpyBackend(Backend):
             self._given.take(rows, mode="clip") * (rows >= 0) * (rows < len(self._given))
         )
 
-    def labels(self) -> Array:
-        return link_labels(self._size, self._pairs.first, self._pairs.second)
+    def labels(self, least_weight: float = 0.0) -> Array:
+        rows = self._weight >= least_weight if least_weight else slice(None)
+        return link_labels(self._size, self._pairs.first[rows], self._pairs.second[rows])
 
     def links(self, most: int | None = None) -> Links | None:
         links = merge_links(self._size, [(self._pairs.first, self._pairs.second, self._weight)])
@@ -122,13 +123,13 @@ class NumpyBackend(Backend):
         pull = weight * residual
         square = pull * residual
 
-        def in_slices(first: Floats, second: Floats) -> Floats:
-            return np.array([self._by_channel(first, second, slice(*e)) for e in pairwise(ends)])
+        def in_slices(first: Floats, second: Floats) -> list[Floats]:
+            return [self._by_channel(first, second, slice(*e)) for e in pairwise(ends)]
 
         return Sums(
-            weight=in_slices(weight, weight),
-            pull=in_slices(pull, -pull),
-            square=in_slices(square, square),
+            weights=in_slices(weight, weight),
+            pulls=in_slices(pull, -pull),
+            square=self._by_channel(square, square),
             misfit=float((residual**2).sum()),
         )
 

@@ -7,6 +7,7 @@ is a sample solved slice by slice, to name the channels that moved and not their
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from gpucal._base.types import Floats
 from gpucal._checks.evidence import NEGLIGIBLE, Evidence
 from gpucal._checks.findings import Finding, worst_first
 from gpucal._checks.slices import Slices
+from gpucal._machines.vectors import Vector, summed, totals
 
 REMEDY = "use --by with a column that orders the pairs, or calibrate the parts of the run apart"
 # A change matters from this share of a pair's resolution.
@@ -36,7 +38,7 @@ def changing_offsets(evidence: Evidence) -> Finding | None:
     luckiest = 2 * math.log(2 * len(cuts) * evidence.size)
     variance = np.maximum(evidence.variances, max(evidence.fit.variance, 1e-300)) * evidence.sharing
     surprise = scatter_of_slices(
-        sums.weight, sums.pull, variance, least=_MATTERS / 6 * evidence.core
+        sums.weights, sums.pulls, variance, least=_MATTERS / 6 * evidence.core
     )
     if evidence.separation:
         surprise = np.maximum(surprise, _lost_signal(evidence))
@@ -69,30 +71,36 @@ def changing_offsets(evidence: Evidence) -> Finding | None:
     )
 
 
-def scatter_of_slices(weights: Floats, pulls: Floats, variance: Floats, least: float) -> Floats:
+def scatter_of_slices(
+    weights: Sequence[Vector], pulls: Sequence[Vector], variance: Floats, least: float
+) -> Floats:
     """How unlike each channel's mean residuals are, if their RMS is at least so large.
 
     The χ² is converted to one degree of freedom (Wilson and Hilferty).
     """
-    total, between = weights.sum(axis=0) + 1e-300, np.zeros(len(variance))
-    for weight, pull in zip(weights, pulls, strict=True):
-        between += pull * pull / (weight + 1e-300)
-    between -= pulls.sum(axis=0) ** 2 / total
-    freedom = np.maximum(np.count_nonzero(weights, axis=0) - 1, 1)
-    z = (np.cbrt(between / variance / freedom) - 1 + 2 / 9 / freedom) * np.sqrt(4.5 * freedom)
+    total = summed(weights) + 1e-300
+    between = summed(p * p / (w + 1e-300) for w, p in zip(weights, pulls, strict=True))
+    between -= summed(pulls) ** 2 / total
+    freedom = np.maximum(summed(weight > 0 for weight in weights) - 1, 1)
+    ratio = np.cbrt(between / variance / freedom)
+    z = (ratio - 1 + 2 / 9 / freedom) * np.sqrt(4.5 * freedom)
     return np.asarray(z**2 * ((z > 0) & (between > least**2 * total)))
 
 
 def _lost_signal(evidence: Evidence) -> Floats:
     """A robust fit rejects the pairs after a jump, so a slice lacks them. The χ² of that lack."""
-    weight, signal = evidence.fit.sums.weight, evidence.fit.signal
-    found = weight * (signal / (evidence.fit.weight + 1e-300))
-    expected = np.outer(found.sum(axis=1) / (found.sum() + 1e-300), signal) + 1e-9
-    deviance = 2 * (expected - found + found * np.log(found / expected + 1e-300))
-    # A channel that was merely silent has no rejected pairs to make up for the lack.
-    rejected = evidence.problem.counts - signal
-    lacks = (found < 0.7 * expected) & (expected - found < 2 * rejected)
-    return np.asarray((deviance * lacks).max(axis=0) / evidence.sharing)
+    fit, vector = evidence.fit, evidence.problem.backend.vector
+    signal, for_weight = vector(fit.signal), vector(fit.signal / (fit.weight + 1e-300))
+    rejected, worst = vector(evidence.problem.counts - fit.signal), 0.0
+    slices = [weight * for_weight for weight in fit.sums.weights]
+    sizes = totals(*slices)
+    for found, size in zip(slices, sizes, strict=True):
+        expected = signal * (size / (sum(sizes) + 1e-300)) + 1e-9
+        deviance = 2 * (expected - found + found * np.log(found / expected + 1e-300))
+        # A channel that was merely silent has no rejected pairs to make up for the lack.
+        lacks = (found < 0.7 * expected) & (expected - found < 2 * rejected)
+        worst = np.maximum(worst, deviance * lacks)
+    return np.asarray(worst) / evidence.sharing
 
 
 def _signal_share_varies(evidence: Evidence) -> bool:

@@ -138,11 +138,6 @@ class Evidence:
         return clock_tick(self.excerpt.pairs.select(slice(4096)))
 
     @cached_property
-    def square(self) -> Floats:
-        """Σ w r² of each channel."""
-        return np.asarray(self.fit.sums.square.sum(axis=0))
-
-    @cached_property
     def spread(self) -> float:
         """The standard deviation of a pair of mean weight."""
         return math.sqrt(self.fit.variance / self.problem.mean_weight)
@@ -194,7 +189,7 @@ class Evidence:
     @cached_property
     def variances(self) -> Floats:
         """Σ w r² for each of a channel's pairs."""
-        return np.asarray(self.square / np.maximum(self.fit.signal - 1, 1))
+        return np.asarray(self.fit.square / np.maximum(self.fit.signal - 1, 1))
 
 
 def core_width(residual: Floats) -> float:

@@ -62,7 +62,7 @@ def heavy_tails(evidence: Evidence, blamed: Array, is_explained: bool) -> Findin
     is_broad = squares.sum() > (some.raw[some.without(blamed)] ** 2).sum() / 2
     # What a few wild channels do to their partners stays within the partners' own scatter.
     spoils = rest > _SPOILING / _HEAVY or (rest > 1 and (is_far or is_broad)) or ratio > 4
-    in_group = np.bincount(group, evidence.square) / np.bincount(group, evidence.fit.weight)
+    in_group = np.bincount(group, evidence.fit.square) / np.bincount(group, evidence.fit.weight)
     doubted = spoils & (in_group > (_HEAVY * core) ** 2)[group]
     if blamed.any() and rest <= 1 and not doubted.any() and is_explained:
         return None

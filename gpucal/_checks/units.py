@@ -15,6 +15,7 @@ from gpucal._checks.findings import Finding, worst_first
 from gpucal._checks.statuses import THIN_PAIRS
 from gpucal._data.channels import find_channels
 from gpucal._data.units import UnitMap
+from gpucal._machines.vectors import summed
 from gpucal._solver.problem import reciprocal, sums_by
 
 # χ² beyond what the luckiest of all units or channels reaches.
@@ -43,8 +44,9 @@ def changing_units(evidence: Evidence) -> Finding | None:
     if not levels or not evidence.problem.cuts or evidence.spread < NEGLIGIBLE:
         return None
     members = levels[-1].members
-    weight, pull = (np.array([sums_by(members, row) for row in table]) for table in sums[:2])
-    own = sums_by(members, evidence.square) * reciprocal(sums_by(members, evidence.fit.signal))
+    by_unit = evidence.problem.keys(members)
+    weight, pull = ([by_unit.sums(vector) for vector in sliced] for sliced in sums[:2])
+    own = sums_by(members, evidence.fit.square) * reciprocal(sums_by(members, evidence.fit.signal))
     variance = np.maximum(own, evidence.fit.variance) * evidence.sharing
     surprise = scatter_of_slices(weight, pull, variance, least=_UNIT_MATTERS * evidence.core)
     is_clear = surprise > max(2 * math.log(len(surprise)) + _CLEAR, _ECHO * surprise.max())
@@ -64,7 +66,7 @@ def moved_within_unit(evidence: Evidence) -> Finding | None:
     if not evidence.settings.only:
         return None
     fit, counts = evidence.fit, evidence.problem.counts
-    shift = fit.sums.pull.sum(axis=0) * reciprocal(evidence.fit.weight)
+    shift = np.asarray(summed(fit.sums.pulls)) * reciprocal(evidence.fit.weight)
     # The kept constants have errors of their own, which all channels show alike.
     usual = float(np.median(shift**2 - 0.455 * evidence.own_errors**2)) / 0.455
     chi_square = shift**2 / (evidence.own_errors**2 + max(usual, 0))

@@ -117,7 +117,7 @@ class ChannelCoder:
         _check_count(len(channels))
         changes = {}
         for book, ids in zip(books, used, strict=True):
-            rows = np.searchsorted(channels, ids)
+            rows = np.arange(len(ids)) if len(books) == 1 else np.searchsorted(channels, ids)
             if not np.array_equal(rows, np.flatnonzero(book.used)):
                 changes[book] = np.zeros(len(book.ids), np.uint32)
                 changes[book][book.used] = rows

@@ -156,7 +156,7 @@ class Excerpter:
             return {}
         table = _joined_tables(self._parts)
         drawn = lots(table["row"] // RUN) < self._chance
-        return {name: column[drawn] for name, column in table.items()}
+        return table if drawn.all() else {name: column[drawn] for name, column in table.items()}
 
 
 def _joined_tables(parts: list[dict[str, Array]]) -> dict[str, Array]:
@@ -167,4 +167,5 @@ def _joined_tables(parts: list[dict[str, Array]]) -> dict[str, Array]:
 
 def _joined(name: str, parts: list[Array]) -> Array:
     labels = name in ("ch1", "ch2", "event", "by") and all(p.dtype.kind != "f" for p in parts)
-    return np.concatenate(common_channels(parts) if labels else parts)
+    parts = common_channels(parts) if labels else parts
+    return np.concatenate(parts) if len(parts) > 1 else parts[0]

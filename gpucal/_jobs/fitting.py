@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
 from dataclasses import asdict, replace
 from typing import Any, Literal, NamedTuple
 
@@ -129,8 +128,15 @@ def fit_and_judge(
 
 
 def _status_counts(status: Array) -> dict[str, int]:
-    ok = status == "ok"
-    return dict(Counter({"ok": int(ok.sum())}) + Counter(status[~ok].tolist()))
+    """With "ok" first. There are few kinds, so a comparison for each is the quickest way."""
+    counts, name = {}, "ok"
+    while len(status):
+        others = status != name
+        if count := len(status) - np.count_nonzero(others):
+            counts[name] = int(count)
+        status = status[others]
+        name = str(status[0]) if len(status) else name
+    return counts
 
 
 def _as_stored(settings: Settings) -> dict[str, Any]:

@@ -76,7 +76,9 @@ class Cpu(Machine):
             raise MemoryError from error
         with suppress(OSError):  # a kernel without huge pages
             pages.madvise(mmap.MADV_HUGEPAGE)
-        return _aligned(np.frombuffer(pages), _HUGE_PAGE)[:size]
+        cells = _aligned(np.frombuffer(pages), _HUGE_PAGE)[:size]
+        cells[:: _HUGE_PAGE // 8] = 0  # threads that meet on a fresh page wait long for each other
+        return cells
 
     def clear(self, array: Resident) -> None:
         array.fill(0)

@@ -78,7 +78,7 @@ class Machine(ABC):
         return array
 
     def cells(self, size: int) -> Resident:
-        """Zeros, placed well for a table of sums."""
+        """Zeros, placed well for sums that loops add to."""
         return self.zeros(size)
 
     def vector(self, values: Array, dtype: DTypeLike = np.float64) -> Resident:

@@ -6,7 +6,7 @@ the functions below, and CuPy does the work. Anything else brings it to the host
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -91,6 +91,15 @@ def padded(vector: Vector, size: int) -> Vector:
     longer = zeros_beside(vector, size)
     longer[: len(vector)] = vector
     return longer
+
+
+def summed(vectors: Iterable[Vector]) -> Vector:
+    """Entry by entry."""
+    each = iter(vectors)
+    total = next(each).astype(np.float64)
+    for vector in each:
+        total += vector
+    return total
 
 
 def totals(*vectors: Vector) -> list[float]:

@@ -9,13 +9,16 @@ import numpy as np
 from gpucal._base.hashing import random_signs
 from gpucal._base.types import Array
 from gpucal._machines.vectors import Vector
-from gpucal._solver.linear import Equations, Solution
-from gpucal._solver.problem import Connectivity, Effort, Problem
+from gpucal._solver.linear import Equations, Solution, centring
+from gpucal._solver.problem import Connectivity, Effort, Problem, reciprocal
 
 # So many random pairs a channel link a detector tightly, unless it has a bottleneck.
 SAMPLE_PAIRS_PER_CHANNEL = 12
 # The chance that a bottleneck is missed.
 _MISS = 1e-3
+# A pair with less than this share of the mean weight links nothing; and the linked channels must
+# have this share of the pairs.
+_LEAST_WEIGHT, _MOST = 0.01, 0.9
 # A narrower gap is a bottleneck. A wider one lets a solve end in so many steps.
 _LEAST_GAP, _MOST_STEPS = 0.1, 40
 
@@ -26,20 +29,21 @@ def probe(problem: Problem, weight: Vector | None = None) -> Connectivity | None
     Conjugate gradients start from a random residual. It has about 1/size of its energy in any one
     mode, and a weak mode keeps that until they meet its eigenvalue.
     """
-    linked = np.ones(problem.size, bool)
-    if sample := problem.backend.thinned(SAMPLE_PAIRS_PER_CHANNEL * problem.size):
-        linked, weight = problem.main_part(sample.labels()), sample.totals().weight
-    if weight is None:
+    sample = problem.backend.thinned(SAMPLE_PAIRS_PER_CHANNEL * problem.size)
+    if (weight := sample.totals().weight if sample else weight) is None:
         return None
     held = problem.held_by(sample or problem.backend)
+    linked = problem.main_part(held.backend.labels(_LEAST_WEIGHT * problem.mean_weight))
     held.connectivity, weight = None, weight * linked
+    equations = Equations(held, reciprocal(weight), centring(problem.keys(problem.group), weight))
     residual = np.sqrt(weight) * random_signs(np.arange(problem.size), 0)
     share = _MISS / math.sqrt(problem.size)
-    solution = Equations.of_offsets(held, weight).solve(
+    solution = equations.solve(
         residual, 0.0, Effort(_MOST_STEPS), is_rough=True, reduction=share**2
     )
     is_finished = solution.convergence is not None and solution.convergence.steps < _MOST_STEPS
-    return _shown(solution, linked) if is_finished else None
+    is_most = problem.counts[linked].sum() > _MOST * problem.counts.sum()
+    return _shown(solution, linked) if is_finished and is_most else None
 
 
 def shown_by(solution: Solution, size: int) -> Connectivity | None:

@@ -12,6 +12,7 @@ from gpucal._backends.base import Sums
 from gpucal._backends.mixture import Mixture
 from gpucal._backends.model import Design
 from gpucal._base.types import Array, Floats
+from gpucal._machines.vectors import summed
 from gpucal._solver.linear import Equations, Obstacle
 from gpucal._solver.objective import State
 from gpucal._solver.problem import Problem
@@ -64,7 +65,12 @@ class Fit:
     @cached_property
     def weight(self) -> Floats:
         """Σ w of each channel."""
-        return np.asarray(self.sums.weight.sum(axis=0))
+        return np.asarray(summed(self.sums.weights))
+
+    @cached_property
+    def square(self) -> Floats:
+        """Σ w r² of each channel."""
+        return np.asarray(self.sums.square)
 
     @cached_property
     def signal(self) -> Floats:
@@ -87,4 +93,4 @@ class Fit:
     def variance(self) -> float:
         """Of a residual of unit weight, allowing for what the offsets took up."""
         pairs = float(self.signal.sum()) / 2
-        return float(self.sums.square.sum()) / 2 / max(pairs - self.freedom, pairs / 10, 1)
+        return float(self.square.sum()) / 2 / max(pairs - self.freedom, pairs / 10, 1)

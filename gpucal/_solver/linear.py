@@ -101,7 +101,8 @@ class Equations:
     def _precondition(self, residual: Vector) -> Vector:
         means, channels = residual * self.inverse, slice(self.problem.size)
         if self.factors.solve:
-            means[channels] = self.factors.solve(residual[channels])
+            # The factors would blow up whatever rounding has left of a group's total.
+            means[channels] = self.factors.solve(self.gauge.balanced(residual)[channels])
         elif self.hierarchy and self._has_levels:
             means[channels] = self.hierarchy.precondition(residual[channels])
         for couple in self.couplings:
@@ -175,7 +176,8 @@ class Equations:
             floor = max(_SINGLE_ROUNDING * iteration.is_rounded, reduction)
             seen.restart()
             while effort.left and not seen.is_over(floor) and seen.steps < patience:
-                steps = min(seen.steps_to_take(floor), effort.left, MOST_STEPS)
+                allowed = math.ceil(min(effort.left, MOST_STEPS, patience - seen.steps))
+                steps = min(seen.steps_to_take(floor), allowed)
                 for before, after in pairwise(iteration.advance(steps)):
                     effort.spend(seen.add(before.energy, after))
             correction += iteration.correction

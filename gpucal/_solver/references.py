@@ -8,6 +8,7 @@ import numpy as np
 from gpucal._base.errors import InputError
 from gpucal._base.types import Array, Floats
 from gpucal._data.channels import find_channels
+from gpucal._machines.vectors import Keys
 from gpucal._solver.linear import Equations, Solution
 from gpucal._solver.problem import Problem, reciprocal
 
@@ -41,8 +42,8 @@ class References:
         problem, held = self._problem, self.held
         counted = held | (self._centre & (self.per_group[self.group] == 0))
         change = (values - offsets) * counted
-        means = np.bincount(self.group, change) * reciprocal(np.bincount(self.group, counted))
-        shift = means[self.group]
+        groups = Keys(offsets, self.group)
+        shift = groups.take(groups.sums(change) * reciprocal(groups.sums(counted)))
         strain = (change - shift) * held
         if self.per_group.max() < 2:
             return Solution(np.where(held, values, offsets + shift), 0.0)

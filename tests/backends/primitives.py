@@ -115,6 +115,7 @@ def outputs(backend):
         background=np.interp(CENTRES, [0.0, 3, 50, 51], [0.03, 0.01, 0.01, 0]),
     )
     yield "evaluate for Newton", evaluate(unknowns, plain, 0.3)
+    yield "labels of heavy pairs", backend.labels(1e9)
     yield "product after evaluating", backend.product(offsets)
     full = plain._replace(
         follows_s12=True,

@@ -180,3 +180,14 @@ def test_groups_without_a_reference_are_named():
 def test_bad_settings_are_named(keywords):
     with pytest.raises(gpucal.GpucalError, match=next(iter(keywords))):
         gpucal.calibrate(random_graph().pairs, **keywords)
+
+
+@pytest.mark.parametrize("tol", [1e-4, 1e-8, 1e-10])
+def test_a_long_chain_meets_any_tolerance(tol):
+    random = np.random.default_rng(0)
+    link = random.integers(1999, size=200_000)
+    apart = random.normal(0, 1, 1999)[link] + random.normal(0, 0.35, len(link))
+    result = gpucal.calibrate(gpucal.Pairs(link + 1, link, apart, 0 * apart), tol=tol)
+    exact = np.r_[0, np.cumsum(np.bincount(link, apart) / np.bincount(link))]
+    assert result.converged
+    np.testing.assert_allclose(result.offsets, exact - exact.mean(), rtol=0, atol=tol)

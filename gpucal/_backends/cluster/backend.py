@@ -147,8 +147,8 @@ class ClusterBackend(Backend):
     def scatter(self, unknowns: Floats) -> Floats:
         return cast(Floats, self._sum("scatter", unknowns))
 
-    def labels(self) -> Array:
-        parts, size = self._each("labels"), len(self.outline.channels)
+    def labels(self, least_weight: float = 0.0) -> Array:
+        parts, size = self._each("labels", least_weight), len(self.outline.channels)
         return link_labels(size, np.tile(np.arange(size), len(parts)), np.concatenate(parts))
 
     def links(self, most: int | None = None) -> Links | None:
@@ -173,9 +173,11 @@ class ClusterBackend(Backend):
 
 
 def _added(parts: list[Any]) -> Any:
-    """The sum of arrays, or of named tuples field by field."""
+    """The sum of arrays, or of lists and named tuples entry by entry."""
     if isinstance(parts[0], tuple):
         return type(parts[0])(*(_added([*field]) for field in zip(*parts, strict=True)))
+    if isinstance(parts[0], list):
+        return [_added([*entry]) for entry in zip(*parts, strict=True)]
     # A worker in this process may answer with a vector on its GPU.
     return reduce(add, (np.asarray(v) if isinstance(v, DeviceVector) else v for v in parts))
 

@@ -45,6 +45,8 @@ _WORTH_MERGING = 1 << 15
 _THINNING_GAIN = 6
 # With more channels, a table of doubles outgrows a core's cache.
 _MANY_CHANNELS = 1 << 14
+# A product of offsets alone is so many times as quick as other passes, so it repays fewer copies.
+_LIGHT_PASS = 4
 
 
 class CompiledBackend(Backend):
@@ -197,8 +199,8 @@ class CompiledBackend(Backend):
             weights[weights > 0] = pick(self._given, rows[weights > 0])
         return weights
 
-    def labels(self) -> Array:
-        return graph.labels(self._machine, self._graph())
+    def labels(self, least_weight: float = 0.0) -> Array:
+        return graph.labels(self._machine, self._graph(), least_weight)
 
     def links(self, most: int | None = None) -> Links | None:
         most = self._pairs.rows if most is None else most
@@ -260,15 +262,17 @@ class CompiledBackend(Backend):
     def sweep(self, unknowns: Vector, cuts: Sequence[int] = ()) -> Sums:
         machine, rows, channels = self._machine, self._pairs.rows, self._pairs.channels
         ends = [0, *(min(max(cut - self._first_row, 0), rows) for cut in cuts), rows]
-        table, misfit = self._table(4, unknowns[:channels]), machine.zeros(1)
+        table = self._pairs.table(4, machine.copies(4 * channels, rows // (len(ends) - 1)))
+        table.fill(unknowns[:channels])
+        out, misfit = self.vector(machine.cells((2 * len(ends) - 1) * channels)), machine.zeros(1)
         shared = {"model": self._model_at(unknowns, self._weight), "table": table.record}
-        out = machine.zeros(3 * channels * (len(ends) - 1))
         for number, (begin, end) in enumerate(pairwise(ends)):
             if begin < end:
                 machine.run("Sweep", end - begin, **shared, begin=begin, end=end, misfit=misfit)
-                table.collector(out, start=3 * channels * number, count=3)()
-        weight, square, pull = np.asarray(out).reshape(-1, 3, channels).swapaxes(0, 1)
-        return Sums(weight, pull, square, float(machine.get(misfit)[0]))
+            # The squares stay in the table until the last slice.
+            table.collector(out, 2 * channels * number, count=2 + (number == len(cuts)))()
+        *sliced, square = (out[start : start + channels] for start in range(0, len(out), channels))
+        return Sums(sliced[0::2], sliced[1::2], square, float(machine.get(misfit)[0]))
 
     def sums_by(self, unknowns: Vector, nodes: Array, atoms: Curve, stride: int = 1) -> Floats:
         machine, pairs = self._machine, self._pairs
@@ -377,6 +381,8 @@ class CompiledBackend(Backend):
     def begin(self, system: System, residual: Vector) -> Iteration:
         channels = self._pairs.channels
         is_single = system.may_round and _MANY_CHANNELS < channels == len(residual)
-        table = self._pairs.table(1 if is_single and self._merged is None else 2)
+        width = 1 if is_single and self._merged is None else 2
+        work = self._pairs.rows // (_LIGHT_PASS if channels == len(residual) else 1)
+        table = self._pairs.table(width, self._machine.copies(channels * width, work))
         multiply = partial(self._projection, Load.PRODUCT, table)
         return CompiledIteration(self._machine, system, residual, table, multiply)

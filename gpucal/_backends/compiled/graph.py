@@ -16,10 +16,17 @@ _BIRTHDAYS = 4096
 _FEW_CHANNELS = 300
 
 
-def labels(machine: Machine, pairs: Record) -> Array:
+def labels(machine: Machine, pairs: Record, least_weight: float) -> Array:
     parents = machine.vector(np.arange(pairs.struct.channels), np.uint32)
     unions = machine.zeros(1, np.uint64)
-    machine.run("Unite", pairs.struct.rows, pairs=pairs, parents=parents, unions=unions)
+    machine.run(
+        "Unite",
+        pairs.struct.rows,
+        pairs=pairs,
+        least_weight=least_weight,
+        parents=parents,
+        unions=unions,
+    )
     found = machine.get(parents).astype(np.int32)
     while ((roots := found[found]) != found).any():
         found = roots

@@ -30,10 +30,11 @@ class CompiledIteration:
         self.is_rounded = table.width == 1
         size, gauge = len(residual), system.gauge
         groups = gauge.groups.count if gauge else 1
-        self._residual = as_vector(machine, residual).copy()
-        self._mean, self._direction, self._product, self.correction = (
-            as_vector(machine, machine.zeros(size)) for _ in range(4)
+        block = as_vector(machine, machine.cells(5 * size))
+        self._residual, self._mean, self._direction, self._product, self.correction = (
+            block[start : start + size] for start in range(0, 5 * size, size)
         )
+        self._residual[:] = residual
         self._norms = machine.zeros(_RING * len(Norms._fields) + 1)
         vectors = {
             "inverse": None if callable(system.inverse) else system.inverse,

@@ -153,9 +153,7 @@ class ChangeSearch:
         lack, usual = np.zeros(count), weight.sum(axis=1, keepdims=True) / weight[-1].sum()
         for width in 2 ** np.arange(int(np.log2(len(starts)))):
             hop = max(width // 2, 1)
-            pulls, shares, usuals = (
-                t[width::hop] - t[:-width:hop] for t in (pull, share, usual)
-            )
+            pulls, shares, usuals = (t[width::hop] - t[:-width:hop] for t in (pull, share, usual))
             best = np.maximum(best, chi_square(pulls, shares).max(axis=0) / price[0])
             if noise.mixture:
                 lack = np.maximum(lack, (usuals - 2 * shares).max(axis=0))

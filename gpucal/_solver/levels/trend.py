@@ -91,7 +91,7 @@ class Trend:
         )
         estimates = self.amplitudes + beyond / variance
         by_pairs, by_levels = (np.einsum("gkk->gk", each) for each in (measured, allowed))
-        spread = self._spreads(estimates, by_pairs + by_levels)
+        spread = self._spreads(estimates, by_pairs, by_levels)
         amplitudes = spread * _solved(measured + allowed + _diagonal(spread), estimates)
         follows = _times(measured, _solved(measured + allowed, amplitudes - self.amplitudes))
 
@@ -99,15 +99,17 @@ class Trend:
         wide, narrow = (1 / (1 / by_pairs + 1 / (by_levels + v)) for v in (spread + left_out, 0))
         return replace(self, amplitudes=amplitudes, variances=wide - narrow), self.offsets(follows)
 
-    def _spreads(self, estimates: Floats, noise: Floats) -> Floats:
-        bands, spread = np.searchsorted(_BANDS, np.arange(noise.shape[1]), "right"), 0 * noise
+    def _spreads(self, estimates: Floats, by_pairs: Floats, by_levels: Floats) -> Floats:
+        noise, spread = by_pairs + by_levels, np.zeros(estimates.shape)
+        bands = np.searchsorted(_BANDS, np.arange(noise.shape[1]), "right")
         for band in (self.exists & (bands == number) for number in np.unique(bands)):
             found = fit_population(estimates[band], noise[band])
-            # A trend must be evident, since chance in so few modes would spoil a flat detector.
-            chance = 2 * np.sqrt(2 / np.sum(noise[band] ** -2.0))
-            spread[band] = max(found.variance - chance, 0) + found.excess(
-                estimates[band], noise[band]
-            )
+            # Where the pairs hardly measure a mode, a trend must be evident, since chance would
+            # spoil a flat detector. Where they measure it well, doubt costs nothing.
+            chance = 2 * np.sqrt(2 / np.sum(by_pairs[band] ** -2.0))
+            doubt = 2 * found.error * (by_levels[band] / noise[band]) ** 2
+            excess = found.excess(estimates[band], noise[band])
+            spread[band] = np.maximum(found.variance + doubt - chance, 0) + excess
         return spread
 
 
@@ -131,6 +133,7 @@ def _smoothest(laplacian: Any, degree: Floats) -> Floats:
 
     count, scale = min(_BANDS[-1], len(degree) // _CHANNELS_A_MODE), diags_array(degree**-0.5)
     matrix = (scale @ laplacian @ scale).tocsc()
+    start = np.random.default_rng(0).standard_normal(len(degree))
     if len(degree) <= _DENSE:
         values, vectors = eigh(matrix.toarray(), subset_by_index=(0, count))
     else:
@@ -139,8 +142,8 @@ def _smoothest(laplacian: Any, degree: Floats) -> Floats:
             shifted.tocsc(), "MMD_AT_PLUS_A", options={"SymmetricMode": True}, diag_pivot_thresh=0
         )
         inverse = LinearOperator(matrix.shape, factors.solve, dtype=np.float64)
-        start = np.random.default_rng(0).standard_normal(len(degree))
         values, vectors = eigsh(matrix, count + 1, sigma=-1e-9, OPinv=inverse, v0=start, tol=1e-4)
+    vectors *= np.sign(start @ vectors)  # or rounding would choose the signs
     modes = np.asarray(scale @ vectors[:, np.argsort(values)[1:]]).T
     extent = (modes**2).sum(axis=1) ** 2 / (modes**4).sum(axis=1)
     return np.asarray(modes[extent > _LEAST_EXTENT * len(degree)])

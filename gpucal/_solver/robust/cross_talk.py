@@ -75,10 +75,13 @@ def find_cross_talk(objective: Objective, state: State) -> Noise | None:
     knots = np.linspace(0, 5, 21)
     density = np.exp(-(knots**2) / 2) / (math.sqrt(2 * math.pi) * spread) * (knots < 5)
     odds = spiked / (counts[talks] - spiked + 0.5) * (1 + noise.odds)
+    is_quiet = ~np.isin(np.arange(objective.problem.size), np.r_[first, second])
     return replace(
         noise,
         cross_talk=Links(first, second, odds),
         spike=Curve(spread * knots, density),
+        # The channels' own odds may have stood in for the spikes.
+        own_odds=noise.own_odds._replace(values=noise.own_odds.values * is_quiet),
         own_variance=noise.own_variance._replace(values=np.maximum(noise.own_variance.values, 0.0)),
     )
 

@@ -90,7 +90,7 @@ def _small_sample(objective: Objective) -> PackedPairs:
     return some if len(some) > _SAMPLE_PAIRS / 2 else sample
 
 
-def lower_rungs(objective: Objective, state: State, factor: float | None) -> list[State]:
+def lower_rungs(objective: Objective, state: State, factor: float | None = None) -> list[State]:
     """Below an evaluated state, each half as wide as the last: down to this factor on its width,
     or else as far as seems worth it."""
     assert state.noise

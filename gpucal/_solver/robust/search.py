@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -32,7 +31,6 @@ _FEW_CHANNELS = 0.01
 # Higher odds only show that the fit is lost, and would hide the peak from a search.
 _MOST_SEARCH_ODDS = 4.0
 _MOSTLY_SIGNAL = 0.65
-_COST_OF_A_SPIKE = 3.0
 # Below this many pairs for each offset, residuals say little about the noise.
 _REDUNDANT = 3
 
@@ -48,8 +46,8 @@ class RobustSearch:
         state = settle(objective, state, Stage.WIDTH)
         state = self._learner.with_sharing(state)
         is_redundant = problem.census.pairs > _REDUNDANT * state.freedom(problem)
-        if is_redundant:
-            state = self._better(state, self._narrower)
+        if is_redundant and not is_clear(objective, state):
+            state = self._better(state, self._from_ladder(state))
         state = with_likelier_background(objective, state)
         # Channels get widths of their own only now, since a lost one would widen to its background.
         ties, state = self._placed(state)
@@ -57,7 +55,9 @@ class RobustSearch:
         state = widened(objective, state, doubtful & (ties.shifts == 0), usual)
         state = placed = settle(objective, self._learner.smoothed(state))
         if is_redundant:
-            state = self._better(state, self._with_cross_talk)
+            state = self._better(state, self._from_links(state))
+            # A spike has been shown to be one already.
+            state = self._better(state, self._with_cross_talk(state), is_evident=True)
         state = self._learner.revised(state)
         if state.unknowns is placed.unknowns and not ties.shifts.any():
             if state.prior and state.prior.held_ridge is not None:
@@ -80,12 +80,10 @@ class RobustSearch:
         odds = min(state.noise.odds, _MOST_SEARCH_ODDS)
         return find_ties(self._objective, state, parts=parts, odds=odds, doubtful=doubtful)
 
-    def _better(self, state: State, propose: Callable[[State], State | None]) -> State:
-        """The proposal, if it is clearly better."""
-        if (proposal := propose(state)) is None:
-            return self._evaluated(state)
-        is_better = _cost(proposal) < _cost(state) - margin(self._objective, state)
-        return self._evaluated(proposal if is_better else state)
+    def _better(self, state: State, other: State | None, *, is_evident: bool = False) -> State:
+        """The other state, if it is clearly better; or else not clearly worse, if it is evident."""
+        needed = margin(self._objective, state) * (-1 if is_evident else 1)
+        return self._evaluated(other if other and other.cost < state.cost - needed else state)
 
     def _evaluated(self, state: State) -> State:
         """With the back end's weights, which a proposal may have changed."""
@@ -93,22 +91,33 @@ class RobustSearch:
             return state
         return replace(state, gradient=self._objective.gradient(state))
 
-    def _narrower(self, state: State) -> State | None:
+    def _from_ladder(self, state: State) -> State | None:
         """What looks like the peak may be a peaked background, with the signal on top of it."""
-        objective = self._objective
-        sample = objective.problem.repeated_links
-        residual = residuals(sample, objective.design(state), np.asarray(state.unknowns))
-        factor = (
-            narrowing_factor(sample, residual, state.mixture.on_host()) if len(sample) else None
+        rungs = (
+            rung
+            for rung in lower_rungs(self._objective, state)
+            if stands_out(self._objective, rung)
         )
-        if not factor and is_clear(objective, state):
+        best = min(rungs, key=lambda rung: rung.cost, default=None)
+        return best and self._settled(best, Stage.WIDTH, state)
+
+    def _from_links(self, state: State) -> State | None:
+        """Likewise, where the pairs of single links agree more closely than the widths allow."""
+        objective, sample = self._objective, self._problem.repeated_links
+        if not len(sample):
             return None
-        rungs = lower_rungs(objective, state, factor)
-        starts = sorted((rung for rung in rungs if stands_out(objective, rung)), key=_cost)[:1]
-        if factor and rungs:  # small steps may not have found the peak that the links show
-            starts.append(_moved(rungs[-1], self._ties(self._evaluated(rungs[-1])).shifts))
-        settled = [settle(objective, start, Stage.WIDTH, rival=state) for start in starts]
-        return min((one for one in settled if stands_out(objective, one)), key=_cost, default=None)
+        residual = residuals(sample, objective.design(state), np.asarray(state.unknowns))
+        factor = narrowing_factor(sample, residual, state.mixture.on_host())
+        if not factor or not (rungs := lower_rungs(objective, state, factor)):
+            return None
+        narrow = self._settled(
+            _moved(rungs[-1], self._ties(rungs[-1]).shifts), Stage.OWN_WIDTHS, state
+        )
+        return narrow if narrow and narrow.variance < state.variance / 2 else None
+
+    def _settled(self, state: State, stage: Stage, rival: State) -> State | None:
+        state = settle(self._objective, state, stage, rival)
+        return state if stands_out(self._objective, state) else None
 
     def _with_cross_talk(self, state: State) -> State | None:
         noise = find_cross_talk(self._objective, state)
@@ -148,11 +157,6 @@ class RobustSearch:
             if prior.held_ridge is not None or ties.shifts.any():
                 return ties
         return self._search(state, parts, doubtful)
-
-
-def _cost(state: State) -> float:
-    talk = state.noise and state.noise.cross_talk
-    return state.cost + (_COST_OF_A_SPIKE * len(talk.first) if talk else 0)
 
 
 def _moved(state: State, shifts: Floats) -> State:

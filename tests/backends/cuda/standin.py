@@ -26,18 +26,8 @@ from gpucal._machines.layouts import NUMBERS, layout
 
 DEVICE_NAME = "CPU emulation of the kernels"
 UFUNCS = (
-    *(
-        "add",
-        "subtract",
-        "multiply",
-        "divide",
-        "negative",
-        "absolute",
-        "power",
-        "sqrt",
-        "exp",
-        "log",
-    ),
+    *("add", "subtract", "multiply", "divide", "negative", "absolute"),
+    *("power", "sqrt", "cbrt", "exp", "log"),
     *("maximum", "minimum", "greater", "less", "less_equal", "equal"),
     *("bitwise_and", "bitwise_or", "invert"),
 )
