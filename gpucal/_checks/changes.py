@@ -100,7 +100,7 @@ def _lost_signal(evidence: Evidence) -> Floats:
         # A channel that was merely silent has no rejected pairs to make up for the lack.
         lacks = (found < 0.7 * expected) & (expected - found < 2 * rejected)
         worst = np.maximum(worst, deviance * lacks)
-    return np.asarray(worst) / evidence.sharing
+    return np.asarray(worst / evidence.sharing)
 
 
 def _signal_share_varies(evidence: Evidence) -> bool:

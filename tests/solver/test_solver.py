@@ -187,7 +187,7 @@ def test_a_long_chain_meets_any_tolerance(tol):
     random = np.random.default_rng(0)
     link = random.integers(1999, size=200_000)
     apart = random.normal(0, 1, 1999)[link] + random.normal(0, 0.35, len(link))
-    result = gpucal.calibrate(gpucal.Pairs(link + 1, link, apart, 0 * apart), tol=tol)
+    result = gpucal.calibrate(gpucal.Pairs(link + 1, link, apart, 0 * apart, 0), tol=tol)
     exact = np.r_[0, np.cumsum(np.bincount(link, apart) / np.bincount(link))]
     assert result.converged
     np.testing.assert_allclose(result.offsets, exact - exact.mean(), rtol=0, atol=tol)

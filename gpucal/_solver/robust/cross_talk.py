@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +20,14 @@ _LEAST_PAIRS = 5
 _CLEAR, _PROBABLE = 14.0, 5.0
 
 
-def find_cross_talk(objective: Objective, state: State) -> Noise | None:
+class CrossTalk(NamedTuple):
+    noise: Noise
+    # Whether some link has a far wider peak besides; and what the links gain by being chosen.
+    is_evident: bool
+    price: float
+
+
+def find_cross_talk(objective: Objective, state: State) -> CrossTalk | None:
     """The noise with cross-talk on the links that have a spike which is not their signal.
 
     A spike is not the signal if the fit expects that elsewhere, if it is far narrower than the
@@ -76,7 +84,7 @@ def find_cross_talk(objective: Objective, state: State) -> Noise | None:
     density = np.exp(-(knots**2) / 2) / (math.sqrt(2 * math.pi) * spread) * (knots < 5)
     odds = spiked / (counts[talks] - spiked + 0.5) * (1 + noise.odds)
     is_quiet = ~np.isin(np.arange(objective.problem.size), np.r_[first, second])
-    return replace(
+    with_spikes = replace(
         noise,
         cross_talk=Links(first, second, odds),
         spike=Curve(spread * knots, density),
@@ -84,6 +92,8 @@ def find_cross_talk(objective: Objective, state: State) -> Noise | None:
         own_odds=noise.own_odds._replace(values=noise.own_odds.values * is_quiet),
         own_variance=noise.own_variance._replace(values=np.maximum(noise.own_variance.values, 0.0)),
     )
+    is_evident = bool(spread < noise.width / 2 and has_another[talks].any())
+    return CrossTalk(with_spikes, is_evident, _PROBABLE * sharing.factor * len(first))
 
 
 def _follows(raw: Floats, expected: Floats, link: Array, links: int) -> Array:

@@ -56,8 +56,7 @@ class RobustSearch:
         state = placed = settle(objective, self._learner.smoothed(state))
         if is_redundant:
             state = self._better(state, self._from_links(state))
-            # A spike has been shown to be one already.
-            state = self._better(state, self._with_cross_talk(state), is_evident=True)
+            state = self._with_cross_talk(state)
         state = self._learner.revised(state)
         if state.unknowns is placed.unknowns and not ties.shifts.any():
             if state.prior and state.prior.held_ridge is not None:
@@ -80,9 +79,9 @@ class RobustSearch:
         odds = min(state.noise.odds, _MOST_SEARCH_ODDS)
         return find_ties(self._objective, state, parts=parts, odds=odds, doubtful=doubtful)
 
-    def _better(self, state: State, other: State | None, *, is_evident: bool = False) -> State:
-        """The other state, if it is clearly better; or else not clearly worse, if it is evident."""
-        needed = margin(self._objective, state) * (-1 if is_evident else 1)
+    def _better(self, state: State, other: State | None, price: float = 0.0) -> State:
+        """The other state, if it is clearly better at that price."""
+        needed = margin(self._objective, state) + price
         return self._evaluated(other if other and other.cost < state.cost - needed else state)
 
     def _evaluated(self, state: State) -> State:
@@ -119,13 +118,16 @@ class RobustSearch:
         state = settle(self._objective, state, stage, rival)
         return state if stands_out(self._objective, state) else None
 
-    def _with_cross_talk(self, state: State) -> State | None:
-        noise = find_cross_talk(self._objective, state)
-        if noise is None:
-            return None
-        state = replace(state, noise=noise)
-        state = replace(state, gradient=self._objective.gradient(state))
-        return settle(self._objective, _moved(state, self._ties(state).shifts))
+    def _with_cross_talk(self, state: State) -> State:
+        found = find_cross_talk(self._objective, state)
+        if found is None:
+            return state
+        other = replace(state, noise=found.noise)
+        other = replace(other, gradient=self._objective.gradient(other))
+        other = settle(self._objective, _moved(other, self._ties(other).shifts))
+        # The likelihood cannot tell which of a link's two peaks is signal, but their widths can.
+        price = -2 * margin(self._objective, state) if found.is_evident else found.price
+        return self._better(state, other, price)
 
     def _placed(self, state: State) -> tuple[Ties, State]:
         assert state.gradient
