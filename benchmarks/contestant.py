@@ -38,6 +38,8 @@ def _solver(name, table, keywords):
     if name == "gpucal":
         import gpucal
 
+        if "by" in keywords:
+            return lambda: gpucal.calibrate(table, **keywords).offsets
         return lambda: gpucal.calibrate(gpucal.Pairs(**table), **keywords).offsets
     import baselines
 

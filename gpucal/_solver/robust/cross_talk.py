@@ -15,15 +15,15 @@ from gpucal._solver.problem import sums_by
 from gpucal._solver.robust.noise import Noise
 from gpucal._solver.robust.peaks import SIDEBANDS, candidates_of, find_peaks, is_peak, surprise
 
-_LEAST_PAIRS = 5
+_LEAST_PAIRS, _STEPS = 5, 20
 # In ln(likelihood): for some link to show a spike, and for the others to count once one has.
 _CLEAR, _PROBABLE = 14.0, 5.0
 
 
 class CrossTalk(NamedTuple):
     noise: Noise
-    # Whether some link has a far wider peak besides; and what the links gain by being chosen.
-    is_evident: bool
+    # In units of F: how far the spikes stand out, and what the links gain by being chosen.
+    evidence: float
     price: float
 
 
@@ -66,7 +66,7 @@ def find_cross_talk(objective: Objective, state: State) -> CrossTalk | None:
         spike *= (expected > 2 * width + reach) | (reach < width / 2) | has_another
         if (total := float(spike[spike > _CLEAR].sum())) > best[0]:
             best = total, reach, spike > _PROBABLE
-    _, reach, talks = best
+    evidence, reach, talks = best
     if not talks.any():
         return None
     inside = np.abs(raw) < 1.5 * reach
@@ -76,7 +76,7 @@ def find_cross_talk(objective: Objective, state: State) -> CrossTalk | None:
     # Spikes that all share one channel are rather that channel's second peak.
     if not talks.any() or np.bincount(np.r_[first, second]).max() == len(first) > 2:
         return None
-    spread = max(math.sqrt(np.mean(raw[inside & talks[link]] ** 2)), narrowest / 2)
+    spread = max(_spread(raw[talks[link]], 3 * reach), narrowest / 2)
     # What lies under the spike is judged from just beside it.
     spiked, around = (np.bincount(link, np.abs(raw) < n * reach)[talks] for n in (1.5, 3))
     spiked = np.maximum(2 * spiked - around, spiked / 2)
@@ -92,8 +92,19 @@ def find_cross_talk(objective: Objective, state: State) -> CrossTalk | None:
         own_odds=noise.own_odds._replace(values=noise.own_odds.values * is_quiet),
         own_variance=noise.own_variance._replace(values=np.maximum(noise.own_variance.values, 0.0)),
     )
-    is_evident = bool(spread < noise.width / 2 and has_another[talks].any())
-    return CrossTalk(with_spikes, is_evident, _PROBABLE * sharing.factor * len(first))
+    price = _PROBABLE * len(first)
+    return CrossTalk(with_spikes, evidence * sharing.factor, price * sharing.factor)
+
+
+def _spread(raw: Floats, reach: float) -> float:
+    """Of a Gaussian at zero, over a background that is flat within reach."""
+    squares = raw[np.abs(raw) < reach] ** 2
+    variance, share = reach**2 / 25, 0.5
+    for _ in range(_STEPS):
+        spike = share * np.exp(-squares / (2 * variance)) / math.sqrt(2 * math.pi * variance)
+        weights = spike / (spike + (1 - share) / (2 * reach) + 1e-300) + 1e-300
+        variance, share = np.average(squares, weights=weights) + 1e-300, weights.mean()
+    return math.sqrt(variance)
 
 
 def _follows(raw: Floats, expected: Floats, link: Array, links: int) -> Array:

@@ -125,9 +125,9 @@ class RobustSearch:
         other = replace(state, noise=found.noise)
         other = replace(other, gradient=self._objective.gradient(other))
         other = settle(self._objective, _moved(other, self._ties(other).shifts))
-        # The likelihood cannot tell which of a link's two peaks is signal, but their widths can.
-        price = -2 * margin(self._objective, state) if found.is_evident else found.price
-        return self._better(state, other, price)
+        # The channels' own odds may mimic a spike, so an evident one need only be no worse.
+        chance = margin(self._objective, state)
+        return self._better(state, other, -2 * chance if found.evidence > chance else found.price)
 
     def _placed(self, state: State) -> tuple[Ties, State]:
         assert state.gradient
