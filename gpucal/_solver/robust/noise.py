@@ -180,7 +180,8 @@ class Noise:
         level = signal_densities(squares, self.shares).sum(axis=0) * np.maximum(
             pairs / signal - 1, 0
         )
-        factor, shares = 1.0, self.shares
+        # A tail that died under a wider core could not grow again from nothing.
+        factor, shares = 1.0, np.r_[self.shares[0], np.maximum(self.shares, _FIRST_SHARES)[1:]]
         for _ in range(_STEPS):
             parts = signal_densities(squares / factor, shares) / math.sqrt(factor)
             parts *= pairs / (parts.sum(axis=0) + level)
