@@ -136,7 +136,7 @@ LOOP void run(const Evaluate& args, Worker& worker) {
         for (int k = 0; k < size; ++k) widest[k] = worker.exp(z2[k] * (-1.0f / 32));
 
         alignas(64) float signal[MOST], u1[MOST], u2[MOST], stray[MOST], expected[MOST];
-        alignas(64) float likelihood[MOST], costs[MOST];
+        alignas(64) float likelihood[MOST], costs[MOST], outlying[MOST];
         look_ahead(2);
         for (int k = 0; k < size; ++k) {
             // Each Gaussian is the fourth power of the next wider one.
@@ -152,7 +152,7 @@ LOOP void run(const Evaluate& args, Worker& worker) {
             u1[k] = (core + tail / 4 + far / 16) * as_signal;
             u2[k] = (core + tail / 16 + far / 256) * as_signal;
             stray[k] = background * per_total, expected[k] = odds * per_odds;
-            likelihood[k] = total * per_odds;
+            likelihood[k] = total * per_odds, outlying[k] = (background + far) * per_total;
         }
         look_ahead(3);
         for (int k = 0; k < size; ++k) costs[k] = -given[k] * worker.log(likelihood[k]);
@@ -188,7 +188,7 @@ LOOP void run(const Evaluate& args, Worker& worker) {
                 by_pull[k][0] = g, by_pull[k][1] = g * signal[k];
                 by_pull[k][2] = g * (signal[k] * z2[k]), by_pull[k][3] = freedom[k];
                 by_raw[k][0] = g, by_raw[k][1] = distance > SIDEBAND / 2 ? g : 0.0f;
-                by_raw[k][2] = distance > SIDEBAND ? g * stray[k] : 0.0f;
+                by_raw[k][2] = distance > SIDEBAND ? g * outlying[k] : 0.0f;
                 by_raw[k][3] = g * expected[k];
             }
             ONE_BY_ONE(k, size) {

@@ -58,7 +58,8 @@ class Histograms(NamedTuple):
     squares: Floats
     freedom: Floats
     # By |t1 − t2| / width, Σ g: of all pairs, of those in the sidebands of a peak half as wide,
-    # and of the background in the sidebands.
+    # and of the background in the sidebands. The widest tail counts as background there, or it
+    # would keep whatever background it has once taken.
     differences: Floats
     outer: Floats
     sideband: Floats

@@ -168,12 +168,13 @@ class NumpyBackend(Backend):
         histograms = np.zeros((len(Histograms._fields), BINS))
         if not newton:
             raw, distance = mixture.differences(pairs), residual / mixture.width
+            outlying = stray + given * found.parts[-1]
             by_pull, by_raw = bins_of(np.sqrt(z2)), bins_of(raw)
             histograms[:8] = [
                 *(_add_up(by_pull, v, BINS) for v in (given, signal, signal * z2, freedom)),
                 _add_up(by_raw, given, BINS),
                 _add_up(by_raw, given * (np.abs(distance) > SIDEBAND / 2), BINS),
-                _add_up(by_raw, stray * (np.abs(distance) > SIDEBAND), BINS),
+                _add_up(by_raw, outlying * (np.abs(distance) > SIDEBAND), BINS),
                 _add_up(bins_of(raw - distance), expected, BINS),
             ]
         if not newton and mixture.by_charge:
