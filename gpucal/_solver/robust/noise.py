@@ -33,9 +33,9 @@ from gpucal._solver.problem import sums_by
 from gpucal._solver.robust.background import fit_background, hat_sums
 
 _FIRST_SHARES, _LEAST_SHARE = np.array([0.97, 0.02, 0.01]), 1e-4
-# Each step takes this much from the tails, and their error too, so that they last only where the
-# data need them.
-_TAIL_DECAY = np.array([1.0, 0.95, 0.95])
+# Each step takes this much from the tails, and their error too. They would otherwise stand in for
+# channels' own widths.
+_TAIL_DECAY = np.array([1.0, 0.98, 0.98])
 _STEPS = 20
 # In ln(likelihood).
 _CLEARLY_LIKELIER = 10.0
