@@ -6,7 +6,6 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
-from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 from typing import TypeVar
@@ -21,14 +20,12 @@ T = TypeVar("T")
 _LIMIT_VARIABLES = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK")
 # Waking a thread costs about as much as a pass over this many pairs.
 _ROWS_PER_THREAD = 50_000
-_ALLOWED = ContextVar("threads", default=0)
 
 
 def thread_count() -> int:
     """The tightest of CPU affinity, the container's quota and the usual thread variables."""
     has_affinity = hasattr(os, "sched_getaffinity")
     limits = [len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1]
-    limits.append(_ALLOWED.get())
     for name in _LIMIT_VARIABLES:
         with suppress(ValueError):
             limits.append(int(os.environ.get(name, "").split(",")[0]))
@@ -79,23 +76,6 @@ def map_ahead(work: Callable[[S], T], items: Iterable[S]) -> Iterator[T]:
                 yield coming.popleft().result()
         while coming:
             yield coming.popleft().result()
-
-
-def alongside(main: Callable[[], T], side: Callable[[], S]) -> tuple[T, S]:
-    """Run a job too fine-grained to share out on one thread, and the main one on the rest."""
-    threads = thread_count()
-    if threads == 1:
-        return main(), side()
-    future = _pool(os.getpid()).submit(_limited, side, 1)
-    return _limited(main, threads - 1), future.result()
-
-
-def _limited(job: Callable[[], T], threads: int) -> T:
-    token = _ALLOWED.set(threads)
-    try:
-        return job()
-    finally:
-        _ALLOWED.reset(token)
 
 
 @cache
