@@ -61,7 +61,7 @@ class Norms(NamedTuple):
 class Iteration(Protocol):
     """The vectors of a running solve, kept where the pairs are."""
 
-    # The sum of all steps.
+    # The sum of all steps. It lasts until the back end begins another solve.
     correction: Vector
     # Whether its products have single precision.
     is_rounded: bool

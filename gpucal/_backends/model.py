@@ -26,6 +26,9 @@ class Curve(NamedTuple):
     values: Floats
 
     def at(self, x: Array) -> Floats:
+        if x.dtype.kind in "iu" and x.size and x.min() >= 0 and x.max() < x.size // 4:
+            # Charges are often small counts, and a table is quicker than a search.
+            return np.asarray(self.at(np.arange(int(x.max()) + 1.0))[x])
         return np.asarray(np.interp(np.fmax(x, self.knots[0]), self.knots, self.values))
 
 

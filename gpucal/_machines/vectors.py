@@ -7,6 +7,7 @@ the functions below, and CuPy does the work. Anything else brings it to the host
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -146,9 +147,16 @@ class Keys:
             sums = zeros_beside(self.keys, self.count)
             _on_gpu(gpu, import_cupy().add.at, sums, self.keys, values)
             return sums
-        if self.count == 1:
-            return np.sum(values, keepdims=True, dtype=np.float64)
-        return np.bincount(self.keys, values, self.count).astype(np.float64, copy=False)
+        keys, starts = self.on_host, self._run_starts
+        if starts is not None:
+            keys, values = keys[starts], np.add.reduceat(values, starts, dtype=np.float64)
+        return np.bincount(keys, values, self.count).astype(np.float64, copy=False)
+
+    @cached_property
+    def _run_starts(self) -> Array | None:
+        """Of runs of equal keys, if they are long: a CPU sums those several times as fast."""
+        starts = np.flatnonzero(np.r_[True, self.on_host[1:] != self.on_host[:-1]])
+        return starts if 16 * len(starts) < len(self.on_host) else None
 
     def take(self, values: Vector) -> Vector:
         """For each entry, the value of its key."""

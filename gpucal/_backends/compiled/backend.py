@@ -42,7 +42,7 @@ _MERGING_GAIN = 8
 # Below this many pairs, a pass costs less than the calls that would spare it.
 _WORTH_MERGING = 1 << 15
 # Probing a sample takes about as many passes as it saves, so it must be this much smaller.
-_THINNING_GAIN = 6
+_THINNING_GAIN = 4
 # With more channels, a table of doubles outgrows a core's cache.
 _MANY_CHANNELS = 1 << 14
 # A product of offsets alone is so many times as quick as other passes, so it repays fewer copies.
@@ -385,4 +385,5 @@ class CompiledBackend(Backend):
         work = self._pairs.rows // (_LIGHT_PASS if channels == len(residual) else 1)
         table = self._pairs.table(width, self._machine.copies(channels * width, work))
         multiply = partial(self._projection, Load.PRODUCT, table)
-        return CompiledIteration(self._machine, system, residual, table, multiply)
+        block = self.vector(self._pairs.scratch(5 * len(residual)))
+        return CompiledIteration(self._machine, system, residual, table, block, multiply)

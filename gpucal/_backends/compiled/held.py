@@ -25,6 +25,7 @@ class HeldPairs:
         self.delta = machine.put(self.packed.delta)
         self._columns: dict[str, Resident] = {}
         self._tables: dict[tuple[int, int], SumTable] = {}
+        self._scratch = machine.cells(1)
         # For each use, the function that was last looked up and its value at each pair.
         self._derived: dict[Hashable, tuple[list[Array], Resident]] = {}
 
@@ -52,6 +53,14 @@ class HeldPairs:
         if shape not in self._tables:
             self._tables[shape] = SumTable(self.machine, self.channels, *shape)
         return self._tables[shape]
+
+    def scratch(self, size: int) -> Resident:
+        """Zeros, which last until the next call. They are kept for the same reason."""
+        if len(self._scratch) == size:
+            self.machine.clear(self._scratch)
+        else:
+            self._scratch = self.machine.cells(size)
+        return self._scratch
 
     def new_table(self, rows: int, width: int) -> SumTable:
         return SumTable(self.machine, rows, width, self.machine.copies(rows * width, self.rows))

@@ -20,17 +20,17 @@ class CompiledIteration:
         system: System,
         residual: Vector,
         table: SumTable,
+        block: Vector,
         multiply: Callable[[Resident, Resident], list[Launch]],
     ) -> None:
         """``multiply`` gives the launches of a pass over the table, from a direction to a product.
 
-        A table of one cell a channel holds floats.
+        A table of one cell a channel holds floats. The block is zero, with room for five vectors.
         """
         self._machine, self._system, self._steps = machine, system, 0
         self.is_rounded = table.width == 1
         size, gauge = len(residual), system.gauge
         groups = gauge.groups.count if gauge else 1
-        block = as_vector(machine, machine.cells(5 * size))
         self._residual, self._mean, self._direction, self._product, self.correction = (
             block[start : start + size] for start in range(0, 5 * size, size)
         )
