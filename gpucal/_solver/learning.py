@@ -47,7 +47,7 @@ class Learner:
             return replace(state, sharing=clustered_sharing(problem, state.unknowns, independent))
         if problem.has_events or not (times := EqualTimes(problem)).has_repeats:
             return state
-        mixture = state.mixture.on_host() if state.noise else None
+        mixture = state.host_mixture if state.noise else None
         sharing = times.sharing(objective.design(state), np.asarray(state.unknowns), mixture)
         return replace(state, sharing=sharing)
 
@@ -71,7 +71,7 @@ class Learner:
             sharing=state.sharing.factor,
             pair_weight=np.asarray(gradient.weight) / np.maximum(pairs, 1e-9),
             firmness=gradient.firmness,
-            mixture=gradient.mixture and gradient.mixture.on_host(),
+            mixture=state.host_mixture if gradient.mixture else None,
         )
 
     def revised(self, state: State) -> State:

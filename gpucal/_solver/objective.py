@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +42,7 @@ class Gradient(NamedTuple):
     # Of a robust fit. Its counts are of independent pairs.
     sums: Evaluation | None = None
     mixture: Mixture | None = None
+    download_mixture: Callable[[], Mixture] | None = None
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,12 @@ class State:
         assert self.gradient
         assert self.gradient.mixture
         return self.gradient.mixture
+
+    @property
+    def host_mixture(self) -> Mixture:
+        assert self.gradient
+        assert self.gradient.download_mixture
+        return self.gradient.download_mixture()
 
     def moved(self, step: Vector) -> State:
         """A short step moves only the first unknowns."""
@@ -185,6 +193,7 @@ class Objective:
             firmness=float(np.clip(curvature / (weight + 1e-300), 0.1, 1)),
             sums=sums,
             mixture=mixture,
+            download_mixture=cache(mixture.on_host),
         )
 
     def departure(self, state: State) -> Vector:

@@ -196,7 +196,7 @@ def _in_rounds(learner: Learner, state: State, settings: Settings) -> Fit:
     separation = None
     if gradient.mixture and parts is not None:
         signal = np.asarray(objective.signal_shares(state)) * problem.counts
-        separation = Separation(gradient.mixture.on_host(), signal, parts)
+        separation = Separation(state.host_mixture, signal, parts)
     if terms and terms.shared:
         terms.shared = terms.shared.scaled(gradient.diagonal)
     equations = objective.equations(state, gradient.diagonal)

@@ -42,6 +42,25 @@ def test_a_second_peak_near_zero_is_not_cross_talk():
     assert found.silent == 0
 
 
+@pytest.mark.parametrize("seed", [1, 4])
+def test_cross_talk_is_found_where_the_channels_odds_could_mimic_it(seed):
+    found = trial("cross_talk", "chain", seed, ["robust"])["robust"]
+    assert found.findings == ("cross_talk",)
+    assert found.ok == found.channels
+
+
+@pytest.mark.parametrize("seed", [11, 12])
+def test_background_does_not_tie_channels_beyond_the_window(seed):
+    found = trial("window_misses_peak", "tof", seed, ["robust"])["robust"]
+    assert found.named == 1
+    assert found.silent == 0
+
+
+def test_a_fit_with_tails_beats_least_squares():
+    found = [trial("scintillator_tails", "modules", seed, ["robust"])["robust"] for seed in (0, 1)]
+    assert sum(one.error for one in found) < 0.97 * sum(one.oracle for one in found)
+
+
 def test_a_wrong_s12_is_found_behind_a_chance_peak():
     result = simulate("s12_in_wrong_unit", "planes", 21).calibrate(robust=True)
     assert [finding["code"] for finding in result.summary["findings"]] == ["s12_scale"]

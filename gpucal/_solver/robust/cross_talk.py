@@ -47,7 +47,7 @@ def find_cross_talk(objective: Objective, state: State) -> CrossTalk | None:
     candidates = candidates_of(
         sample,
         sign * residual,
-        state.mixture.on_host(),
+        state.host_mixture,
         noise.odds,
         objective.pair_counts(state, sample),
     )

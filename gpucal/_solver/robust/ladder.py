@@ -133,7 +133,7 @@ def with_likelier_background(objective: Objective, state: State) -> State:
         return state
     sample = _small_sample(objective)
     residual = residuals(sample, objective.design(state), np.asarray(state.unknowns))
-    strays = explain(sample, residual, state.mixture.on_host()).stray
+    strays = explain(sample, residual, state.host_mixture).stray
     return replace(state, noise=state.noise.with_likelier_background(sample, strays))
 
 

@@ -37,7 +37,7 @@ def widened(objective: Objective, state: State, doubtful: Array, usual: float) -
     )
     residual = residuals(sample, objective.design(state), np.asarray(state.unknowns))
     pairs = candidates_of(
-        sample, residual, state.mixture.on_host(), noise.odds, objective.pair_counts(state, sample)
+        sample, residual, state.host_mixture, noise.odds, objective.pair_counts(state, sample)
     )
     likelihoods = []
     for factor in _FACTORS:

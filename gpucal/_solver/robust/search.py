@@ -106,7 +106,7 @@ class RobustSearch:
         if not len(sample):
             return None
         residual = residuals(sample, objective.design(state), np.asarray(state.unknowns))
-        factor = narrowing_factor(sample, residual, state.mixture.on_host())
+        factor = narrowing_factor(sample, residual, state.host_mixture)
         if not factor or not (rungs := lower_rungs(objective, state, factor)):
             return None
         narrow = self._settled(

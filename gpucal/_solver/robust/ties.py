@@ -57,7 +57,7 @@ def find_ties(
     if problem.main_part(parts).all():
         return Ties(parts, np.zeros(problem.size))
     ties, unknowns = Ties(parts, np.zeros(problem.size)), np.asarray(state.unknowns)
-    design, mixture, sharing = objective.design(state), state.mixture.on_host(), state.sharing
+    design, mixture, sharing = objective.design(state), state.host_mixture, state.sharing
     hierarchy = prior.hierarchy(objective.unit_variance(state), gradient.weight)
     own_parts = np.asarray(hierarchy.parts(objective.departure(state)[: problem.size])[0])
     for attempt in range(_MOST_SAMPLES):
