@@ -61,10 +61,12 @@ class Norms(NamedTuple):
 class Iteration(Protocol):
     """The vectors of a running solve, kept where the pairs are."""
 
-    # The sum of all steps. It lasts until the back end begins another solve.
-    correction: Vector
     # Whether its products have single precision.
     is_rounded: bool
+
+    @property
+    def correction(self) -> Vector:
+        """The sum of all steps."""
 
     def advance(self, steps: int) -> list[Norms]:
         """Move along the centred mean residuals. Returns the norms from before and after each."""

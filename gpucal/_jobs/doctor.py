@@ -21,7 +21,8 @@ _AGREEMENT = 1e-3
 
 
 def check_backends(progress: Progress) -> dict[str, dict[str, Any]]:
-    table = simulate("sfgd", size=(8, 6, 8), pairs=9000, alternate_ends=True).table
+    # With more pairs a channel, compiled back ends would start from a sample, and NumPy would not.
+    table = simulate("sfgd", size=(8, 6, 8), pairs=6000, alternate_ends=True).table
     random = np.random.default_rng(0)
     slips = (table["ch1"] == 0) * 5.0  # a channel with two peaks
     strays = (random.random(len(slips)) < 0.05) * random.uniform(-50, 50, len(slips))

@@ -211,7 +211,7 @@ class Equations:
 
         def measured(obstacle: Obstacle | None) -> Solution:
             distance = largest(exact.correction - iteration.correction) + exact.remaining
-            return Solution(iteration.correction.copy(), distance, obstacle)
+            return Solution(iteration.correction, distance, obstacle)
 
         target, obstacle = tol, None
         for steps in range(1, effort.left + 1):

@@ -36,7 +36,7 @@ _POOLED_HITS = 10
 def own_variance(fit: Fit) -> tuple[Floats, float]:
     """The variance of each channel's pull, and that of all channels per unit of weight."""
     scatter = np.asarray(fit.problem.backend.scatter(fit.state.unknowns))
-    hits = np.maximum(fit.signal * fit.problem.hits_where_few() / fit.problem.counts, 1)
+    hits = np.maximum(fit.signal * fit.problem.hits / fit.problem.counts, 1)
     left_free = fit.weight * (1 - 1 / hits)
     pooled = float(scatter.sum() / left_free.sum()) if left_free.any() else 0.0
     own = hits / (hits + _POOLED_HITS)

@@ -31,7 +31,7 @@ class CompiledIteration:
         self.is_rounded = table.width == 1
         size, gauge = len(residual), system.gauge
         groups = gauge.groups.count if gauge else 1
-        self._residual, self._mean, self._direction, self._product, self.correction = (
+        self._residual, self._mean, self._direction, self._product, self._correction = (
             block[start : start + size] for start in range(0, 5 * size, size)
         )
         self._residual[:] = residual
@@ -53,7 +53,7 @@ class CompiledIteration:
             mean=self._mean,
             direction=self._direction,
             product=self._product,
-            correction=self.correction,
+            correction=self._correction,
             centres=machine.zeros(groups),
             leaks=machine.zeros(groups),
             norms=self._norms,
@@ -70,6 +70,10 @@ class CompiledIteration:
         self._launches = [aim, *products, close, advance, *measuring]
         for launch in measuring:
             launch()
+
+    @property
+    def correction(self) -> Vector:
+        return self._correction.copy()  # the next solve reuses the block
 
     def _penalise(self) -> None:
         assert self._system.penalty

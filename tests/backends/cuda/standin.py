@@ -193,8 +193,10 @@ class Cupy:
             raise OutOfMemoryError(f"Out of memory allocating {memory.nbytes:,} bytes")
         self.counts.update(allocations=1)
         array = ndarray(memory, self, base)
-        if base is None or memory.ctypes.data not in self._living:
-            self._living[memory.ctypes.data] = array
+        owner = array
+        while owner._base is not None:  # it outlives all its views
+            owner = owner._base
+        self._living[memory.ctypes.data] = owner
         return array
 
     def empty(self, shape, dtype):
