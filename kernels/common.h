@@ -240,8 +240,9 @@ PORTABLE i64 home_slot(const KeySet& set, u64 key) {
     return key ? (i64)((hash >> 32) * (u32)set.slots >> 32) : set.slots;
 }
 
-// The key's slot, or -1 once the set has outgrown its room. `slot` is its home.
-LOOP i64 insert(const KeySet& set, u64 key, i64 slot, Worker& worker) {
+// The key's slot, or -1 once the set has outgrown its room. `slot` is its home. Of all who insert
+// one key, only the first has `is_new` set.
+LOOP i64 insert(const KeySet& set, u64 key, i64 slot, Worker& worker, bool* is_new = nullptr) {
     u64 mark = key ? key : 1;
     for (;; slot = slot + 1 < set.slots ? slot + 1 : 0) {
         u64 held = worker.load(set.keys + slot);
@@ -250,6 +251,7 @@ LOOP i64 insert(const KeySet& set, u64 key, i64 slot, Worker& worker) {
         if (held) continue;
         held = worker.swap_if(set.keys + slot, 0ull, mark);
         if (!held) worker.count(set.count, 1ull);
+        if (!held && is_new) *is_new = true;
         if (!held || held == mark) return slot;
     }
 }

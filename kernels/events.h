@@ -58,7 +58,12 @@ struct Hits {
     double* values;  // [set.slots + 1] or null; without it, no two pairs share a hit
 };
 
-// Calls body(k, value1, value2) for each pair of a batch, with where its hits' values are.
+struct Hit {
+    double* value;
+    bool is_new;
+};
+
+// Calls body(k, hit1, hit2) for each pair of a batch.
 template <int MOST, int WIDTH, class Worker, class Body>
 ON_WORKER void each_hit(const Hits& hits, const Batch<MOST, WIDTH>& batch, Worker& worker,
                         Body body) {
@@ -71,37 +76,40 @@ ON_WORKER void each_hit(const Hits& hits, const Batch<MOST, WIDTH>& batch, Worke
         home[1][k] = home_slot(hits.set, key[1][k] = base + batch.second[k]);
     }
     for (int k = 0; k < batch.size(); ++k) {
-        auto value = [&](int hit) {
-            i64 slot = hits.values ? insert(hits.set, key[hit][k], home[hit][k], worker) : -1;
-            return slot < 0 ? nullptr : hits.values + slot;
+        auto found = [&](int hit) {
+            if (!hits.values) return Hit{nullptr, true};
+            bool is_new = false;
+            i64 slot = insert(hits.set, key[hit][k], home[hit][k], worker, &is_new);
+            return Hit{slot < 0 ? nullptr : hits.values + slot, is_new};
         };
-        double* first = value(0);
-        body(k, first, value(1));
+        Hit first = found(0);
+        body(k, first, found(1));
     }
 }
 
-// For each channel, the sum of its hits' squared pulls. Adding p to a hit that held s raises its
-// square by p (2 s + p), in whatever order pairs come.
+// For each channel, the sum of its hits' squared pulls, and their number. Adding p to a hit that
+// held s raises its square by p (2 s + p), in whatever order pairs come.
 struct Scatter {
     Model model;
     Hits hits;  // [model.pairs.rows]
-    Table table;  // [model.pairs.channels * 2]; sum, x
+    Table table;  // [model.pairs.channels * 3]; sum, hits, x
 };
 
 LOOP void run(const Scatter& args, Worker& worker) {
     double* table = worker.mine(args.table);
     worker.batches(args.hits.begin, args.hits.end, [&](i64 start, int size) {
-        Batch<Worker::BATCH, 2> batch(args.model.pairs, start, size);
+        Batch<Worker::BATCH, 3> batch(args.model.pairs, start, size);
         double spare[Worker::BATCH];
         const double* target = targets(args.model, batch, spare);
-        auto add = [&](double* hit, double* sum, double pull) {
-            worker.add(sum, pull * (2 * (hit ? worker.add(hit, pull) : 0.0) + pull));
+        auto add = [&](Hit hit, double* sums, double pull) {
+            double held = hit.value ? worker.add(hit.value, pull) : 0.0;
+            worker.add_two(sums, pull * (2 * held + pull), (double)hit.is_new);
         };
-        each_hit(args.hits, batch, worker, [&](int k, double* hit1, double* hit2) {
+        each_hit(args.hits, batch, worker, [&](int k, Hit hit1, Hit hit2) {
             double *a = table + batch.first[k], *b = table + batch.second[k];
             batch.look_ahead(k, table);
             double pull =
-                weight_at(args.model.pairs.weight, start + k) * (target[k] - (a[1] - b[1]));
+                weight_at(args.model.pairs.weight, start + k) * (target[k] - (a[2] - b[2]));
             add(hit1, a, pull);
             add(hit2, b, -pull);
         });
@@ -119,9 +127,13 @@ LOOP void run(const CountHits& args, Worker& worker) {
     double* table = worker.mine(args.table);
     worker.batches(args.hits.begin, args.hits.end, [&](i64 start, int size) {
         Batch<Worker::BATCH> batch(args.pairs, start, size);
-        each_hit(args.hits, batch, worker, [&](int k, double* hit1, double* hit2) {
-            if (!hit1 || !worker.add(hit1, 1.0)) worker.add(table + batch.first[k], 1.0);
-            if (!hit2 || !worker.add(hit2, 1.0)) worker.add(table + batch.second[k], 1.0);
+        auto count = [&](Hit hit, double* hits) {
+            if (hit.value) worker.add(hit.value, 1.0);
+            if (hit.is_new) worker.add(hits, 1.0);
+        };
+        each_hit(args.hits, batch, worker, [&](int k, Hit hit1, Hit hit2) {
+            count(hit1, table + batch.first[k]);
+            count(hit2, table + batch.second[k]);
         });
     });
 }
@@ -136,8 +148,9 @@ struct WeighHits {
 LOOP void run(const WeighHits& args, Worker& worker) {
     worker.batches(args.hits.begin, args.hits.end, [&](i64 start, int size) {
         Batch<Worker::BATCH> batch(args.pairs, start, size);
-        each_hit(args.hits, batch, worker, [&](int k, double* hit1, double* hit2) {
-            if (hit1 && hit2) args.weight[start + k] *= 4 / (2 + *hit1 + *hit2);
+        each_hit(args.hits, batch, worker, [&](int k, Hit hit1, Hit hit2) {
+            if (hit1.value && hit2.value)
+                args.weight[start + k] *= 4 / (2 + *hit1.value + *hit2.value);
         });
     });
 }

@@ -175,6 +175,8 @@ class CompiledBackend(Backend):
         records = [term.record for term in self._terms]
         self._term_records = self._machine.records(records) if records else None
         before, self._design = self._design, design
+        if design.event_rows != before.event_rows:
+            self._hits = None
         if design.factors is not before.factors or design.by_hits != before.by_hits:
             self._set_given_weights()
 
@@ -376,7 +378,8 @@ class CompiledBackend(Backend):
 
     def scatter(self, unknowns: Vector) -> Vector:
         model, offsets = self._model_at(unknowns, self._weight), unknowns[: self._pairs.channels]
-        return scatter(self._pairs, model, self._events(), offsets)
+        squares, self._hits = scatter(self._pairs, model, self._events(), offsets)
+        return squares
 
     def begin(self, system: System, residual: Vector) -> Iteration:
         channels = self._pairs.channels

@@ -12,7 +12,7 @@ from gpucal._base.threads import in_threads, threads_for
 from gpucal._base.types import Array
 from gpucal._machines.machine import Record, Resident
 from gpucal._machines.tables import KeySet, SumTable
-from gpucal._machines.vectors import Vector, as_vector
+from gpucal._machines.vectors import Vector
 
 # Events that come in order are summed a stretch at a time: one that fits a CPU's cache, or that
 # keeps a GPU busy.
@@ -23,13 +23,15 @@ _SPARSE_HITS = 1 << 15
 _MANY_PAIRS = 1 << 22
 
 
-def scatter(pairs: HeldPairs, model: Record, events: Record, offsets: Vector) -> Vector:
-    """Each channel's squared pull in each event, summed over the events."""
-    sums = _over_hits(
-        pairs, events, [offsets], lambda table: {"Scatter": {"model": model, "table": table}}
+def scatter(
+    pairs: HeldPairs, model: Record, events: Record, offsets: Vector
+) -> tuple[Vector, Vector]:
+    """Each channel's squared pull in each event, summed over the events; and its hits."""
+    squares, hits = _over_hits(
+        pairs, events, [offsets], 2, lambda table: {"Scatter": {"model": model, "table": table}}
     )
     # Rounding can leave a sum of squares just below zero.
-    return np.maximum(sums, 0.0)
+    return np.maximum(squares, 0.0), hits
 
 
 def count_hits(pairs: HeldPairs, events: Record, weight: Resident | None) -> Vector:
@@ -40,7 +42,7 @@ def count_hits(pairs: HeldPairs, events: Record, weight: Resident | None) -> Vec
         weighing = {"WeighHits": {"pairs": pairs.record(), "weight": weight}}
         return counting if weight is None else counting | weighing
 
-    return _over_hits(pairs, events, [], loops)
+    return _over_hits(pairs, events, [], 1, loops)[0]
 
 
 def may_exceed(pairs: HeldPairs, events: Record, rows: int) -> bool:
@@ -53,10 +55,11 @@ def _over_hits(
     pairs: HeldPairs,
     events: Record,
     inputs: list[Vector],
+    sums: int,
     loops: Callable[[Record], dict[str, dict[str, Any]]],
-) -> Vector:
+) -> list[Vector]:
     """Run some loops, given with their fields for a table, on each stretch. Returns its sums."""
-    machine, width = pairs.machine, 1 + len(inputs)
+    machine, width = pairs.machine, sums + len(inputs)
     alone = not events.struct.keys.data and events.struct.run == 1
     threads = threads_for(pairs.rows) if machine.name == "cpu" else 1
     ends = (
@@ -64,7 +67,7 @@ def _over_hits(
     )
     stretches = np.c_[ends[:-1], ends[1:]]
 
-    def share(stretches: Array) -> Vector:
+    def share(stretches: Array) -> list[Vector]:
         copies = 1 if machine.name == "cpu" else machine.copies(width * pairs.channels, pairs.rows)
         table = SumTable(machine, pairs.channels, width, copies)
         table.fill(*inputs)
@@ -87,9 +90,10 @@ def _over_hits(
             for record, launch in zip(records.values(), launches, strict=True):
                 record.struct.hits.begin, record.struct.hits.end = begin, end
                 launch()
-        return as_vector(machine, table.collect()[0])
+        return table.collect(sums)
 
-    return sum(in_threads(share, np.array_split(stretches, min(threads, len(stretches)))))
+    shares = in_threads(share, np.array_split(stretches, min(threads, len(stretches))))
+    return [sum(each) for each in zip(*shares, strict=True)]
 
 
 def _order(pairs: HeldPairs, events: Record, lag: int) -> tuple[int, int]:
