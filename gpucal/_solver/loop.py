@@ -40,7 +40,7 @@ class Stage(IntEnum):
 
     BACKGROUND = 0
     WIDTH = 1
-    OWN_WIDTHS = 2
+    OWN_WIDTHS = 2  # and the tails, which would stand in for them if they came first
 
 
 def settle(
@@ -139,7 +139,9 @@ def _with_noise_learnt(objective: Objective, state: State, stage: Stage) -> tupl
     noise = state.noise.with_background(found, found.sideband, SIDEBAND)
     noise = noise.with_own_odds(sums, pairs, hits > THIN_HITS)
     if stage >= Stage.WIDTH:
-        noise = noise.with_peak(found).with_charge_curve(found)
+        noise = noise.with_peak(found, with_tails=stage >= Stage.OWN_WIDTHS).with_charge_curve(
+            found
+        )
     if stage >= Stage.OWN_WIDTHS:
         noise = noise.with_own_variances(sums, hits * objective.signal_shares(state) > THIN_HITS)
         moved = noise.own_variance.values - state.noise.own_variance.values

@@ -61,6 +61,15 @@ def test_a_fit_with_tails_beats_least_squares():
     assert sum(one.error for one in found) < 0.97 * sum(one.oracle for one in found)
 
 
+@pytest.mark.parametrize(
+    ("geometry", "seed"), [("chain", 9), ("chain", 41), ("planes", 6), ("tof", 16)]
+)
+def test_neither_tails_nor_background_stand_in_for_wide_channels(geometry, seed):
+    found = trial("mixed_resolution", geometry, seed, ["robust"])["robust"]
+    assert found.error < 1.5 * found.oracle
+    assert found.silent == 0
+
+
 def test_a_wrong_s12_is_found_behind_a_chance_peak():
     result = simulate("s12_in_wrong_unit", "planes", 21).calibrate(robust=True)
     assert [finding["code"] for finding in result.summary["findings"]] == ["s12_scale"]

@@ -169,8 +169,8 @@ class Noise:
             shares=_FIRST_SHARES,
         )
 
-    def with_peak(self, found: Histograms) -> Noise:
-        """The common width and tails. The width at most halves, so that the offsets can follow."""
+    def with_peak(self, found: Histograms, *, with_tails: bool = False) -> Noise:
+        """The common width. It at most halves, so that the offsets can follow."""
         used = found.signal > 1e-9 * found.pairs
         if not used.any():
             return self
@@ -189,7 +189,7 @@ class Noise:
             before, factor = factor, (scatter.sum() + 1e-9) / (max(left, 0.1) * counts.sum() + 1e-9)
             factor = max(factor, 0.25, self.least_variance / self.variance)
             # The tails would otherwise make up for a core that is still too narrow.
-            if factor < 1.1 * before:
+            if with_tails and factor < 1.1 * before:
                 kept = counts * _TAIL_DECAY - np.sqrt(counts) * (_TAIL_DECAY < 1)
                 shares = np.maximum(kept, _LEAST_SHARE * (counts.sum() + 1))
                 # If the tails could outweigh the core, the width would mean nothing.

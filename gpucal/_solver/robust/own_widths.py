@@ -11,6 +11,8 @@ import numpy as np
 
 from gpucal._backends.model import residuals
 from gpucal._base.types import Array
+from gpucal._machines.vectors import totals
+from gpucal._solver.loop import settle
 from gpucal._solver.objective import Objective, State
 from gpucal._solver.problem import THIN_HITS, sums_by
 from gpucal._solver.robust.peaks import candidates_of
@@ -60,3 +62,19 @@ def widened(objective: Objective, state: State, doubtful: Array, usual: float) -
         own_odds=noise.own_odds._replace(values=noise.own_odds.values * ~is_wide),
     )
     return replace(state, noise=noise)
+
+
+def without_excuses(objective: Objective, state: State, usual: float) -> State:
+    """Wide channels with much the ``usual`` share of signal learn their odds of background anew.
+
+    While all had one width, only those odds could excuse them. A wide peak looks too much like
+    background for small steps to take that back.
+    """
+    assert state.noise
+    odds, variance = state.noise.own_odds, state.noise.own_variance
+    is_wide = np.minimum(variance.values, odds.values) > 1
+    is_excused = is_wide & (objective.signal_shares(state) > usual / 2)
+    if not totals(1.0 * is_excused)[0]:
+        return state
+    odds = odds._replace(values=odds.values * ~is_excused)
+    return settle(objective, replace(state, noise=replace(state.noise, own_odds=odds)))
