@@ -76,11 +76,9 @@ struct CpuWorker {
 
     void add(float* sum, float value) { *sum += value; }
 
-    template <int N>
-    void add_all(double* sums, const float (&values)[N]) {
-#pragma GCC unroll 2
-        for (const float* v = values; v < values + N; v += 4, sums += 4)
-            *(Vector<double, 4>*)sums += Vector<double, 4>{v[0], v[1], v[2], v[3]};
+    void add_four(double* sums, const float (&v)[4], const double (&factor)[4]) {
+        *(Vector<double, 4>*)sums += Vector<double, 4>{v[0], v[1], v[2], v[3]} *
+                                     Vector<double, 4>{factor[0], factor[1], factor[2], factor[3]};
     }
 
     // Reductions over all workers, each called once at the end of a loop.

@@ -36,9 +36,8 @@ struct GpuWorker {
 
     __device__ void add(float* sum, float value) { atomicAdd(sum, value); }
 
-    template <int N>
-    __device__ void add_all(double* sums, const float (&values)[N]) {
-        for (int n = 0; n < N; ++n) add(sums + n, (double)values[n]);
+    __device__ void add_four(double* sums, const float (&v)[4], const double (&factor)[4]) {
+        for (int n = 0; n < 4; ++n) add(sums + n, v[n] * factor[n]);
     }
 
     // The reductions cost one atomic a warp. Every lane of the warp must call them.

@@ -6,7 +6,9 @@
 
 // A channel's inputs, and its sums, which fill one cache line.
 enum { OFFSET, VARIANCE, FITTED, ODDS, INPUTS };
-enum { WEIGHT, PULL, CURVATURE, SIGNAL, STRAY, EXPECTED_STRAY, SCATTER, FREEDOM, SUMS };
+enum { WEIGHT, PULL, CURVATURE, SIGNAL };
+enum { STRAY, EXPECTED_STRAY, SCATTER, FREEDOM };
+constexpr int SUMS = 8;
 
 // As in mixture.py. A row of the histograms has the fields of Histograms.
 constexpr int BINS = 768, CHARGE_BINS = 64, HISTOGRAMS = 10;
@@ -157,56 +159,66 @@ LOOP void run(const Evaluate& args, Worker& worker) {
         look_ahead(3);
         for (int k = 0; k < size; ++k) costs[k] = -given[k] * worker.log(likelihood[k]);
 
-        alignas(64) float sums1[MOST][SUMS], sums2[MOST][SUMS], freedom[MOST];
+        alignas(64) float weight[MOST], curvature[MOST], freedom[MOST];
         for (int k = 0; k < size; ++k) {
-            float g = given[k], scale = lesser(g * precision[k], 3e38f), weight = u1[k] * scale;
+            float scale = lesser(given[k] * precision[k], 3e38f);
             float softening = (u2[k] - u1[k] * u1[k]) * z2[k] * scale;
-            freedom[k] = g * greater(signal[k] - u1[k] * (float)fitted[k] * precision[k], 0.0f);
-            auto fill = [&](float* sums, float sign, float own) {
-                sums[WEIGHT] = weight, sums[PULL] = sign * (weight * r[k] * width);
-                sums[CURVATURE] = weight - softening, sums[SIGNAL] = g * signal[k];
-                sums[STRAY] = g * stray[k], sums[EXPECTED_STRAY] = g * expected[k];
-                sums[SCATTER] = own * (g * (u1[k] * z2[k])), sums[FREEDOM] = own * freedom[k];
-            };
-            fill(sums1[k], 1, share[k]);
-            fill(sums2[k], -1, 1 - share[k]);
-            args.weight[start + k] = weight - newton * softening;
+            weight[k] = u1[k] * scale, curvature[k] = weight[k] - softening;
+            args.weight[start + k] = weight[k] - newton * softening;
+            float left = signal[k] - u1[k] * (float)fitted[k] * precision[k];
+            freedom[k] = given[k] * greater(left, 0.0f);
+        }
+        // A CPU turns columns into rows four at a time, and only once for both hits.
+        alignas(64) float moments[MOST][4], counts[MOST][4];
+        for (int k = 0; k < size; ++k) {
+            moments[k][WEIGHT] = weight[k], moments[k][PULL] = weight[k] * r[k] * width;
+            moments[k][CURVATURE] = curvature[k], moments[k][SIGNAL] = given[k] * signal[k];
+        }
+        for (int k = 0; k < size; ++k) {
+            float g = given[k];
+            counts[k][STRAY] = g * stray[k], counts[k][EXPECTED_STRAY] = g * expected[k];
+            counts[k][SCATTER] = g * (u1[k] * z2[k]), counts[k][FREEDOM] = freedom[k];
         }
         ONE_BY_ONE(k, size) {
-            worker.add_all(table + batch.first[k], sums1[k]);
-            worker.add_all(table + batch.second[k], sums2[k]);
+            double *a = table + batch.first[k], *b = table + batch.second[k];
+            double own = share[k], other = 1 - own;
+            worker.add_four(a, moments[k], {1, 1, 1, 1});
+            worker.add_four(a + 4, counts[k], {1, 1, own, own});
+            worker.add_four(b, moments[k], {1, -1, 1, 1});
+            worker.add_four(b + 4, counts[k], {1, 1, other, other});
             cost += costs[k];
         }
 
         if (args.learns) {
             alignas(64) u32 pull_bin[MOST], centre_bin[MOST];
-            alignas(64) float by_pull[MOST][4], by_raw[MOST][4];
+            alignas(64) float by_pull[MOST][4], beside[MOST], in_sideband[MOST];
             for (int k = 0; k < size; ++k) {
                 float g = given[k], distance = fabsf(r[k]);
                 pull_bin[k] = bin_of(r[k] * root[k], worker);
                 centre_bin[k] = bin_of(raw[k] - r[k], worker);
                 by_pull[k][0] = g, by_pull[k][1] = g * signal[k];
                 by_pull[k][2] = g * (signal[k] * z2[k]), by_pull[k][3] = freedom[k];
-                by_raw[k][0] = g, by_raw[k][1] = distance > SIDEBAND / 2 ? g : 0.0f;
-                by_raw[k][2] = distance > SIDEBAND ? g * outlying[k] : 0.0f;
-                by_raw[k][3] = g * expected[k];
+                beside[k] = distance > SIDEBAND / 2 ? g : 0.0f;
+                in_sideband[k] = distance > SIDEBAND ? g * outlying[k] : 0.0f;
             }
             ONE_BY_ONE(k, size) {
                 double* of_raw = histograms + HISTOGRAMS * raw_bin[k] + 4;
-                worker.add_all(histograms + HISTOGRAMS * pull_bin[k], by_pull[k]);
-                worker.add_two(of_raw, by_raw[k][0], by_raw[k][1]);
-                worker.add(of_raw + 2, (double)by_raw[k][2]);
-                worker.add(histograms + HISTOGRAMS * centre_bin[k] + 7, (double)by_raw[k][3]);
+                worker.add_four(histograms + HISTOGRAMS * pull_bin[k], by_pull[k], {1, 1, 1, 1});
+                worker.add_two(of_raw, given[k], beside[k]);
+                worker.add(of_raw + 2, (double)in_sideband[k]);
+                worker.add(histograms + HISTOGRAMS * centre_bin[k] + 7,
+                           (double)counts[k][EXPECTED_STRAY]);
             }
         }
         if (args.learns && args.by_charge) ONE_BY_ONE(k, size) {
                 double *a = histograms + HISTOGRAMS * charge_bin(charge1[k]) + 8,
                        *b = histograms + HISTOGRAMS * charge_bin(charge2[k]) + 8;
-                worker.add_two(a, sums1[k][SCATTER], sums1[k][FREEDOM]);
-                worker.add_two(b, sums2[k][SCATTER], sums2[k][FREEDOM]);
+                double own = share[k], other = 1 - own;
+                worker.add_two(a, own * counts[k][SCATTER], own * freedom[k]);
+                worker.add_two(b, other * counts[k][SCATTER], other * freedom[k]);
             }
         if (!model.term_count) return;
-        for (int k = 0; k < size; ++k) force[k] = sums1[k][PULL];
+        for (int k = 0; k < size; ++k) force[k] = moments[k][PULL];
         spread_terms(model, batch, kept, true, force, false, worker);
     });
     worker.total(args.cost, cost);
