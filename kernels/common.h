@@ -166,8 +166,8 @@ struct Pairs {
 
 PORTABLE double weight_at(const float* weight, i64 n) { return weight ? weight[n] : 1.0; }
 
-// A table of up to a megabyte stays in a core's own cache, where asking ahead only costs time.
-constexpr i64 CACHED_CELLS = 1 << 17;
+// A table of up to 512 kB stays in a core's own cache, where asking ahead only costs time.
+constexpr i64 CACHED_CELLS = 1 << 16;
 
 // The channels of a batch of pairs, each times WIDTH: the first cell of its row in a table. A CPU
 // takes each step for a whole batch, so that cache misses overlap and the arithmetic is vectorised.

@@ -3,18 +3,19 @@
 #define GPUCAL_MODEL_H
 #include "common.h"
 
-// A hit is late by slope * x[lowest + start + place]. A place between two whole numbers mixes
-// those two unknowns. An absent start or place is zero, and an absent slope one.
+// A hit is late by slope * x[lowest + start + place]. An absent start or place is zero, and an
+// absent slope one.
 struct Term {
     i64 rows;
     i64 channels;
     i64 lowest;
-    const int* starts;  // [channels] or null
+    const int* starts;  // [channels] or null; -1 leaves a channel out of a term that does not mix
     const float* place1;  // [rows] or null
     const float* place2;  // [rows] or null
     const float* slope1;  // [rows] or null
     const float* slope2;  // [rows] or null
     int last_place;
+    int mixes;  // whether a place between two whole numbers mixes those two unknowns
     Table sums;  // one for each unknown from the lowest on
 };
 
@@ -29,7 +30,7 @@ struct Model {
 };
 
 // A term's entries of J, for the first and the second hit of each pair: `lower` at `unknown`, and
-// with places also `upper` at the next.
+// if the term mixes also `upper` at the next.
 template <int MOST>
 struct Entries {
     u32 unknown[2][MOST];
@@ -50,13 +51,18 @@ struct Entries {
         else
             for (int k = 0; k < MOST; ++k) unknown[HIT][k] = 0;
         const double sign = HIT ? -1 : 1;
-        if (!places) {
-            for (int k = 0; k < size; ++k)
-                lower[HIT][k] = slopes ? sign * slopes[batch.start + k] : sign;
+        const float last = (float)term.last_place;
+        if (places) stream<MOST>(places, batch.start, term.rows);
+        if (!places || !term.mixes) {
+            for (int k = 0; k < size; ++k) {
+                bool is_in = (int)unknown[HIT][k] >= 0;
+                float slope = slopes ? slopes[batch.start + k] : 1;
+                int place = places ? (int)lesser(last, places[batch.start + k] + 0.5f) : 0;
+                unknown[HIT][k] = is_in ? unknown[HIT][k] + place : 0;
+                lower[HIT][k] = sign * (is_in ? slope : 0.0f);
+            }
             return;
         }
-        stream<MOST>(places, batch.start, term.rows);
-        float last = (float)term.last_place;
         for (int k = 0; k < size; ++k) {
             double slope = slopes ? sign * slopes[batch.start + k] : sign;
             float place = places[batch.start + k];
@@ -68,8 +74,8 @@ struct Entries {
     }
 
     // Adds the term's part of J x to `out`. `x` starts at the term's lowest unknown.
-    PORTABLE void predict(const double* x, bool has_places, int size, double* out) const {
-        if (has_places) ONE_BY_ONE(k, size) {
+    PORTABLE void predict(const double* x, bool mixes, int size, double* out) const {
+        if (mixes) ONE_BY_ONE(k, size) {
                 const double *a = x + unknown[0][k], *b = x + unknown[1][k];
                 out[k] = out[k] + lower[0][k] * a[0] + upper[0][k] * a[1] + lower[1][k] * b[0] +
                          upper[1][k] * b[1];
@@ -90,7 +96,7 @@ PORTABLE void predict_terms(const Model& model, const Batch<MOST, WIDTH>& batch,
         const Term& term = model.terms[t];
         Entries<MOST>& entries = kept[KEPT > 1 ? lesser(t, KEPT - 1) : 0];
         entries.read(term, batch);
-        entries.predict(model.unknowns + term.lowest, term.place1, batch.size(), out);
+        entries.predict(model.unknowns + term.lowest, term.place1 && term.mixes, batch.size(), out);
     }
 }
 

@@ -188,27 +188,32 @@ PORTABLE void read_scales(const Project& args, i64 start, int size, double (&sca
 LOOP void spread(const Term& term, Entries<Worker::BATCH>& entries, const double* force, int size,
                  bool squared, Worker& worker) {
     double* sums = worker.mine(term.sums);
-    bool has_places = term.place1;
+    bool mixes = term.place1 && term.mixes;
     for (int hit = 0; hit < 2 && squared; ++hit)
         for (int k = 0; k < size; ++k) {
             entries.lower[hit][k] *= entries.lower[hit][k];
-            if (has_places) entries.upper[hit][k] *= entries.upper[hit][k];
+            if (mixes) entries.upper[hit][k] *= entries.upper[hit][k];
         }
-    if (!term.starts && !has_places) {  // one unknown, which a batch need add to only once
+    if (!term.starts && !term.place1) {  // one unknown, which a batch need add to only once
         double sum = 0;
         for (int k = 0; k < size; ++k)
             sum += force[k] * (entries.lower[0][k] + entries.lower[1][k]);
         worker.add(sums, sum);
         return;
     }
-    ONE_BY_ONE(k, size) {
-        double *a = sums + entries.unknown[0][k], *b = sums + entries.unknown[1][k], f = force[k];
-        worker.add(a, f * entries.lower[0][k]);
-        worker.add(b, f * entries.lower[1][k]);
-        if (!has_places) continue;
-        worker.add(a + 1, f * entries.upper[0][k]);
-        worker.add(b + 1, f * entries.upper[1][k]);
-    }
+    for (int hit = 0; hit < 2 && !mixes; ++hit) ONE_BY_ONE(k, size) {
+            // The hits that are left out would all wait for each other at one cell.
+            if (double entry = entries.lower[hit][k])
+                worker.add(sums + entries.unknown[hit][k], force[k] * entry);
+        }
+    if (mixes) ONE_BY_ONE(k, size) {
+            double *a = sums + entries.unknown[0][k], *b = sums + entries.unknown[1][k],
+                   f = force[k];
+            worker.add(a, f * entries.lower[0][k]);
+            worker.add(b, f * entries.lower[1][k]);
+            worker.add(a + 1, f * entries.upper[0][k]);
+            worker.add(b + 1, f * entries.upper[1][k]);
+        }
 }
 
 // For all terms. If `are_kept`, predict_terms has left their entries in `kept`.

@@ -36,15 +36,18 @@ class Term(NamedTuple):
     """Unknowns that make a hit late, and by how much: a hit is late by slope · x[start + place].
 
     ``place`` and ``slope`` are curves over the hit's value in ``columns``. Without them the
-    place is zero and the slope one. A place between two whole numbers mixes those two unknowns.
+    place is zero and the slope one. A place between two whole numbers mixes those two unknowns,
+    unless the term is ``stepped``: it then counts as the nearer one, which is half the work.
     """
 
     # The names of the first and the second hit's column.
     columns: tuple[str, str]
-    # The first unknown: one for all hits, or an array with one for each channel.
+    # The first unknown: one for all hits, or an array with one for each channel. A stepped
+    # term leaves out the channels that have −1.
     start: int | Array
     place: Curve | None = None
     slope: Curve | None = None
+    stepped: bool = False
 
 
 class Links(NamedTuple):
@@ -97,6 +100,9 @@ def derivatives(pairs: PackedPairs, terms: tuple[Term, ...]) -> Iterator[tuple[A
                 yield np.broadcast_to(start, len(pairs)), slope
                 continue
             place = term.place.at(values)
+            if term.stepped:
+                yield (start + (place + 0.5).astype(np.int64)) * (start >= 0), slope * (start >= 0)
+                continue
             below = np.minimum(place.astype(np.int64), math.ceil(term.place.values.max()) - 1)
             yield start + below, slope * (1 - (place - below))
             yield start + below + 1, slope * (place - below)

@@ -102,10 +102,9 @@ def solve(problem: Problem, given: Given, settings: Settings, progress: Progress
     errors_of_terms = term_errors(fit, terms.shared) if terms else None
     course = _course(learner, fit, samples)
     if errors is not None and changes and timeline:
-        design, noise = objective.design(fit.state), learner.noise(fit.state)
-        errors = np.sqrt(
-            errors**2 + changes.unresolved(design, fit.unknowns, noise) * ~references.held
-        )
+        sums = changes.sums(objective.design(fit.state), timeline, fit.unknowns)
+        unresolved = changes.unresolved(sums, learner.noise(fit.state))
+        errors = np.sqrt(errors**2 + unresolved * ~references.held)
     return Outcome(
         given=given,
         fit=fit,
@@ -210,7 +209,8 @@ def _course(learner: Learner, fit: Fit, samples: list[Deviation]) -> Course | No
     search, timeline = learner.changes, fit.state.timeline
     if search is None or timeline is None:
         return None
-    series = search.series(fit.design, timeline, fit.unknowns, learner.noise(fit.state))
+    sums = search.sums(fit.design, timeline, fit.unknowns)
+    series = search.series(sums, timeline, fit.unknowns, learner.noise(fit.state))
     return course_of(timeline, fit.unknowns, series, search.prices(timeline)[0], samples)
 
 

@@ -98,7 +98,12 @@ def outputs(backend):
         ),
         # Offsets that change along a column: more knots than are counted, and more terms than kept.
         Term(("by", "by"), 2 * channels + 14 + 70 * parts, place=along),
-        Term(("by", "by"), 2 * channels + 224 + 70 * (np.arange(channels) % 2), place=along),
+        Term(
+            ("by", "by"),
+            np.resize([2 * channels + 224, -1, 2 * channels + 294], channels),
+            place=along,
+            stepped=True,
+        ),
     )
     design = Design(terms, replaces_s12=True, factors=some, by_hits=lightest is not None)
     unknowns = random.normal(0, 0.5, 2 * channels + 364)

@@ -36,16 +36,19 @@ def hold_terms(pairs: HeldPairs, terms: tuple[Term, ...]) -> list[HeldTerm]:
 
 
 def _hold(pairs: HeldPairs, term: Term, on_curve: Callable[[Curve, str], Resident]) -> HeldTerm:
-    fields: dict[str, Any] = {"last_place": 0}
-    lowest, end = int(np.min(term.start)), int(np.max(term.start)) + 1
+    fields: dict[str, Any] = {"last_place": 0, "mixes": False}
+    starts = np.atleast_1d(term.start)
+    is_used = (starts >= 0) | (not term.stepped)
+    lowest, end = int(starts[is_used].min()), int(starts.max()) + 1
     if isinstance(term.start, np.ndarray):
-        fields["starts"] = pairs.machine.vector(term.start - lowest, np.int32)
+        fields["starts"] = pairs.machine.vector(np.where(is_used, starts - lowest, -1), np.int32)
     curves = {"slope": term.slope}
     if term.place is not None and term.place.values.any():
         if not 0 <= term.place.values.min() <= term.place.values.max() <= _MOST_PLACES:
             raise ValueError(f"a term's places must be from 0 to {_MOST_PLACES}")
         highest = math.ceil(term.place.values.max())
-        curves["place"], fields["last_place"], end = term.place, highest - 1, end + highest
+        fields = fields | {"last_place": highest - (not term.stepped), "mixes": not term.stepped}
+        curves["place"], end = term.place, end + highest
     if lowest < 0 or end >= 2**31:
         raise ValueError(f"a term cannot have the unknowns {lowest} to {end}")
     for name, curve in curves.items():

@@ -68,6 +68,7 @@ class Atoms:
     def term(self, start: int, rows: Array) -> Term:
         """For a table of unknowns from ``start`` on, with a column for each atom.
 
-        ``rows`` has the row of each channel. There must be two atoms or more.
+        ``rows`` has the row of each channel, or −1. There must be two atoms or more.
         """
-        return Term(("by", "by"), start + len(self) * rows.astype(np.int64), place=self.place)
+        starts = np.where(rows < 0, -1, start + len(self) * rows.astype(np.int64))
+        return Term(("by", "by"), starts, place=self.place, stepped=True)

@@ -54,7 +54,7 @@ def better_blocks(
     from scipy.sparse import coo_array, diags_array
 
     nodes, atoms, springs = timeline.nodes, len(timeline.atoms), timeline.springs
-    row, first = np.divmod(springs.first - timeline.start - atoms, atoms)
+    row, first = np.divmod(springs.first - timeline.start, atoms)
     node, sizes = timeline.changing[row], unknowns[springs.last] - unknowns[springs.first]
     keys = np.array([nodes.layer[node], first, first + springs.last - springs.first])
     kinds, kind, counts = np.unique(keys, axis=1, return_inverse=True, return_counts=True)

@@ -20,6 +20,7 @@ from gpucal._solver.changes.atoms import Atoms
 from gpucal._solver.changes.blocks import better_blocks
 from gpucal._solver.changes.far import far_cells
 from gpucal._solver.changes.segments import Cuts, Segments, best_cuts
+from gpucal._solver.changes.sums import FEW_CELLS, MOST_CELLS, NodeSums
 from gpucal._solver.changes.timeline import Nodes, Timeline
 from gpucal._solver.problem import Problem, reciprocal
 
@@ -29,8 +30,6 @@ _CLEAR, _BETTER = 8.0, 2.0
 _LACKING_PAIRS = 6
 # In which changes that are too small to be found still show.
 _SLICES = 10
-# A table of unknowns has at most the first, and one of the second size costs next to nothing.
-_MOST_CELLS, _FEW_CELLS = 1 << 22, 1 << 17
 # In units of a row's variance, the most that one pair adds: to that variance, and to a change's χ².
 _MOST_SCATTER, _MOST_EVIDENCE = 9.0, 2.0
 
@@ -83,36 +82,36 @@ class ChangeSearch:
             return None
         layers = np.unique(nodes.layer[nodes.is_free]).tolist()
         # Looking at every channel is dear, and waits until the units have settled.
-        is_cheap = self._problem.size * len(self.atoms) < _FEW_CELLS
+        is_cheap = self._problem.size * len(self.atoms) < FEW_CELLS
         stages = [layers] if is_cheap or layers[:1] != [0] else [layers[1:], [0]]
+        sums = self.sums(_with_terms(design, timeline), timeline, unknowns)
         for stage in filter(None, stages):
             signs = np.zeros((2, len(nodes.layer)))
             for layer in stage:
-                signs[:, nodes.span(layer)] = self._screen(design, timeline, unknowns, noise, layer)
+                signs[:, nodes.span(layer)] = self._screen(sums, timeline, noise, layer)
             surprise, is_lacking = signs.max(axis=0) * nodes.is_free, signs[1] > 1
             surprise[timeline.changing] = np.inf
-            most = min(np.count_nonzero(surprise > 1), _MOST_CELLS // len(self.atoms))
+            most = min(np.count_nonzero(surprise > 1), MOST_CELLS // len(self.atoms))
             pool = np.sort(np.argsort(-surprise)[:most])
             if len(pool) and (
                 found := self._recut(
-                    design, *self._widened(timeline, unknowns, pool), noise, is_lacking
+                    design, sums, *self._widened(timeline, unknowns, pool), noise, is_lacking
                 )
             ):
                 return found
-        return self._with_block(design, timeline, unknowns, noise)
+        return self._with_block(design, sums, timeline, unknowns, noise)
 
-    def _sums(self, design: Design, unknowns: Floats, nodes: Array, stride: int = 1) -> Floats:
-        backend = self._problem.backend
-        backend.configure(design)
-        return backend.sums_by(unknowns, nodes, self.atoms.place, stride)
+    def sums(self, design: Design, timeline: Timeline, unknowns: Floats) -> NodeSums:
+        """``design`` includes the timeline's terms."""
+        return NodeSums(self._problem.backend, design, timeline, unknowns)
 
-    def unresolved(self, design: Design, unknowns: Floats, noise: PairNoise) -> Floats:
+    def unresolved(self, sums: NodeSums, noise: PairNoise) -> Floats:
         """For each channel, the variance of changes that were each too small to be found.
 
         They show together, in how much the channels' mean residuals differ between slices.
         """
         stride = -(-len(self.atoms) // _SLICES)
-        weight, pull, _ = self._sums(design, unknowns, np.arange(self._problem.size), stride)
+        weight, pull, _ = sums.by_key(np.arange(self._problem.size), stride)
         weight *= noise.firmness
         total, freedom = weight.sum(axis=0) + 1e-300, np.count_nonzero(weight, axis=0) - 1
         between = (pull**2 / (weight + 1e-300)).sum(axis=0) - pull.sum(axis=0) ** 2 / total
@@ -125,16 +124,13 @@ class ChangeSearch:
         return np.asarray(np.maximum(common, (excess - 3 * error) * reciprocal(rise)))
 
     def _screen(
-        self, design: Design, timeline: Timeline, unknowns: Floats, noise: PairNoise, layer: int
+        self, of_nodes: NodeSums, timeline: Timeline, noise: PairNoise, layer: int
     ) -> Floats:
         """For each node of a layer, above one: if its residuals might hold a change, and if its
         weight is missing for a while."""
         nodes, span = self._nodes, self._nodes.span(layer)
-        count = span.stop - span.start
-        stride = -(-len(self.atoms) // max(_MOST_CELLS // int(count), 2))
+        count, (sums, stride) = span.stop - span.start, of_nodes.of_layer(layer)
         starts = np.arange(0, len(self.atoms), stride)
-        design = design._replace(terms=(*design.terms, *timeline.terms()))
-        sums = self._sums(design, unknowns, nodes.members[layer] - span.start, stride)
         weight, pull = np.zeros((2, len(starts) + 1, count))
         for row in range(len(starts)):  # several times as fast as cumsum down the columns
             weight[row + 1], pull[row + 1] = weight[row] + sums[0, row], pull[row] + sums[1, row]
@@ -180,15 +176,9 @@ class ChangeSearch:
         return self._price(nodes[:, None], others), self._price(nodes, 0)
 
     def series(
-        self, design: Design, timeline: Timeline, unknowns: Floats, noise: PairNoise
+        self, sums: NodeSums, timeline: Timeline, unknowns: Floats, noise: PairNoise
     ) -> Series:
-        """``design`` includes the timeline's terms."""
-        hits, pull, square = sums = np.zeros((3, len(timeline.changing), len(self.atoms)))
-        for rows in self._nodes.rows(timeline.changing):
-            if rows.max() >= 0:
-                sums[:, : rows.max() + 1] += self._sums(design, unknowns, rows + 1)[
-                    :, :, 1:
-                ].swapaxes(1, 2)
+        hits, pull, square = sums.of_nodes(timeline.changing)
         each = self._pair_weights(noise)[timeline.changing]
         pairs = hits * reciprocal(each)[:, None]
         usual = _row_variances(square, pairs, noise.variance)
@@ -202,14 +192,15 @@ class ChangeSearch:
     def _recut(
         self,
         design: Design,
+        sums: NodeSums,
         timeline: Timeline,
         unknowns: Floats,
         noise: PairNoise,
         is_lacking: Array,
     ) -> tuple[Timeline, Floats] | None:
         pool = timeline.changing
-        design = design._replace(terms=(*design.terms, *timeline.terms()))
-        weight, load, pairs, variance = self.series(design, timeline, unknowns, noise)
+        design = _with_terms(design, timeline)
+        weight, load, pairs, variance = self.series(sums, timeline, unknowns, noise)
         if noise.mixture and len(lacking := np.flatnonzero(is_lacking[pool])):
             far = far_cells(self._problem, design, timeline, unknowns, noise.mixture, lacking)
             is_far = far.pairs > 0
@@ -233,21 +224,19 @@ class ChangeSearch:
         return self._rebuilt(replace(timeline, cuts=cuts), unknowns, values, weight, variance)
 
     def _with_block(
-        self, design: Design, timeline: Timeline, unknowns: Floats, noise: PairNoise
+        self, design: Design, sums: NodeSums, timeline: Timeline, unknowns: Floats, noise: PairNoise
     ) -> tuple[Timeline, Floats] | None:
-        whole = design._replace(terms=(*design.terms, *timeline.terms()))
-        variance = noise.variance * noise.sharing
+        whole, variance = _with_terms(design, timeline), noise.variance * noise.sharing
         for block in better_blocks(
             self._problem, whole, timeline, unknowns, variance, noise.mixture
         ):
             key = -block.last, hash(block.nodes.tobytes())
             pool = np.union1d(timeline.changing, block.nodes)
-            if key in self._taken or len(pool) * len(self.atoms) > _MOST_CELLS:
+            if key in self._taken or len(pool) * len(self.atoms) > MOST_CELLS:
                 continue
             self._taken.add(key)
             timeline, unknowns = self._widened(timeline, unknowns, pool)
-            whole = design._replace(terms=(*design.terms, *timeline.terms()))
-            series = self.series(whole, timeline, unknowns, noise)
+            series = self.series(sums, timeline, unknowns, noise)
             values, shape = timeline.table(unknowns).copy(), block.shape(self.atoms.time)
             rows, former = (np.searchsorted(pool, nodes) for nodes in (block.nodes, block.former))
             values[former] -= block.former_shifts[:, None] * shape
@@ -268,7 +257,7 @@ class ChangeSearch:
         pool, cuts, time = timeline.changing, timeline.cuts, self.atoms.time
         # A row's mean belongs to its channels' offsets.
         means = (weight * values).sum(axis=1) * reciprocal(weight.sum(axis=1))
-        static = unknowns[: timeline.start + len(self.atoms)].copy()
+        static = unknowns[: timeline.start].copy()
         static[: self._problem.size] += np.r_[means, 0][self._nodes.rows(pool)].sum(axis=0)
         kept = cuts.is_changing
         timeline = replace(timeline, changing=pool[kept], cuts=cuts.take(kept))
@@ -305,6 +294,10 @@ class ChangeSearch:
         taken = np.zeros(len(pool), bool)
         taken[order] = size > 1.5 * echo
         return taken
+
+
+def _with_terms(design: Design, timeline: Timeline) -> Design:
+    return design._replace(terms=(*design.terms, *timeline.terms()))
 
 
 def _row_variances(square: Floats, pairs: Floats, common: float) -> Floats:

@@ -81,7 +81,7 @@ class Timeline:
     """The last unknowns: a table with a row for each changing node and a column for each atom.
 
     A row is what its node adds to its channels' offsets. It keeps to its segments, and its
-    weighted mean is zero. A row of zeros ahead of the table serves the nodes that stand still.
+    weighted mean is zero.
     """
 
     nodes: Nodes
@@ -94,7 +94,7 @@ class Timeline:
     @property
     def size(self) -> int:
         """Of all unknowns."""
-        return self.start + (1 + len(self.changing)) * len(self.atoms)
+        return self.start + len(self.changing) * len(self.atoms)
 
     @property
     def freedom(self) -> int:
@@ -102,11 +102,11 @@ class Timeline:
 
     def terms(self) -> tuple[Term, ...]:
         layers = (rows for rows in self.nodes.rows(self.changing) if rows.max() >= 0)
-        return tuple(self.atoms.term(self.start, rows + 1) for rows in layers)
+        return tuple(self.atoms.term(self.start, rows) for rows in layers)
 
     def table(self, vector: Floats) -> Floats:
         """A view of the table's part of a vector."""
-        return vector[self.start :].reshape(-1, len(self.atoms))[1:]
+        return vector[self.start :].reshape(-1, len(self.atoms))
 
     def weights(self, diagonal: Floats) -> Floats:
         """Of each cell, without the pairs that stay within its node."""
@@ -121,13 +121,12 @@ class Timeline:
         first, last = np.r_[steps - 1, starts[slopes]], np.r_[steps, ends[slopes]]
         values, variances = self.table(unknowns).ravel(), variances.ravel()
         squares = (values[last] - values[first]) ** 2 + 10 * (variances[first] + variances[last])
-        skipped = self.start + atoms
         stiffness = noise[first // atoms] * reciprocal(squares)
-        return replace(self, springs=Springs(first + skipped, last + skipped, stiffness))
+        return replace(self, springs=Springs(first + self.start, last + self.start, stiffness))
 
     def coupling(self, diagonal: Vector) -> Callable[[Vector, Vector], None]:
         """For ``Equations``: turns pulls on single cells into steps that keep to the segments."""
-        atoms, cells = len(self.atoms), slice(self.start + len(self.atoms), None)
+        atoms, cells = len(self.atoms), slice(self.start, None)
         weight = (
             np.asarray(diagonal[cells]).reshape(-1, atoms)
             * self.nodes.crossing[self.changing, None]
@@ -150,7 +149,6 @@ class Timeline:
         def couple(residual: Vector, means: Vector) -> None:
             load = residual[cells] - shares * rows.totals(residual[cells])
             levels, slopes = numbers.sums(load) * of_levels, numbers.sums(load * lever) * of_slopes
-            means[self.start : cells.start] = 0.0
             means[cells] = numbers.take(levels) + numbers.take(slopes) * lever
 
         return couple
