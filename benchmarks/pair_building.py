@@ -1,7 +1,7 @@
 """From hits to constants in one command: against two commands, and as the hits grow tenfold.
 
 Whole processes read simulated SuperFGD hits from Parquet. ``--released PYTHON`` names the
-interpreter of an environment with gpucal 0.1.0, whose ``pairs`` and ``calibrate`` are then the
+interpreter of an environment with another gpucal, whose ``pairs`` and ``calibrate`` are then the
 two commands. ``--kinds`` instead times the matching alone, for each kind of detector.
 """
 

@@ -3,6 +3,7 @@
 #include "gpu_worker.h"
 
 KERNEL(Descents)
+KERNEL(FirstHits)
 KERNEL(EventCuts)
 KERNEL(Scatter)
 KERNEL(CountHits)

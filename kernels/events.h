@@ -3,29 +3,69 @@
 #define GPUCAL_EVENTS_H
 #include "model.h"
 
-// Counts the rows whose event is lower than that of the row before, and those whose event is the
-// same as `lag` rows before.
+// Counts the rows whose event is lower than that of the row before.
 struct Descents {
     Events events;
-    i64 lag;
-    double* counts;  // [2]
+    double* count;  // [1]
 };
 
 LOOP void run(const Descents& args, Worker& worker) {
-    i64 descents = 0, repeats = 0;
+    i64 descents = 0;
     worker.batches(1, args.events.rows, [&](i64 start, int size) {
         u64 spare[Worker::BATCH + 1];
         const u64* event = read_events(args.events, start - 1, size + 1, spare);
         for (int k = 0; k < size; ++k) descents += event[k + 1] < event[k];
     });
-    worker.batches(lesser(args.lag, args.events.rows), args.events.rows, [&](i64 start, int size) {
-        u64 spare1[Worker::BATCH], spare2[Worker::BATCH];
-        const u64* event = read_events(args.events, start, size, spare1);
-        const u64* earlier = read_events(args.events, start - args.lag, size, spare2);
-        for (int k = 0; k < size; ++k) repeats += event[k] == earlier[k];
+    worker.total(args.count, (double)descents);
+}
+
+// Counts each channel's hits as far as `most`, by listing hashes of its events. The rows may come
+// in any order, and most of them need only be glanced at.
+struct FirstHits {
+    Pairs pairs;
+    Events events;  // [pairs.rows]
+    int most;
+    u32* lists;  // [pairs.channels * most]
+    u8* is_full;  // [pairs.channels]
+    u64* full_lists;  // [1]
+    Table table;  // [pairs.channels]
+};
+
+// The place at which this call has added the key to a list that starts as zeros, or else -1.
+LOOP int enlist(u32* list, int room, u32 key, Worker& worker) {
+    for (int place = 0; place < room; ++place) {
+        u32 found = worker.load(list + place);
+        if (!found && !(found = worker.swap_if(list + place, 0u, key))) return place;
+        if (found == key) break;
+    }
+    return -1;
+}
+
+LOOP void run(const FirstHits& args, Worker& worker) {
+    double* table = worker.mine(args.table);
+    worker.batches(0, args.pairs.rows, [&](i64 start, int size) {
+        if ((i64)worker.load(args.full_lists) == args.pairs.channels) return;
+        Batch<Worker::BATCH> batch(args.pairs, start, size);
+        u8 are_full = 1;
+        ONE_BY_ONE(k, size) {
+            are_full &= worker.load(args.is_full + batch.first[k]) &
+                        worker.load(args.is_full + batch.second[k]);
+        }
+        if (are_full) return;
+        u64 spare[Worker::BATCH];
+        const u64* event = read_events(args.events, start, size, spare);
+        auto note = [&](u32 channel, u64 event) {
+            if (worker.load(args.is_full + channel)) return;
+            u32 key = (u32)(mixed(event, 0) >> 32) | 1;
+            int place = enlist(args.lists + (i64)channel * args.most, args.most, key, worker);
+            if (place >= 0) worker.add(table + channel, 1.0);
+            if (place + 1 < args.most) return;
+            worker.store(args.is_full + channel, 1);
+            worker.count(args.full_lists, 1ull);
+        };
+        for (int k = 0; k < size; ++k)
+            note(batch.first[k], event[k]), note(batch.second[k], event[k]);
     });
-    worker.total(args.counts, (double)descents);
-    worker.total(args.counts + 1, (double)repeats);
 }
 
 // cuts[n] = the first row in (n * step, (n + 1) * step] at which an event starts, or else zero.

@@ -125,9 +125,8 @@ class Backend(ABC):
         """Pairs per channel; with a label for each channel, only those that join two labels."""
 
     @abstractmethod
-    def hits(self, least_rows: int = 1) -> Floats:
-        """In how many events each channel is. Events of up to ``least_rows`` rows need not be
-        noticed, if there is no larger one."""
+    def hits(self, most: int | None = None) -> Floats:
+        """In how many events each channel is. Counting no further than ``most`` is far quicker."""
 
     @abstractmethod
     def given_weights(self, rows: Array) -> Floats:

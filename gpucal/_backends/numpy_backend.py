@@ -89,8 +89,8 @@ class NumpyBackend(Backend):
         joins = self._joins(parts)
         return self._by_channel(joins, joins).astype(np.int64)
 
-    def hits(self, least_rows: int = 1) -> Floats:
-        return np.bincount(self._hits()[0], minlength=self._size).astype(np.float64)
+    def hits(self, most: int | None = None) -> Floats:
+        return np.bincount(self._hits()[0], minlength=self._size).astype(float).clip(0, most)
 
     def given_weights(self, rows: Array) -> Floats:
         rows = rows - self._first_row

@@ -73,6 +73,8 @@ class PairsBuilder:
         kept = {name: table[name] for name in self._kept if name in table}
         if "s12" in kept and clock.unit != 1:
             kept["s12"] = scaled(table["s12"], times=clock.unit)
+        if "event" in kept and self._expected_rows > lengths["ch1"]:
+            kept["event"] = _narrowed(kept["event"])
         usable = None
         if lost := +Counter({"self-pair": written.self_pairs, "non-finite": written.non_finite}):
             self.dropped += lost
@@ -153,6 +155,14 @@ class PairsBuilder:
             inputs=inputs,
             origin=Origin(self._excerpter.finish(), self._clock),
         )
+
+
+def _narrowed(numbers: Resident) -> Resident:
+    """Integers in 32 bits if they fit, since joining the chunks holds a column twice."""
+    is_wide = numbers.dtype.kind in "iu" and numbers.itemsize == 8 and not is_constant(numbers)
+    if is_wide and numbers.min() >= 0 and numbers.max() < 2**31:
+        return numbers.astype(f"{numbers.dtype.kind}4")
+    return numbers
 
 
 def joined_column(name: str, parts: list[Resident]) -> Resident:

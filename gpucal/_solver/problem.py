@@ -97,10 +97,10 @@ class Problem:
         return self.backend.hits() if self.has_events else self.counts.astype(np.float64)
 
     def hits_where_few(self) -> Floats:
-        """The same, wherever they may be fewer than ``THIN_HITS``. This can spare counting them."""
+        """The same, wherever they are fewer than ``THIN_HITS``. This spares counting the rest."""
         if "hits" in vars(self) or not self.has_events:
             return self.hits
-        return self.backend.hits(least_rows=max(int(self.counts.min()) // THIN_HITS, 1))
+        return self.backend.hits(most=THIN_HITS)
 
     @property
     def fitted(self) -> int:

@@ -72,6 +72,7 @@ def outputs(backend):
 
     yield "census", (count, lightest or 0)
     yield "counts", (backend.counts(), backend.counts(parts))
+    yield "first hits", (backend.hits(most=3), backend.hits(most=60))
     yield "hits", backend.hits()
     yield "labels", backend.labels()
     yield "links", (links := backend.links())

@@ -37,7 +37,10 @@ def test_events_out_of_order_match_numpy(backend):
     pairs = some_pairs(40, 20_000, weighted=True)
     pairs = pairs.select(np.random.default_rng(0).permutation(len(pairs)))
     backends = [create_backend(name, pairs) for name in (backend, "numpy")]
-    found, expected = ([np.asarray(one.scatter(np.zeros(40))), one.hits()] for one in backends)
+    most = int(np.median(backends[1].hits()))
+    found, expected = (
+        [one.hits(most), np.asarray(one.scatter(np.zeros(40))), one.hits()] for one in backends
+    )
     np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 

@@ -93,3 +93,13 @@ def test_origins_of_shares_join():
     assert origin.input_starts == (0, 120_000, 180_000)
     assert 55_000 < len(origin.excerpt["row"]) < 75_000
     assert_array_equal(origin.excerpt["t1"], table["t1"][origin.excerpt["row"]])
+
+
+@pytest.mark.parametrize("later", [7, 2**40, -3])
+def test_event_numbers_survive_being_narrowed(later):
+    builder = PairsBuilder(expected_rows=4)
+    ones = np.ones(2)
+    for events in [5, 6], [later, 8]:
+        ends = {"ch1": np.array([0, 1]), "ch2": np.array([1, 2])}
+        builder.add(ends | {"t1": ones, "t2": ones, "s12": ones, "event": np.array(events)})
+    assert builder.finish().columns["event"].tolist() == [5, 6, later, 8]

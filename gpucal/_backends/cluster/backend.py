@@ -126,8 +126,8 @@ class ClusterBackend(Backend):
     def residuals(self, unknowns: Floats) -> Residuals:
         return cast(Residuals, self._sum("residuals", unknowns))
 
-    def hits(self, least_rows: int = 1) -> Floats:
-        return cast(Floats, self._sum("hits", least_rows))
+    def hits(self, most: int | None = None) -> Floats:
+        return cast(Floats, self._sum("hits", most)).clip(0, most)
 
     def given_weights(self, rows: Array) -> Floats:
         return cast(Floats, self._sum("given_weights", rows))

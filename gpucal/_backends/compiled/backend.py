@@ -21,7 +21,7 @@ from gpucal._backends.base import (
     Totals,
 )
 from gpucal._backends.compiled import graph
-from gpucal._backends.compiled.events import count_hits, may_exceed, scatter
+from gpucal._backends.compiled.events import count_hits, first_hits, scatter
 from gpucal._backends.compiled.held import HeldPairs
 from gpucal._backends.compiled.iteration import CompiledIteration, Launch
 from gpucal._backends.compiled.mixture import mixture_fields
@@ -187,11 +187,11 @@ class CompiledBackend(Backend):
         )
         return np.asarray(table.collect()[0], np.int64)
 
-    def hits(self, least_rows: int = 1) -> Floats:
+    def hits(self, most: int | None = None) -> Floats:
         if self._hits is not None:
-            return np.asarray(self._hits)
-        if not may_exceed(self._pairs, self._events(), least_rows):
-            return self.counts().astype(np.float64)
+            return np.asarray(self._hits).clip(0, most)
+        if most:
+            return np.asarray(first_hits(self._pairs, self._events(), most))
         return np.asarray(count_hits(self._pairs, self._events(), None))
 
     def given_weights(self, rows: Array) -> Floats:

@@ -45,10 +45,21 @@ def count_hits(pairs: HeldPairs, events: Record, weight: Resident | None) -> Vec
     return _over_hits(pairs, events, [], 1, loops)[0]
 
 
-def may_exceed(pairs: HeldPairs, events: Record, rows: int) -> bool:
-    """Whether an event may have more than so many rows."""
-    descents, repeats = _order(pairs, events, rows)
-    return bool(descents or repeats)
+def first_hits(pairs: HeldPairs, events: Record, most: int) -> Vector:
+    """Of each channel, counted no further than ``most``. This takes no memory for each pair."""
+    machine, table = pairs.machine, pairs.new_table(pairs.channels, 1)
+    machine.run(
+        "FirstHits",
+        pairs.rows,
+        pairs=pairs.record(),
+        events=events,
+        most=most,
+        lists=machine.zeros(pairs.channels * most, np.uint32),
+        is_full=machine.zeros(pairs.channels, np.uint8),
+        full_lists=machine.zeros(1, np.uint64),
+        table=table.record,
+    )
+    return table.collect()[0]
 
 
 def _over_hits(
@@ -96,19 +107,18 @@ def _over_hits(
     return [sum(each) for each in zip(*shares, strict=True)]
 
 
-def _order(pairs: HeldPairs, events: Record, lag: int) -> tuple[int, int]:
-    """As ``Descents``, without the descents where another input begins."""
-    machine, counts = pairs.machine, pairs.machine.zeros(2)
-    machine.run("Descents", pairs.rows, events=events, lag=lag, counts=counts)
-    descents, repeats = map(int, machine.get(counts))
+def _are_in_order(pairs: HeldPairs, events: Record) -> bool:
+    """But for descents where another input begins."""
+    machine, count = pairs.machine, pairs.machine.zeros(1)
+    machine.run("Descents", pairs.rows, events=events, count=count)
     restarts = len(pairs.packed.origin.input_starts) - 1 if pairs.rows >= _MANY_PAIRS else 0
-    return max(descents - restarts, 0), repeats
+    return bool(machine.get(count)[0] <= restarts)
 
 
 def _stretches(pairs: HeldPairs, events: Record) -> list[int]:
     """The ends of stretches of rows that no event crosses."""
     machine, step = pairs.machine, _STRETCH[pairs.machine.name]
-    if pairs.rows <= step or _order(pairs, events, pairs.rows)[0]:
+    if pairs.rows <= step or not _are_in_order(pairs, events):
         return [0, pairs.rows]
     cuts = machine.empty(pairs.rows // step, np.int64)
     machine.run("EventCuts", len(cuts), events=events, step=step, count=len(cuts), cuts=cuts)
