@@ -16,7 +16,7 @@ from gpucal._machines.vectors import Vector
 
 # Events that come in order are summed a stretch at a time: one that fits a CPU's cache, or that
 # keeps a GPU busy.
-_STRETCH = {"cpu": 1 << 12, "cupy": 1 << 22}
+_STRETCH = {"cpu": 1 << 13, "cupy": 1 << 22}
 _SPARSE_HITS = 1 << 15
 # From this many pairs on, an event number that returns in a later input is another event.
 # Finding it again would take 50 bytes a pair.
@@ -84,7 +84,7 @@ def _over_hits(
         table.fill(*inputs)
         # A sparse set spares most collisions, but a long stretch has no memory for that.
         most = 0 if alone else 2 * int(np.diff(stretches).max())
-        keys = KeySet(machine, most, slots_per_key=4 if most < _SPARSE_HITS else 1.5)
+        keys = KeySet(machine, most, slots_per_key=2 if most < _SPARSE_HITS else 1.5)
         values = None if alone else machine.empty(keys.slots + 1)
         hits = machine.record(
             "Hits", rows=pairs.rows, events=events, begin=0, end=0, set=keys.record, values=values

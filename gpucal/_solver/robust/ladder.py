@@ -20,7 +20,8 @@ from gpucal._base.types import Floats
 from gpucal._data.pairs import PackedPairs
 from gpucal._machines.vectors import zeros_beside
 from gpucal._solver.connectivity import probe
-from gpucal._solver.loop import MOST_ROUNDS, Stage, one_round
+from gpucal._solver.linear import Equations
+from gpucal._solver.loop import MOST_ROUNDS, SOLVE_SHARE, Stage, one_round
 from gpucal._solver.objective import Objective, State
 from gpucal._solver.robust.background import fit_background
 from gpucal._solver.robust.noise import ByChannel, Noise
@@ -38,6 +39,10 @@ _CLEAR_GAIN = 0.3
 def top_rung(objective: Objective, states: list[State]) -> State:
     """From the state that fits best."""
     problem, sample = objective.problem, objective.problem.sample
+    # With pairs to spare, a channel that the narrowing peak leaves behind is found again later.
+    problem.connectivity = probe(problem)
+    if hurries := problem.connectivity and not states[0].timeline:
+        states = [*states, _at_plain_means(objective, states[0])]
     squares = [
         residuals(sample, objective.design(state), np.asarray(state.unknowns)) ** 2
         for state in states
@@ -47,13 +52,15 @@ def top_rung(objective: Objective, states: list[State]) -> State:
     least = max(tick_of(problem) / 2, min(10 * objective.tol, 1e-3)) ** 2
     noise = Noise.first(sample, variance, least, zeros_beside(states[0].unknowns, problem.size))
     state = replace(states[best], noise=noise, variance=noise.variance, gradient=None)
-    # With pairs to spare, a channel that the narrowing peak leaves behind is found again later.
-    problem.connectivity = probe(problem)
-    return (
-        _narrowed_on_sample(objective, state)
-        if problem.connectivity and not state.timeline
-        else state
-    )
+    return _narrowed_on_sample(objective, state) if hurries else state
+
+
+def _at_plain_means(objective: Objective, state: State) -> State:
+    """Roughly. Under little background they are near the limit, and cost less than a round."""
+    before = objective.problem.before
+    equations = Equations.of_offsets(objective.problem, before.weight)
+    means = equations.solve(before.pull, objective.tol, share=SOLVE_SHARE, is_rough=True)
+    return state.moved(means.correction - state.unknowns[objective.channels])
 
 
 def _narrowed_on_sample(objective: Objective, state: State) -> State:
