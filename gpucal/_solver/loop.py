@@ -139,9 +139,8 @@ def _with_noise_learnt(objective: Objective, state: State, stage: Stage) -> tupl
     noise = state.noise.with_background(found, found.sideband, SIDEBAND)
     noise = noise.with_own_odds(sums, pairs, hits > THIN_HITS)
     if stage >= Stage.WIDTH:
-        noise = noise.with_peak(found, with_tails=stage >= Stage.OWN_WIDTHS).with_charge_curve(
-            found
-        )
+        noise = noise.with_peak(found, with_tails=stage >= Stage.OWN_WIDTHS)
+        noise = noise.with_charge_curve(found)
     if stage >= Stage.OWN_WIDTHS:
         noise = noise.with_own_variances(sums, hits * objective.signal_shares(state) > THIN_HITS)
         moved = noise.own_variance.values - state.noise.own_variance.values

@@ -146,8 +146,7 @@ class Objective:
 
     def design(self, state: State) -> Design:
         design = self.static_design(state)
-        changes = state.timeline.terms() if state.timeline else ()
-        return design._replace(terms=design.terms + changes) if changes else design
+        return state.timeline.added_to(design) if state.timeline else design
 
     def gradient(self, state: State, newton: float = 0.0) -> Gradient:
         """Also leaves the back end's design and weights at this state.

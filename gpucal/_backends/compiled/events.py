@@ -47,7 +47,8 @@ def count_hits(pairs: HeldPairs, events: Record, weight: Resident | None) -> Vec
 
 def first_hits(pairs: HeldPairs, events: Record, most: int) -> Vector:
     """Of each channel, counted no further than ``most``. This takes no memory for each pair."""
-    machine, table = pairs.machine, pairs.new_table(pairs.channels, 1)
+    machine, table = pairs.machine, pairs.table(1)
+    table.fill()
     machine.run(
         "FirstHits",
         pairs.rows,

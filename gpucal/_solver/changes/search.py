@@ -84,7 +84,7 @@ class ChangeSearch:
         # Looking at every channel is dear, and waits until the units have settled.
         is_cheap = self._problem.size * len(self.atoms) < FEW_CELLS
         stages = [layers] if is_cheap or layers[:1] != [0] else [layers[1:], [0]]
-        sums = self.sums(_with_terms(design, timeline), timeline, unknowns)
+        sums = self.sums(timeline.added_to(design), timeline, unknowns)
         for stage in filter(None, stages):
             signs = np.zeros((2, len(nodes.layer)))
             for layer in stage:
@@ -129,7 +129,7 @@ class ChangeSearch:
         """For each node of a layer, above one: if its residuals might hold a change, and if its
         weight is missing for a while."""
         nodes, span = self._nodes, self._nodes.span(layer)
-        count, (sums, stride) = span.stop - span.start, of_nodes.of_layer(layer)
+        count, (sums, stride) = nodes.sizes[layer], of_nodes.of_layer(layer)
         starts = np.arange(0, len(self.atoms), stride)
         weight, pull = np.zeros((2, len(starts) + 1, count))
         for row in range(len(starts)):  # several times as fast as cumsum down the columns
@@ -171,7 +171,7 @@ class ChangeSearch:
         steps = np.array(
             [begins[layer == one].sum(axis=0) for one in range(len(self._nodes.members))]
         )
-        nodes = np.diff(self._nodes.starts)[layer]
+        nodes = self._nodes.sizes[layer]
         others = (steps[layer] - begins) * (np.arange(len(self.atoms)) > 0)
         return self._price(nodes[:, None], others), self._price(nodes, 0)
 
@@ -199,7 +199,7 @@ class ChangeSearch:
         is_lacking: Array,
     ) -> tuple[Timeline, Floats] | None:
         pool = timeline.changing
-        design = _with_terms(design, timeline)
+        design = timeline.added_to(design)
         weight, load, pairs, variance = self.series(sums, timeline, unknowns, noise)
         if noise.mixture and len(lacking := np.flatnonzero(is_lacking[pool])):
             far = far_cells(self._problem, design, timeline, unknowns, noise.mixture, lacking)
@@ -226,7 +226,7 @@ class ChangeSearch:
     def _with_block(
         self, design: Design, sums: NodeSums, timeline: Timeline, unknowns: Floats, noise: PairNoise
     ) -> tuple[Timeline, Floats] | None:
-        whole, variance = _with_terms(design, timeline), noise.variance * noise.sharing
+        whole, variance = timeline.added_to(design), noise.variance * noise.sharing
         for block in better_blocks(
             self._problem, whole, timeline, unknowns, variance, noise.mixture
         ):
@@ -294,10 +294,6 @@ class ChangeSearch:
         taken = np.zeros(len(pool), bool)
         taken[order] = size > 1.5 * echo
         return taken
-
-
-def _with_terms(design: Design, timeline: Timeline) -> Design:
-    return design._replace(terms=(*design.terms, *timeline.terms()))
 
 
 def _row_variances(square: Floats, pairs: Floats, common: float) -> Floats:

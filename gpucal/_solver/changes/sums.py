@@ -34,18 +34,16 @@ class NodeSums:
 
     def of_layer(self, layer: int) -> tuple[Floats, int]:
         """And the atoms to a row, which are several if the table would be too large."""
-        members, count = self._nodes.members, self._count(layer)
-        keys = members[layer] - self._nodes.starts[layer]
+        nodes, count = self._nodes, int(self._nodes.sizes[layer])
+        keys = nodes.members[layer] - nodes.starts[layer]
         if (stride := -(-len(self._atoms) // max(MOST_CELLS // count, 2))) > 1:
             return self.by_key(keys, stride), stride
-        if (inner := self._known_within(layer)) is None:
+        if not self._is_known(layer):
             self._layers[layer] = self.by_key(keys)
-        elif inner < layer:  # a unit's sums are those of its parts
-            sums = self._layers[inner]
-            parents = np.zeros(sums.shape[2], np.int64)
-            parents[members[inner] - self._nodes.starts[inner]] = keys
-            cells = (np.arange(3 * len(self._atoms))[:, None] * count + parents).ravel()
-            self._layers[layer] = sums_by(cells, sums.ravel()).reshape(3, -1, count)
+        elif layer not in self._layers:  # a unit's sums are those of its parts
+            parts = self.of_layer(layer - 1)[0]
+            cells = np.arange(3 * len(self._atoms))[:, None] * count + nodes.parents[layer - 1]
+            self._layers[layer] = sums_by(cells.ravel(), parts.ravel()).reshape(3, -1, count)
         return self._layers[layer], 1
 
     def of_nodes(self, chosen: Array) -> Floats:
@@ -53,8 +51,8 @@ class NodeSums:
         nodes, sums = self._nodes, np.zeros((3, len(chosen), len(self._atoms)))
         for layer in np.unique(nodes.layer[chosen]).tolist():
             rows = np.flatnonzero(nodes.layer[chosen] == layer)
-            is_small = self._count(layer) * len(self._atoms) < FEW_CELLS
-            if is_small or self._known_within(layer) is not None:
+            is_small = nodes.sizes[layer] * len(self._atoms) < FEW_CELLS
+            if is_small or self._is_known(layer):
                 found, columns = self.of_layer(layer)[0], chosen[rows] - nodes.starts[layer]
             else:
                 found = self.by_key(nodes.rows(chosen[rows])[layer] + 1)
@@ -62,8 +60,6 @@ class NodeSums:
             sums[:, rows] = found[:, :, columns].swapaxes(1, 2)
         return sums
 
-    def _count(self, layer: int) -> int:
-        return int(np.diff(self._nodes.starts)[layer])
-
-    def _known_within(self, layer: int) -> int | None:
-        return max((known for known in self._layers if known <= layer), default=None)
+    def _is_known(self, layer: int) -> bool:
+        """Whether a pass has summed this layer, or one within it."""
+        return any(known <= layer for known in self._layers)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucal._backends.iteration import Operator
-from gpucal._backends.model import Term
+from gpucal._backends.model import Design
 from gpucal._base.types import Array, Floats
 from gpucal._machines.vectors import Keys, Vector, beside
 from gpucal._solver.changes.atoms import Atoms
@@ -23,18 +23,20 @@ class Nodes:
 
     def __init__(self, tree: Tree, *, channels: bool) -> None:
         members, outward = (each[: tree.mapped_levels + 1] for each in (tree.members, tree.outward))
-        sizes = [int(member.max()) + 1 for member in members]
+        self.sizes = sizes = np.array([int(member.max()) + 1 for member in members])
         self.starts = np.cumsum([0, *sizes])
         # For each layer, each channel's node; and each node's layer.
         self.members = np.array(members) + self.starts[:-1, None]
         self.layer = np.repeat(np.arange(len(sizes)), sizes)
+        # For each layer but the last, each node's parent, counted within the layers.
+        self.parents = [parent.on_host for parent in tree.parents[: tree.mapped_levels]]
         # The pairs that leave each node, and their share of its pairs.
         self.pairs = np.bincount(self.members.ravel(), np.concatenate(outward))
         self.crossing = self.pairs / self.sums(outward[0])
         # A unit that has only one child is that child over again.
         self.is_free = (self.pairs > 0) & (self.layer >= (not channels))
         for layer in range(1 + (not channels), len(sizes)):
-            self.is_free[self.span(layer)] &= np.bincount(tree.parents[layer - 1].on_host) > 1
+            self.is_free[self.span(layer)] &= np.bincount(self.parents[layer - 1]) > 1
 
     def span(self, layer: int) -> slice:
         return slice(self.starts[layer], self.starts[layer + 1])
@@ -100,9 +102,11 @@ class Timeline:
     def freedom(self) -> int:
         return int(self.cuts.price(np.ones(1), np.ones(1)).sum())
 
-    def terms(self) -> tuple[Term, ...]:
+    def added_to(self, design: Design) -> Design:
+        """With a term for each layer in which some node changes."""
         layers = (rows for rows in self.nodes.rows(self.changing) if rows.max() >= 0)
-        return tuple(self.atoms.term(self.start, rows) for rows in layers)
+        terms = tuple(self.atoms.term(self.start, rows) for rows in layers)
+        return design._replace(terms=design.terms + terms)
 
     def table(self, vector: Floats) -> Floats:
         """A view of the table's part of a vector."""

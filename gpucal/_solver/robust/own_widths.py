@@ -22,6 +22,8 @@ _SAMPLE_PAIRS, _MOST_A_CHANNEL = 1 << 16, 1000
 _FACTORS, _SHARES = 4.0 ** np.arange(6), (0.02, 0.1, 0.3, 0.6, 0.9, 0.99)
 # In ln(likelihood).
 _CLEAR_GAIN = 10.0
+# The logarithm from which a channel's own variance or odds count as raised.
+_RAISED = 1.0
 
 
 def widened(objective: Objective, state: State, doubtful: Array, usual: float) -> State:
@@ -64,7 +66,7 @@ def widened(objective: Objective, state: State, doubtful: Array, usual: float) -
     return replace(state, noise=noise)
 
 
-def without_excuses(objective: Objective, state: State, usual: float) -> State:
+def with_odds_relearnt(objective: Objective, state: State, usual: float) -> State:
     """Wide channels with much the ``usual`` share of signal learn their odds of background anew.
 
     While all had one width, only those odds could excuse them. A wide peak looks too much like
@@ -72,9 +74,9 @@ def without_excuses(objective: Objective, state: State, usual: float) -> State:
     """
     assert state.noise
     odds, variance = state.noise.own_odds, state.noise.own_variance
-    is_wide = np.minimum(variance.values, odds.values) > 1
-    is_excused = is_wide & (objective.signal_shares(state) > usual / 2)
-    if not totals(1.0 * is_excused)[0]:
+    are_both_raised = np.minimum(variance.values, odds.values) > _RAISED
+    is_reset = are_both_raised & (objective.signal_shares(state) > usual / 2)
+    if not totals(1.0 * is_reset)[0]:
         return state
-    odds = odds._replace(values=odds.values * ~is_excused)
+    odds = odds._replace(values=odds.values * ~is_reset)
     return settle(objective, replace(state, noise=replace(state.noise, own_odds=odds)))

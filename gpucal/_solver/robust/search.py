@@ -22,7 +22,7 @@ from gpucal._solver.robust.ladder import (
     with_likelier_background,
 )
 from gpucal._solver.robust.narrowing import narrowing_factor
-from gpucal._solver.robust.own_widths import widened, without_excuses
+from gpucal._solver.robust.own_widths import widened, with_odds_relearnt
 from gpucal._solver.robust.ties import Ties, find_ties
 
 _MOST_TRIES = 4
@@ -54,7 +54,7 @@ class RobustSearch:
         doubtful, usual = self._doubtful(state)
         state = widened(objective, state, doubtful & (ties.shifts == 0), usual)
         state = settle(objective, self._learner.smoothed(state))
-        state = placed = without_excuses(objective, state, usual)
+        state = placed = with_odds_relearnt(objective, state, usual)
         if is_redundant:
             state = self._better(state, self._from_links(state))
             state = self._with_cross_talk(state)
