@@ -84,6 +84,7 @@ void alone(const Loop& args) {
 
 THREADED(Advance, 1)
 THREADED(Aim, 1)
+THREADED(CellSums, 1)
 THREADED(Collect, 0)
 THREADED(CountMarks, 0)
 THREADED(Counts, 0)

@@ -157,6 +157,67 @@ LOOP void run(const SumsByKey& args, Worker& worker) {
     });
 }
 
+// Sums by each hit's node and bin, as in gpucal/_backends/cells.py.
+struct CellSums {
+    Model model;
+    const double* offsets;  // [model.pairs.channels]
+    const int* node;  // [model.pairs.channels]
+    i64 nodes;
+    i64 bins;
+    double bins_a_row;
+    const int* partner;  // [model.pairs.channels] or null
+    int is_relative;
+    const float* place1;  // [model.pairs.rows] or null
+    const float* place2;  // [model.pairs.rows] or null
+    double cap;
+    i64 stride;
+    i64 first_row;
+    Table table;  // [bins * nodes * 4]; weight, its square, pull, its square
+};
+
+constexpr i64 ROWS_A_RUN = 256;
+
+// Of the hit in channel `own` of pair n.
+PORTABLE i64 bin_of(const CellSums& args, i64 n, u32 own, u32 other, const float* place) {
+    if (args.partner) {
+        i64 bin = args.partner[other] - (args.is_relative ? args.partner[own] : 0);
+        return bin < 0 ? bin + args.bins : bin;
+    }
+    i64 bin = place ? (i64)place[n] : (i64)((args.first_row + n + 0.5) * args.bins_a_row);
+    return lesser<u64>(bin, args.bins - 1);
+}
+
+LOOP void run(const CellSums& args, Worker& worker) {
+    static_assert(Worker::BATCH <= ROWS_A_RUN, "a batch lies in at most two runs");
+    const Pairs& pairs = args.model.pairs;
+    double* table = worker.mine(args.table);
+    worker.batches(0, pairs.rows, [&](i64 start, int size) {
+        i64 row = args.first_row + start, turn = row / ROWS_A_RUN % args.stride;
+        i64 next_run = lesser<i64>(ROWS_A_RUN - row % ROWS_A_RUN, size);
+        i64 from = turn ? next_run : 0, until = turn + 1 == args.stride ? size : next_run;
+        if (from >= until) return;
+        Batch<Worker::BATCH> batch(pairs, start, size);
+        double spare[Worker::BATCH];
+        const double* target = targets(args.model, batch, spare);
+        ONE_BY_ONE(k, batch.size()) {
+            if (k < from || k >= until) continue;
+            u32 first = batch.first[k], second = batch.second[k];
+            i64 n = start + k;
+            double r = target[k] - (args.offsets[first] - args.offsets[second]);
+            double w = weight_at(pairs.weight, n),
+                   pull = w * -lesser(-lesser(r, args.cap), args.cap);
+            double* a = table + 4 * (bin_of(args, n, first, second, args.place1) * args.nodes +
+                                     args.node[first]);
+            double* b = table + 4 * (bin_of(args, n, second, first, args.place2) * args.nodes +
+                                     args.node[second]);
+            worker.add_two(a, w, w * w);
+            worker.add_two(a + 2, pull, pull * pull);
+            worker.add_two(b, w, w * w);
+            worker.add_two(b + 2, -pull, pull * pull);
+        }
+    });
+}
+
 // As Load in gpucal/_backends/base.py.
 enum { PRODUCT, RESIDUAL, NOISE, DIAGONAL };
 

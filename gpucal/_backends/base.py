@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpucal._backends.cells import Binning, CellSums, Screening
 from gpucal._backends.iteration import HostIteration, Iteration, System
 from gpucal._backends.mixture import Mixture
 from gpucal._backends.model import Curve, Design, Links
@@ -145,9 +146,9 @@ class Backend(ABC):
     def sample(self, chance: Floats, parts: Array | None = None) -> PackedPairs:
         """The pairs whose lot is below the ``chance`` of either channel, in their order.
 
-        ``parts`` is as in ``counts``. The sample has every column that is held but ``event``,
-        and ``row``. Its ``weight``, if any, is the given one times the design's factors. With
-        a column of events, the lots do not depend on the order of the rows.
+        ``parts`` is as in ``counts``. The sample has every column that is held, and ``row``. Its
+        ``weight``, if any, is the given one times the design's factors. With a column of events,
+        the lots do not depend on the order of the rows.
         """
 
     @abstractmethod
@@ -158,6 +159,9 @@ class Backend(ABC):
     def sums_by(self, unknowns: Vector, nodes: Array, atoms: Curve, stride: int = 1) -> Floats:
         """Σ w, Σ w r and Σ w r² as in ``Sums``, but with a column for each node, given that of each
         channel; and with a row for each so many atoms, given as a curve over the column ``by``."""
+
+    @abstractmethod
+    def cell_sums(self, unknowns: Vector, binning: Binning, screening: Screening) -> CellSums: ...
 
     @abstractmethod
     def residuals(self, unknowns: Vector) -> Residuals: ...

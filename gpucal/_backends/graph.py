@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from gpucal._backends.model import Links, link_keys
+from gpucal._backends.model import Links, link_keys, raw_differences
 from gpucal._base.threads import blocks
 from gpucal._base.types import Array
 from gpucal._data.clock import lattice_step
@@ -55,10 +55,12 @@ def numbered_groups(labels: Array) -> Array:
 
 
 def clock_tick(pairs: PackedPairs) -> float:
-    """The step of the times, or of Δ on one link, if they lie on a lattice; else zero."""
+    """The step of the times, or of t1 − t2 or Δ on one link, if they lie on a lattice; else 0."""
     sample = pairs.select(slice(_TICK_SAMPLE))
-    link = link_keys(sample.first, sample.second)
-    delta = np.where(sample.first < sample.second, sample.delta, -sample.delta)
-    order = np.lexsort((delta, link))
-    gaps = np.diff(delta[order])[np.diff(link[order]) == 0]
-    return max(pairs.tick, lattice_step(gaps, least=10))
+    link, tick = link_keys(sample.first, sample.second), pairs.tick
+    for values in (sample.delta, raw_differences(sample))[: 1 + ("s12" in sample.columns)]:
+        values = np.where(sample.first < sample.second, values, -values)
+        order = np.lexsort((values, link))
+        gaps = np.diff(values[order])[np.diff(link[order]) == 0]
+        tick = max(tick, lattice_step(gaps, least=10))
+    return tick

@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from gpucal._backends.base import Backend, Census, Evaluation, Histograms, Load, Residuals, Sums
+from gpucal._backends.cells import ROWS_A_RUN, Binning, CellSums, Screening
 from gpucal._backends.events import event_keys
 from gpucal._backends.graph import link_labels, merge_links
 from gpucal._backends.mixture import BINS, SIDEBAND, TAIL_VARIANCES, Mixture, bins_of, explain
@@ -113,8 +114,9 @@ class NumpyBackend(Backend):
             keys = mixed(self._events(), 0) + link_keys(pairs.first, pairs.second).view(np.uint64)
             keys = mixed(keys, 0) + np.abs(pairs.delta).astype(np.float32).view(np.uint32)
         drawn = lots(keys) < np.maximum(chance[pairs.first], chance[pairs.second])
-        columns = {name: column for name, column in pairs.columns.items() if name != "event"}
-        columns |= {"row": rows} | ({"weight": self._given} if self._is_weighted else {})
+        columns = (
+            pairs.columns | {"row": rows} | ({"weight": self._given} if self._is_weighted else {})
+        )
         return replace(pairs, columns=columns).select(drawn & self._joins(parts))
 
     def sweep(self, unknowns: Floats, cuts: Sequence[int] = ()) -> Sums:
@@ -143,6 +145,18 @@ class NumpyBackend(Backend):
             _add_up(keys, np.tile(weight, 2) * signed**n, shape[0] * shape[1]) for n in range(3)
         )
         return np.reshape([*sums], (3, *shape))
+
+    def cell_sums(self, unknowns: Floats, binning: Binning, screening: Screening) -> CellSums:
+        pairs, (bins, nodes), cap = self._pairs, binning.shape, screening.cap
+        weight = self._given if np.isfinite(cap) else self._weight
+        weight = weight * (self._rows // ROWS_A_RUN % screening.stride == 0)
+        pull = weight * residuals(pairs, self._design, unknowns).clip(-cap, cap)
+        cells = binning.bins_of(pairs, self._rows).ravel() * nodes
+        cells += binning.nodes[np.r_[pairs.first, pairs.second]]
+        weight, pull = np.r_[weight, weight], np.r_[pull, -pull]
+        return CellSums(
+            *(_add_up(cells, v, bins * nodes) for v in (weight, weight**2, pull, pull**2))
+        )
 
     def residuals(self, unknowns: Floats) -> Residuals:
         residual = residuals(self._pairs, self._design, unknowns)

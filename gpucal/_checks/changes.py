@@ -1,127 +1,124 @@
-"""Offsets that change along the rows: drift, jumps, and boards that differ between files.
-
-The fit's sums over slices of the rows show cheaply whether anything may have changed. Only then
-is a sample solved slice by slice, to name the channels that moved and not their partners.
-"""
+"""Offsets that change along the rows: drift, jumps, slips, and boards that differ between files."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
+from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
-from gpucal._base.types import Floats
+from gpucal._backends.cells import Binning
+from gpucal._base.types import Array
+from gpucal._base.words import some_of
 from gpucal._checks.evidence import NEGLIGIBLE, Evidence
-from gpucal._checks.findings import Finding, worst_first
-from gpucal._checks.slices import Slices
-from gpucal._machines.vectors import Vector, summed, totals
+from gpucal._checks.findings import Finding, Spell
+from gpucal._checks.score_test import CAP, ScoreTest, Shift, rows_of
+from gpucal._checks.screen import Table, leads
+from gpucal._solver.changes.atoms import Atoms
 
-REMEDY = "use --by with a column that orders the pairs, or calibrate the parts of the run apart"
-# A change matters from this share of a pair's resolution.
-_MATTERS = 0.35
-# χ² beyond what the luckiest of all channels and slices reaches: to look closer, and to report.
-_SCREEN, _CLEAR = 2.0, 14.0
-# χ² that puts a channel among those looked at, and among those named, once there is a change.
-_CANDIDATE, _NAMED = 6.0, 18.0
-_SAMPLE_PAIRS, _LEAST_QUOTA = 400_000, 80
-# In a larger detector, channels that show nothing are taken to stand still.
-_MOST_FREE = 4000
-# On either side of a change. Fewer may be accidentals that agree by chance.
-_LEAST_PAIRS = 6
+# The cells of a table of slices by nodes.
+_CELLS = 1 << 16
+_USUAL_SLICES, _MOST_SLICES, _SLICES_AN_ATOM = 80, 1024, 4
 
 
 def changing_offsets(evidence: Evidence) -> Finding | None:
-    sums, cuts = evidence.fit.sums, evidence.problem.cuts
-    if not cuts or (evidence.spread < NEGLIGIBLE and not evidence.separation):
+    if not evidence.problem.cuts or (evidence.spread < NEGLIGIBLE and not evidence.separation):
         return None
-    luckiest = 2 * math.log(2 * len(cuts) * evidence.size)
-    variance = np.maximum(evidence.variances, max(evidence.fit.variance, 1e-300)) * evidence.sharing
-    surprise = scatter_of_slices(
-        sums.weights, sums.pulls, variance, least=_MATTERS / 6 * evidence.core
-    )
-    if evidence.separation:
-        surprise = np.maximum(surprise, _lost_signal(evidence))
-    if surprise.max() < luckiest + _SCREEN and not _signal_share_varies(evidence):
+    chosen = np.any([leads(evidence, table) for table in _tables(evidence)], axis=0)
+    if not chosen.any():
         return None
-
-    free = np.full(evidence.size, evidence.size <= _MOST_FREE) | (surprise > _CANDIDATE)
-    quota = max(_SAMPLE_PAIRS / max(int(free.sum()), 1), _LEAST_QUOTA)
-    if not len(some := evidence.sample(free, quota)):
+    some, chosen = evidence.closer_look(chosen)
+    ends = _ends(evidence, _slices(evidence, int(chosen.sum())))
+    slices = np.searchsorted(ends, some.row, side="right") - 1
+    test = ScoreTest(evidence, some, np.array([slices] * 2), chosen, np.zeros(evidence.size, bool))
+    if course := evidence.outcome.course:
+        atoms = course.timeline.atoms
+        return _within_atoms(evidence, test, slices, atoms.find(some.pairs.columns["by"]), atoms)
+    if not (shifts := test.shifts()):
         return None
-    slices = Slices(evidence, some, free)
-    if slices.seen().chi_square.max() < luckiest + _CLEAR:
-        return None
-    change = slices.solved()
-    chi_square = change.chi_square * (change.size > _MATTERS * evidence.core)
-    is_clear = (chi_square > luckiest + _CLEAR) & (change.pairs > _LEAST_PAIRS)
-    if not is_clear.any():
-        return None
-    # Once some change is certain, less evidence will do for others of its size.
-    is_like = (chi_square > _NAMED) & (change.size > np.median(change.size[is_clear]) / 2)
-    rows = worst_first(is_clear | is_like, change.size)
-    clearest = int((chi_square * is_clear).argmax())
     return Finding(
         "offsets_change",
-        f"the offsets of {{channels}} change against the others, the worst by at least "
-        f"{evidence.amount(change.size[rows[0]])}, most clearly "
-        f"{_where(evidence, change.start[clearest], change.stop[clearest])}. A drift or a jump "
-        f"widens the peak or makes a second peak, and no one constant is right; {REMEDY}",
-        rows,
+        f"{_what(evidence, shifts)}, most clearly {_where(evidence, ends, shifts[0])}. A drift or "
+        "a jump widens the peak or makes a second peak, and no one constant is right; use --by "
+        "with a column that orders the pairs, or calibrate the parts of the run apart",
+        rows_of(shifts),
     )
 
 
-def scatter_of_slices(
-    weights: Sequence[Vector], pulls: Sequence[Vector], variance: Floats, least: float
-) -> Floats:
-    """How unlike each channel's mean residuals are, if their RMS is at least so large.
-
-    The χ² is converted to one degree of freedom (Wilson and Hilferty).
-    """
-    total = summed(weights) + 1e-300
-    between = summed(p * p / (w + 1e-300) for w, p in zip(weights, pulls, strict=True))
-    between -= summed(pulls) ** 2 / total
-    freedom = np.maximum(summed(weight > 0 for weight in weights) - 1, 1)
-    ratio = np.cbrt(between / variance / freedom)
-    z = (ratio - 1 + 2 / 9 / freedom) * np.sqrt(4.5 * freedom)
-    return np.asarray(z**2 * ((z > 0) & (between > least**2 * total)))
+def _tables(evidence: Evidence) -> Iterator[Table]:
+    """The fit's own slices miss pairs that it rejects, and what ``--by`` has averaged out."""
+    yield Table.of_slices(evidence)
+    pairs, cap = evidence.problem.census.pairs, CAP * evidence.core
+    if evidence.separation:
+        slices = max(min(_CELLS // evidence.size, _USUAL_SLICES), len(evidence.problem.cuts) + 1)
+        yield Table.summed(evidence, Binning(evidence.everyone, slices, pairs), cap)
+    if evidence.outcome.course:
+        slices, partitions = _slices(evidence, 1), evidence.partitions
+        fitting = (labels for labels in partitions if labels.max() * slices < 4 * _CELLS)
+        yield Table.summed(evidence, Binning(next(fitting, partitions[-1]), slices, pairs), cap)
 
 
-def _lost_signal(evidence: Evidence) -> Floats:
-    """A robust fit rejects the pairs after a jump, so a slice lacks them. The χ² of that lack."""
-    fit, vector = evidence.fit, evidence.problem.backend.vector
-    signal, for_weight = vector(fit.signal), vector(fit.signal / (fit.weight + 1e-300))
-    rejected, worst = vector(evidence.problem.counts - fit.signal), 0.0
-    slices = [weight * for_weight for weight in fit.sums.weights]
-    sizes = totals(*slices)
-    for found, size in zip(slices, sizes, strict=True):
-        expected = signal * (size / (sum(sizes) + 1e-300)) + 1e-9
-        deviance = 2 * (expected - found + found * np.log(found / expected + 1e-300))
-        # A channel that was merely silent has no rejected pairs to make up for the lack.
-        lacks = (found < 0.7 * expected) & (expected - found < 2 * rejected)
-        worst = np.maximum(worst, deviance * lacks)
-    return np.asarray(worst / evidence.sharing)
+def _slices(evidence: Evidence, nodes: int) -> int:
+    """As many as are of use, and as a table for so many nodes can have."""
+    course = evidence.outcome.course
+    wanted = max(_USUAL_SLICES, _SLICES_AN_ATOM * len(course.timeline.atoms) if course else 0)
+    return max(min(wanted, _MOST_SLICES, 4 * _CELLS // nodes), 1)
 
 
-def _signal_share_varies(evidence: Evidence) -> bool:
-    """Many channels that jump together show in this, even if each has few pairs."""
-    if not evidence.separation:
-        return False
-    some = evidence.excerpt
-    part = np.searchsorted(evidence.problem.cuts, some.row, side="right")
-    excess = np.bincount(part, some.signal - some.signal.mean())
-    variance = np.bincount(part) * some.signal.var() * evidence.sharing + 1
-    return bool((excess**2 / variance).max() > 25)
+def _ends(evidence: Evidence, slices: int) -> Array:
+    """The rows that bound about so many slices. The fit's own cuts are among them."""
+    coarse = [0, *evidence.problem.cuts, evidence.problem.census.pairs]
+    parts = max(slices // (len(coarse) - 1), 1)
+    return np.unique([np.linspace(*span, parts + 1).astype(np.int64) for span in pairwise(coarse)])
 
 
-def _where(evidence: Evidence, start: int, stop: int) -> str:
-    ends = [0, *evidence.problem.cuts, evidence.problem.census.pairs]
-    inputs = evidence.origin.input_starts
+def _within_atoms(
+    evidence: Evidence, test: ScoreTest, slices: Array, atom: Array, atoms: Atoms
+) -> Finding | None:
+    """With ``--by``, only the intervals in which a shift lies are in doubt."""
+
+    def spell(shift: Shift) -> Spell:
+        inside = (slices >= shift.start) & (slices < shift.stop)
+        inside ^= inside.mean() > 0.5
+        found, every = (np.bincount(atom, rows, len(atoms)) for rows in (inside, None))
+        # A slice at either end may reach a little into the next interval.
+        touched = np.flatnonzero(found >= np.minimum(found.max(), every + 1e-9) / 4)
+        return Spell(shift.rows, int(touched[0]), int(touched[-1]))
+
+    def concerns(shift: Shift) -> Array:
+        _, first, last = spell(shift)
+        return np.asarray((atom >= first) & (atom <= last))
+
+    if not (shifts := test.shifts(concerns)):
+        return None
+    spells, by = tuple(map(spell, shifts)), evidence.settings.by
+    spans = [(atoms.lowest[first], atoms.highest[last]) for _, first, last in spells]
+    where = some_of([*dict.fromkeys(f"{a}" if a == b else f"{a} to {b}" for a, b in spans)])
+    return Finding(
+        "offsets_change",
+        f"{_what(evidence, shifts)}, within {by} {where}. Their constants are in doubt there; give "
+        "--by a finer column, such as a time, or leave those pairs out with --where",
+        rows_of(shifts),
+        status=None,
+        spells=spells,
+    )
+
+
+def _what(evidence: Evidence, shifts: list[Shift]) -> str:
+    size = evidence.amount(max(shift.size for shift in shifts))
+    return f"the offsets of {{channels}} change against the others, the worst by at least {size}"
+
+
+def _where(evidence: Evidence, ends: Array, shift: Shift) -> str:
+    inputs, near = np.array(evidence.origin.input_starts), ends[-1] / 50
 
     def place(row: int) -> str:
-        at_input = f" (the start of input {inputs.index(row) + 1})" if row in inputs else ""
-        return f"pair {row:,}{at_input}"
+        number = int(np.abs(inputs - row).argmin())
+        if number and abs(inputs[number] - row) < near:
+            return f"pair {inputs[number]:,} (the start of input {number + 1})"
+        return f"pair {row:,}"
 
-    if start == 0 or ends[stop] == ends[-1]:
-        return f"near {place(ends[start or stop])}"
-    return f"between {place(ends[start])} and {place(ends[stop])}"
+    start, stop = int(ends[shift.start]), int(ends[shift.stop])
+    if start < near or stop > ends[-1] - near:
+        return f"near {place(stop if start < near else start)}"
+    return f"between {place(start)} and {place(stop)}"

@@ -7,7 +7,7 @@ from gpucal._base.types import Array
 from gpucal._base.words import counted, some_of
 from gpucal._checks.evidence import Evidence, Sample
 from gpucal._checks.findings import Finding
-from gpucal._data.clock import lattice_step
+from gpucal._solver.robust.ticks import is_comb
 
 # A spike lies within this share of the peak's width from zero. Of a signal's pairs within one
 # width, at most the second share lie there.
@@ -16,11 +16,14 @@ _REACH, _BY_CHANCE = 1 / 3, 0.4
 _CLEAR, _PROBABLE = 5.0, 3.0
 
 
-def cross_talk(evidence: Evidence) -> Finding | None:
+def cross_talk(evidence: Evidence, blamed: Array) -> Finding | None:
+    """A ``blamed`` channel's spike may be its known fault, such as a slip that ends near zero."""
     links = evidence.separation.mixture.cross_talk if evidence.separation else None
     if links is None or not len(links.first):
         return None
     ends = np.array([links.first, links.second]).T[np.argsort(-links.value, kind="stable")]
+    if not len(ends := ends[~blamed[ends].any(axis=1)]):
+        return None
     names = [f"{a} with {b}" for a, b in evidence.problem.channels[ends[:6]]]
     rows, places = np.unique(ends, return_index=True)
     return Finding(
@@ -52,12 +55,12 @@ def spiked_links(evidence: Evidence) -> Array:
     excess *= (near < 0.85 * pairs) | (misfit > _PROBABLE * evidence.core)
     if excess.max() <= _CLEAR:
         return keys[:0]
-    # A coarse clock makes spikes too. Once constants are subtracted, it shows only within a link.
-    raw = np.where(some.first < some.second, some.raw, -some.raw)[mine]
-    order = np.lexsort((raw, place))
-    tick = lattice_step(np.diff(raw[order])[np.diff(place[order]) == 0], least=1)
-    is_fine = max(tick, evidence.tick) < _REACH * evidence.core / 2
-    return np.asarray(keys[(excess > _PROBABLE) & is_fine])
+    # A coarse clock makes spikes too.
+    raw = np.where(some.first < some.second, some.raw, -some.raw)
+    numbers = np.unique(link, return_inverse=True)[1]
+    if evidence.tick > _REACH * evidence.core / 2 or is_comb(raw, numbers, evidence.core):
+        return keys[:0]
+    return np.asarray(keys[excess > _PROBABLE])
 
 
 def in_spike(evidence: Evidence, some: Sample, links: Array) -> Array:

@@ -13,6 +13,7 @@ from gpucal._backends.mixture import explain
 from gpucal._backends.model import raw_differences, residuals
 from gpucal._base.hashing import bits, mixed
 from gpucal._base.types import Array, Floats
+from gpucal._checks.significance import LEAST_EFFECT
 from gpucal._data.channels import find_channels
 from gpucal._data.origin import RUN
 from gpucal._data.pairs import PackedPairs
@@ -24,6 +25,12 @@ from gpucal._solver.solve import Outcome
 NEGLIGIBLE = 1e-3
 # A residual says little if the pair's own two offsets took up more than this share of it.
 _MOST_LEVERAGE = 0.6
+# Channels to a block. Electronics comes in powers of two.
+_BLOCKS = 8, 64, 512
+# Of a closer look: its pairs in all, and the fewest of a channel.
+_CLOSER_PAIRS, _LEAST_QUOTA = 400_000, 80
+# In a larger detector, channels that a screen has passed are not looked at again.
+_FEW_CHANNELS = 4000
 
 
 class Sample:
@@ -125,6 +132,50 @@ class Evidence:
     def sample(self, channels: Array, each: float) -> Sample:
         """About so many pairs of each of these channels, in a pass over all pairs."""
         return Sample(self.problem.backend.sample(channels * each / self.problem.counts), self.fit)
+
+    def closer_look(self, leads: Array) -> tuple[Sample, Array]:
+        """A sample that is rich in the pairs of these channels, and all that it is rich in."""
+        channels = leads | (self.size <= _FEW_CHANNELS)
+        quota = max(_CLOSER_PAIRS / np.count_nonzero(channels), _LEAST_QUOTA)
+        return self.sample(channels, quota), channels
+
+    def events(self, some: Sample) -> Array | None:
+        """Numbers that pairs have in common if they may share a hit; None if hardly any do."""
+        if self.sharing < 1.05:
+            return None
+        if self.problem.has_events and "event" in some.pairs.columns:
+            return some.event
+        return np.asarray(some.row // int(np.clip(self.problem.census.pairs // 1000, 1, 128)))
+
+    @cached_property
+    def partitions(self) -> list[Array]:
+        """Labels for each channel: itself, then its blocks and its units, from small to large."""
+        ids, found = self.problem.channels, [level.members for level in self.outcome.levels]
+        for size in (size for size in _BLOCKS if 2 * size < self.size):
+            labels = self.everyone // size
+            if ids.dtype.kind in "iu":  # IDs keep to the boards where channels are missing
+                by_id = np.cumsum(np.r_[0, np.diff(ids // size) != 0])
+                labels = by_id if by_id[-1] < 2 * labels[-1] else labels
+            found.append(labels)
+        return [self.everyone, *sorted(found, key=lambda labels: -int(labels.max()))]
+
+    @property
+    def least_effect(self) -> float:
+        return LEAST_EFFECT * self.core
+
+    @cached_property
+    def errors(self) -> Floats:
+        """What each constant's error is, or would be if it had been asked for."""
+        if self.settings.only:
+            given = self.outcome.given
+            return np.where(np.isnan(given.start), self.own_errors, given.start_errors)
+        if self.outcome.errors is not None:
+            return self.outcome.errors
+        return np.asarray(self.own_errors * np.sqrt(self.fit.leverage))
+
+    def matters(self, bias: Floats) -> Array:
+        """For which constants so large a bias is a finding."""
+        return np.asarray(bias > np.maximum(self.errors, self.least_effect))
 
     @cached_property
     def times(self) -> Array:

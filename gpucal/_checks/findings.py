@@ -4,12 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpucal._base.types import Array
+from gpucal._base.types import Array, Floats
 from gpucal._base.words import counted, some_of
+
+
+class Bias(NamedTuple):
+    """How far a significant misfit may have moved each constant. The errors grow to cover it."""
+
+    sizes: Floats
+
+
+class Spell(NamedTuple):
+    """The rows of some channels, and the first and the last atom of ``--by`` that are in doubt."""
+
+    rows: Array
+    first: int
+    last: int
 
 
 @dataclass(frozen=True)
@@ -23,6 +37,8 @@ class Finding:
     rows: Array = field(default_factory=lambda: np.empty(0, np.intp))
     # What those channels become, or None if their constants stand.
     status: str | None = "suspect"
+    # Where the doubt is only for a part of the run.
+    spells: tuple[Spell, ...] = ()
 
     def entry(self, channels: Array) -> dict[str, Any]:
         ids = channels[self.rows]

@@ -37,10 +37,11 @@ def piled_times(evidence: Evidence) -> Finding | None:
             continue
         share = some.by_channel(either) / np.maximum(some.by_channel(), 1)
         is_harmless = evidence.separation is not None and not ties
+        value = repr(values[place].item()).removesuffix(".0")  # every digit, to be pasted
         return Finding(
             "pile_up",
-            f"{hits.mean():.1%} of the times are exactly {values[place]:.15g}; if that stands for "
-            f"no hit, leave them out with --missing {values[place]:.15g}, also when pairing hits",
+            f"{hits.mean():.1%} of the times are exactly {value}; if that stands for no hit, leave "
+            f"them out with --missing {value}, also when pairing hits",
             worst_first(np.full(evidence.size, not is_harmless), share),
         )
     return None

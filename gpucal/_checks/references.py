@@ -4,11 +4,12 @@ import numpy as np
 
 from gpucal._base.words import some_of
 from gpucal._checks.evidence import NEGLIGIBLE, Evidence
-from gpucal._checks.findings import Finding, worst_first
+from gpucal._checks.findings import Bias, Finding, worst_first
+from gpucal._checks.significance import as_one_degree, critical_value
 from gpucal._solver.population import group_medians
 
 
-def contradicting_references(evidence: Evidence) -> Finding | None:
+def contradicting_references(evidence: Evidence) -> Finding | Bias | None:
     """Holding them moves the offsets by s, which raises χ² by sᵀJᵀWJs over the variance."""
     problem, references = evidence.problem, evidence.outcome.references
     if references.per_group.max() < 2:
@@ -20,12 +21,14 @@ def contradicting_references(evidence: Evidence) -> Finding | None:
         np.bincount(references.group, stretch * np.asarray(problem.backend.product(stretch)))
         / variance
     )
-    freedom = np.maximum(references.per_group - 1, 1)
-    strained = (rise > freedom + 4 * np.sqrt(2 * freedom) + 12)[references.group]
+    surprise = as_one_degree(rise, references.per_group - 1)
+    strained = (surprise > critical_value(int((references.per_group > 1).sum())))[references.group]
     if not strained.any():
         return None
     held = worst_first(strained & references.held, np.abs(stretch))
     apart = float(np.ptp(stretch[held]))
+    if apart < evidence.least_effect:
+        return Bias(apart * strained)
     return Finding(
         "references",
         f"the references of channels {some_of(problem.channels[held])} contradict the pairs by "

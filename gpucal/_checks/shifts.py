@@ -9,11 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucal._base.threads import dot
+from gpucal._backends.select import Choice, with_backend
 from gpucal._base.types import Array, Floats
-from gpucal._solver.problem import reciprocal
+from gpucal._data.pairs import PackedPairs
+from gpucal._solver.linear import Equations
+from gpucal._solver.problem import Effort, Problem, reciprocal
 
 _MOST_STEPS = 300
+# Weights are held in single precision, and none may vanish.
+_LEAST_WEIGHT = 1e-9
 
 
 class Graph(NamedTuple):
@@ -31,27 +35,8 @@ class Graph(NamedTuple):
         first, second = (np.bincount(e, values, len(self.free)) for e in (self.first, self.second))
         return np.asarray(first + sign * second, np.float64)
 
-    def solve(
-        self, values: Floats, weight: Floats, start: Floats | None = None, precision: float = 1e-3
-    ) -> Floats:
-        """The x with least Σ weight (value − x₁ + x₂)², by conjugate gradients."""
-        shifts = np.zeros(len(self.free)) if start is None else start.copy()
-        inverse = reciprocal(self.sums(weight)) * self.free
-        pull = self.sums(weight * (values - self.differences(shifts)), -1)
-        direction = pull * inverse
-        energy = dot(pull, direction)
-        enough = max(precision**2 * energy, 1e-20 * dot(weight, values**2))
-        for _ in range(_MOST_STEPS):
-            if not energy > enough:
-                break
-            response = self.sums(weight * self.differences(direction), -1)
-            if not (curvature := dot(direction, response)) > 0:
-                break
-            shifts += energy / curvature * direction
-            pull -= energy / curvature * response
-            before, energy = energy, dot(pull, pull * inverse)
-            direction = pull * inverse + energy / before * direction
-        return shifts
+    def solve(self, values: Floats, weight: Floats) -> Floats:
+        return LeastSquares(self, weight).fit(values)
 
     def solve_robustly(
         self, values: Floats, weight: Floats, width: Floats | float, share: float = 0.99
@@ -66,8 +51,42 @@ class Graph(NamedTuple):
         for scale in [*np.geomspace(reach, 1, min(2 + int(np.log2(reach)), 10)), 1]:
             distance = (values - self.differences(shifts)) / (3 * scale * width)
             kept = weight / (1 + distance**2) ** 2
-            shifts = self.solve(values, kept, shifts, precision=0.01)
+            shifts += LeastSquares(self, kept).fit(values - self.differences(shifts), 0.01)
         return shifts, kept
+
+
+class LeastSquares:
+    """The solver's equations, for a graph with these weights."""
+
+    def __init__(self, graph: Graph, weight: Floats) -> None:
+        self._graph, self._equations = graph, None
+        used = (weight > _LEAST_WEIGHT * weight.max(initial=0)) & (graph.first != graph.second)
+        self._weight = weight * used
+        if not used.any():
+            return
+        pairs = PackedPairs(
+            channels=np.arange(len(graph.free)),
+            first=graph.first[used],
+            second=graph.second[used],
+            delta=np.zeros(np.count_nonzero(used)),
+            columns={"weight": weight[used]},
+        )
+        # A sample is too small to repay a GPU.
+        problem = with_backend(Choice("auto", may_use_gpu=False), pairs, Problem)[0]
+        held = None if graph.free.all() else ~graph.free
+        self._equations = Equations.of_offsets(problem, problem.before.weight, held)
+
+    def fit(self, values: Floats, precision: float = 1e-3) -> Floats:
+        """The x with least Σ weight (value − x₁ + x₂)²."""
+        return self.response(self._graph.sums(self._weight * values, -1), precision)
+
+    def response(self, load: Floats, precision: float = 1e-3) -> Floats:
+        if self._equations is None:
+            return np.zeros(len(load))
+        solution = self._equations.solve(
+            load, 1e-300, Effort(_MOST_STEPS), is_rough=True, reduction=precision**2
+        )
+        return np.asarray(solution.correction)
 
 
 def against_majority(shifts: Floats, group: Array, known: Array, tolerance: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""A score test: would one more term, in proportion to some value of each pair, fit better?"""
+"""The score test for a term that all channels share, in proportion to some value of each pair."""
 
 from __future__ import annotations
 
@@ -11,11 +11,11 @@ from gpucal._base.threads import dot
 from gpucal._base.types import Floats
 from gpucal._checks.evidence import Evidence, core_width
 from gpucal._checks.shifts import Graph
+from gpucal._checks.significance import FALSE_LEADS, critical_value
 from gpucal._data.origin import RUN
 
-_SIGNIFICANT = 5.0
-# A term matters if its RMS is this share of a pair's resolution.
-_MATTERS = 0.25
+# About so many are tried in a fit.
+_TERMS = 10
 _LEAST_PAIRS = 30
 
 
@@ -24,12 +24,14 @@ class Slope(NamedTuple):
     value: float
     # The width of their core with the term, over that without.
     narrowing: float
+    # The term's RMS.
+    effect: float
 
 
 def residual_slope(
     evidence: Evidence, values: Floats, guesses: tuple[float, ...] = ()
 ) -> Slope | None:
-    """The slope of the excerpt's residuals, if it is significant and matters.
+    """The slope of the excerpt's residuals, if it is significant.
 
     ``values`` changes sign with the order of a pair's hits, and is zero where it is unknown.
     """
@@ -40,7 +42,7 @@ def residual_slope(
         return None
     # Outliers must neither hide a slope nor make one.
     pull = weight * residual.clip(-3 * evidence.core, 3 * evidence.core)
-    if _significance(evidence, pull * values) < 3:
+    if _significance(evidence, pull * values) < critical_value(1, FALSE_LEADS):
         return None
     size = math.sqrt(np.average(values**2, weights=weight))
     if np.count_nonzero(used) > 3 * evidence.size:  # else the offsets would take up too much
@@ -49,7 +51,7 @@ def residual_slope(
     information = dot(weight, values**2)
     if information < 1e-4 * size**2 * weight.sum():  # the offsets mimic the term
         return None
-    if _significance(evidence, pull * values) < _SIGNIFICANT:
+    if _significance(evidence, pull * values) < critical_value(_TERMS):
         return None
 
     def width(slope: float) -> float:
@@ -63,9 +65,7 @@ def residual_slope(
         kept = some.given * used if width(slope) < 0.8 * width(0) else weight
         kept = kept / (1 + ((residual - slope * values) / (4 * width(slope))) ** 2) ** 2
         slope = dot(kept * values, residual) / (dot(kept, values**2) + 1e-300)
-    if abs(slope) * size < _MATTERS * evidence.core:
-        return None
-    return Slope(slope, width(slope) / width(0))
+    return Slope(slope, width(slope) / width(0), abs(slope) * size)
 
 
 def slope_of_rejected(evidence: Evidence, values: Floats) -> Slope | None:
@@ -85,13 +85,12 @@ def slope_of_rejected(evidence: Evidence, values: Floats) -> Slope | None:
         width = core_width(left := residual - slope * term) + 1e-300
         weight = some.given / (1 + (left / (4 * width)) ** 2) ** 2
     narrowing = width / (core_width(residual) + 1e-300)
-    return Slope(slope, narrowing) if narrowing < 0.5 and width < 1.5 * evidence.core else None
+    is_sharp = narrowing < 0.5 and width < 1.5 * evidence.core
+    return Slope(slope, narrowing, math.inf) if is_sharp else None
 
 
 def _significance(evidence: Evidence, terms: Floats) -> float:
-    """Of their sum, in standard deviations. Neighbouring rows may be correlated."""
-    run = np.cumsum(np.diff(evidence.excerpt.row // RUN, prepend=0) > 0)
-    in_runs = np.bincount(run, terms - terms.mean())
-    return abs(float(terms.sum())) / math.sqrt(
-        max(dot(terms, terms), dot(in_runs, in_runs)) + 1e-300
-    )
+    """The χ² of their sum. Neighbouring rows may be correlated."""
+    starts = np.flatnonzero(np.diff(evidence.excerpt.row // RUN, prepend=-1))
+    in_runs = np.add.reduceat(terms - terms.mean(), starts)
+    return float(terms.sum()) ** 2 / (max(dot(terms, terms), dot(in_runs, in_runs)) + 1e-300)

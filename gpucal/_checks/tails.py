@@ -78,7 +78,8 @@ def imprecise(evidence: Evidence) -> Finding | None:
     fit, problem = evidence.fit, evidence.problem
     if fit.state.prior or evidence.spread < NEGLIGIBLE:  # shrinking does no harm
         return None
-    error = math.sqrt(fit.variance * np.mean(1 / evidence.fit.weight))
+    errors = np.sqrt(fit.variance / fit.weight)
+    error = math.sqrt(dot(errors, errors) / problem.size)
     scatter = math.sqrt(dot(fit.offsets, fit.offsets) / problem.fitted)
     # The fitted scatter includes the errors: below √2 times them, no calibration is as good.
     # Far below them, the pairs were corrected already, and the constants change nothing.
@@ -86,7 +87,8 @@ def imprecise(evidence: Evidence) -> Finding | None:
         return None
     return Finding(
         "imprecise",
-        f"the constants are no better determined (typical error {evidence.amount(error)}) than "
-        f"their own spread ({evidence.amount(scatter)}), so applying them may do harm; use "
-        "--robust or more pairs",
+        f"the constants of {{channels}} are no better determined (typical error "
+        f"{evidence.amount(error)}) than their own spread ({evidence.amount(scatter)}), so "
+        "applying them may do harm; use --robust or more pairs",
+        worst_first(math.sqrt(2) * errors > scatter, errors),
     )

@@ -1,18 +1,29 @@
-"""Time walk that matters and was not fitted."""
+"""Time walk that was not fitted, or not channel by channel."""
 
 import numpy as np
 
+from gpucal._backends.cells import Binning
+from gpucal._backends.model import Curve
+from gpucal._base.types import Array
 from gpucal._checks.evidence import Evidence
-from gpucal._checks.findings import Finding, worst_first
+from gpucal._checks.findings import Bias, Finding, worst_first
+from gpucal._checks.score_test import ScoreTest, rows_of
+from gpucal._checks.screen import Table, leads
 from gpucal._checks.slope import residual_slope
 
 # Hits that it takes to know a channel's usual charge.
 _LEAST_HITS = 5
+# The quantiles at which bins of charge begin. Walk is largest at the low end.
+_BIN_STARTS = 0, 0.03, 0.1, 0.25, 0.5, 0.75, 0.9
 
 
-def unfitted_walk(evidence: Evidence) -> Finding | None:
+def _has_walk(evidence: Evidence) -> bool:
+    return evidence.outcome.terms is not None and len(evidence.outcome.terms.knots) > 0
+
+
+def unfitted_walk(evidence: Evidence) -> Finding | Bias | None:
     """Walk is taken to go as 1/√charge, which is near enough to find any falling curve."""
-    if not evidence.has_times or evidence.settings.walk:
+    if not evidence.has_times or _has_walk(evidence):
         return None
     some, columns = evidence.excerpt, evidence.excerpt.pairs.columns
     if "q1" not in columns or "q2" not in columns:
@@ -37,6 +48,8 @@ def unfitted_walk(evidence: Evidence) -> Finding | None:
     usual = np.bincount(ends, weights * lateness.ravel(), evidence.size) / total
     is_seen = some.by_channel(np.asarray(known)) >= np.minimum(_LEAST_HITS, evidence.problem.counts)
     shift = np.abs(slope.value * (usual - np.average(usual, weights=total)))
+    if slope.effect < evidence.least_effect:
+        return Bias(shift * is_seen)
     doubt = np.where(is_seen, shift / evidence.own_errors, 2.0)
     reach = abs(slope.value) * ((low - zero) ** -0.5 - (high - zero) ** -0.5)
     rows = worst_first(doubt >= 2, doubt)
@@ -44,6 +57,29 @@ def unfitted_walk(evidence: Evidence) -> Finding | None:
     return Finding(
         "time_walk",
         f"times depend on charge, by about {reach:.2g} ns from the smallest to the largest"
-        f"{effect}; fit this time walk with --walk shared",
+        f"{effect}; fit this time walk with --walk shared, and a .json output",
         rows,
     )
+
+
+def walk_by_channel(evidence: Evidence, blamed: Array) -> Finding | None:
+    """Channels whose times still depend on charge, once the fitted walk is taken out."""
+    if not _has_walk(evidence) or blamed.all():
+        return None
+    charges = np.r_[tuple(evidence.problem.sample.columns[name][:4096] for name in ("q1", "q2"))]
+    knots = np.unique(np.quantile(charges, _BIN_STARTS, method="lower")).astype(np.float64)
+    binning = Binning(
+        evidence.everyone, len(knots), charges=Curve(knots, np.arange(1.0 * len(knots)))
+    )
+    if not (chosen := leads(evidence, Table.summed(evidence, binning)) & ~blamed).any():
+        return None
+    some, chosen = evidence.closer_look(chosen)
+    test = ScoreTest(evidence, some, binning.bins_of(some.pairs, some.row), chosen, blamed)
+    if not (shifts := test.shifts()):
+        return None
+    rows, size = rows_of(shifts), max(one.size for one in shifts)
+    text = f"the times of {{channels}} still depend on charge, by {evidence.amount(size)} or more"
+    if evidence.settings.walk == "channel" and not evidence.settings.only:
+        return Finding("misfit", f"{text}: no multiple of the common walk curve fits them", rows)
+    remedy = "--walk channel, and without --only" if evidence.settings.only else "--walk channel"
+    return Finding("time_walk", f"{text}; fit each channel's own walk with {remedy}", rows)

@@ -9,7 +9,11 @@ import numpy as np
 from gpucal._base.types import Array, Floats
 from gpucal._checks.evidence import NEGLIGIBLE, Evidence, Sample
 from gpucal._checks.findings import Finding, worst_first
+from gpucal._checks.shifts import Graph
+from gpucal._checks.significance import as_one_degree, critical_value
 from gpucal._checks.statuses import THIN_PAIRS
+from gpucal._checks.window import window_edge
+from gpucal._solver.problem import reciprocal
 
 # A channel's variance over the usual one: to be wide, and to be searched for a second peak.
 _WIDE, _SEARCHED = 2.5, 1.8
@@ -17,19 +21,25 @@ _SAMPLE_PAIRS, _LEAST_QUOTA = 300_000, 60
 _BINS = 128
 # In standard deviations: for a second peak, and for one where several channels clearly have one.
 _CLEAR, _LIKE = 4.5, 3.0
+# With this share of the height of the highest peak, another may as well be the true one.
+_RIVAL = 0.7
 
 
 def odd_channels(evidence: Evidence, blamed: Array) -> Iterator[Finding]:
     """Pairs with a ``blamed`` channel are left out, as their fault is known."""
     excess, searched = (_robust_excess if evidence.separation else _plain_excess)(evidence)
-    everywhere = not blamed.any() and _has_second_peak(evidence)
+    distance = 0.0 if blamed.any() else _common_second_peak(evidence)
+    everywhere = distance > 0
     searched = (searched | everywhere) & ~blamed & (evidence.problem.counts >= THIN_PAIRS)
     if not searched.any():
         return
     quota = max(_SAMPLE_PAIRS / np.count_nonzero(searched), _LEAST_QUOTA)
     some = evidence.sample(searched, quota)
     used = some.without(blamed) & (some.cross_talk < 0.5)
-    double = _two_peaks(evidence, some, used, searched)
+    # A peak is told from bunches by its mirror image, which the window must not hide.
+    edge = window_edge(evidence) if evidence.separation else None
+    mirrored = used if edge is None else used & (np.abs(some.raw - 2 * some.residual) <= edge)
+    double = _two_peaks(evidence, some, mirrored, searched)
     wide = searched & (excess > _WIDE) & ~double
     if blamed.any():
         squares = some.by_channel(used * some.signal * some.residual**2)
@@ -38,7 +48,9 @@ def odd_channels(evidence: Evidence, blamed: Array) -> Iterator[Finding]:
     if double.any():
         text = f"the residuals of {{channels}} have a second peak, {remedy}"
         yield Finding("second_peak", text, worst_first(double, excess), status="two_peaks")
-    elif everywhere:
+    elif everywhere and (
+        not evidence.separation or _is_lopsided(evidence, some, mirrored, distance)
+    ):
         text = f"the residuals have a second peak, {remedy}"
         yield Finding("second_peak", text, worst_first(searched, excess))
     partners = wide & _narrow_otherwise(evidence, some, used, excess * wide)
@@ -51,6 +63,16 @@ def odd_channels(evidence: Evidence, blamed: Array) -> Iterator[Finding]:
     if partners.any():
         text = "a wide partner blurs the constants of {channels}; use --robust"
         yield Finding("wide", text, worst_first(partners, excess))
+
+
+def _is_lopsided(evidence: Evidence, some: Sample, used: Array, distance: float) -> bool:
+    """Whether the pairs at this distance from the peak lie rather on one side, in some channels."""
+    is_there = np.abs(np.abs(some.residual) - distance) < 2 * evidence.core
+    side = np.sign(some.residual) * (used & is_there)
+    pairs = some.by_channel(np.abs(side))
+    lean = Graph(some.first, some.second, pairs > 0).sums(side, -1)
+    chi_square = (lean**2 * reciprocal(pairs)).sum() / evidence.sharing
+    return bool(as_one_degree(chi_square / 2, np.count_nonzero(pairs) / 2) > critical_value(1))
 
 
 def _narrow_otherwise(evidence: Evidence, some: Sample, used: Array, rank: Floats) -> Array:
@@ -92,11 +114,11 @@ def _robust_excess(evidence: Evidence) -> tuple[Floats, Array]:
     return variance / (2 * high), rejects | (variance > (2 * _SEARCHED - 1) * usual)
 
 
-def _has_second_peak(evidence: Evidence) -> bool:
-    """Whether a twentieth of all pairs crowd together behind a valley, away from the peak."""
+def _common_second_peak(evidence: Evidence) -> float:
+    """The least |residual| at which a twentieth of all pairs crowd behind a valley; or zero."""
     some = evidence.excerpt
     if len(some) < 200:
-        return False
+        return 0.0
 
     def crowds(values: Floats) -> Array:
         bins = np.minimum(np.abs(values) / evidence.core, 250).astype(np.intp)
@@ -107,13 +129,18 @@ def _has_second_peak(evidence: Evidence) -> bool:
     significant = heights - valley > 5 * np.sqrt((heights + valley) * evidence.sharing)
     found = significant & (heights > len(some) / 25) & (heights > 3 * valley)
     if not found.any() or evidence.tick > evidence.core:
-        return False
+        return 0.0
     # Bunches of background are sharper in t1 − t2 than in the residuals.
-    return bool((heights > 1.2 * crowds(some.raw))[heights == heights[found].max()].any())
+    if not (heights > 1.2 * crowds(some.raw))[heights == heights[found].max()].any():
+        return 0.0
+    return float(found.argmax() + 3.5) * evidence.core
 
 
 def _two_peaks(evidence: Evidence, some: Sample, used: Array, searched: Array) -> Array:
-    """Whether a significant second peak stands behind a deep valley from the highest."""
+    """Whether a significant second peak stands behind a deep valley from the highest.
+
+    Lower peaks on both sides alike are bunches of accidentals, which a robust fit rightly rejects.
+    """
     ends = np.r_[some.first[used], some.second[used]]
     mine = searched[ends]
     place = (np.cumsum(searched) - 1)[ends[mine]]
@@ -127,12 +154,17 @@ def _two_peaks(evidence: Evidence, some: Sample, used: Array, searched: Array) -
     inside = (bins >= 0) & (bins < _BINS)
     cells = place[inside] * _BINS + bins[inside].astype(np.intp)
     running = np.bincount(cells, minlength=number * _BINS).reshape(number, _BINS).cumsum(axis=1)
+    running = np.pad(running, ((0, 0), (1, 0)))
     counts = running[:, 4:] - running[:, :-4]
     clarity = np.zeros(number)
     for heights in counts, counts[:, ::-1]:
         top = heights.max(axis=1, keepdims=True)
         beyond = np.arange(heights.shape[1]) > heights.argmax(axis=1, keepdims=True)
         valley = np.minimum.accumulate(np.where(beyond, heights, top), axis=1)
+        if evidence.separation:
+            twins = np.minimum(heights, heights[:, ::-1]) * (valley < 0.5 * heights)
+            bunches = twins.max(axis=1, keepdims=True)
+            valley = np.maximum(valley, bunches * (heights < _RIVAL * top))
         rise = (heights - valley) / np.sqrt(np.maximum(heights + valley, 1) * evidence.sharing)
         is_peak = (heights > top / 8) & (valley < 0.5 * heights)
         clarity = np.maximum(clarity, (rise * is_peak).max(axis=1))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from gpucal._base.types import Array
 from gpucal._checks.evidence import NEGLIGIBLE, Evidence
 from gpucal._checks.findings import Finding, worst_first
 from gpucal._checks.shifts import Graph, against_majority
@@ -11,19 +12,49 @@ from gpucal._solver.population import group_medians
 
 # Pairs of a channel in the excerpt that show where its peak lies.
 _LEAST_PAIRS = 3
+# So many pairs show a window that is not on record.
+_TELLING_PAIRS = 100
 
 
 def window_edge(evidence: Evidence) -> float | None:
     """The window on record, or else the largest |t1 − t2| if the pairs end abruptly there."""
     if not evidence.has_times or evidence.origin.window is not None:
         return evidence.origin.window if evidence.has_times else None
-    if len(evidence.excerpt) < 100:
+    if len(evidence.excerpt) < _TELLING_PAIRS:
         return None
-    top = np.sort(np.abs(evidence.excerpt.raw))[::-1]
+    top = np.sort(np.partition(np.abs(evidence.excerpt.raw), -40)[-40:])[::-1]
     # In a tail, the largest values lie ever farther apart.
     if top[0] - top[9] > 0.7 * (top[9] - top[39]) or evidence.tick > evidence.core / 1.5:
         return None
     return float(top[0])
+
+
+def window_under_tick(evidence: Evidence) -> Finding | None:
+    """Then only hits of one tick pair, and they say that no channel has an offset."""
+    window = evidence.origin.window
+    if not evidence.has_times or evidence.excerpt.raw.any():
+        return None
+    if window is None and len(evidence.excerpt) < _TELLING_PAIRS:
+        return None
+    tick = _tick_of_times(evidence.times) * evidence.origin.clock.unit
+    named = "the window" if window is None else f"the window of {window:.4g} ns"
+    clock = f"the clock's tick of {tick:.4g} ns" if tick else "a tick of the clock"
+    remedy = f"--window {3 * tick:.4g} or wider" if tick else "a --window of several ticks"
+    return Finding(
+        "window",
+        f"both hits of every pair have the same time, so {named} seems shorter than {clock}, and "
+        f"the constants mean nothing; pair the hits again with {remedy}",
+        evidence.everyone,
+    )
+
+
+def _tick_of_times(times: Array) -> float:
+    """In counts: the greatest divisor of their gaps, to a thousandth; zero if that is all."""
+    gaps = np.diff(np.unique(times))
+    if gaps.dtype.kind != "f":
+        return float(np.gcd.reduce(gaps))
+    thousandths = int(np.gcd.reduce(np.rint(1000 * gaps[gaps < 1e12]).astype(np.int64)))
+    return thousandths / 1000 * (thousandths > 1)
 
 
 def cut_peaks(evidence: Evidence) -> Finding | None:

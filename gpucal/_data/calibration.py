@@ -189,6 +189,13 @@ def every_stretch(calibration: Calibration) -> Stretches:
     return Stretches(**columns).sorted()
 
 
+def least_errors(calibration: Calibration) -> Floats:
+    """What the resolution and each channel's pairs allow; zero if those are not on record."""
+    summary = calibration.summary
+    resolution = summary.get("peak_resolution", summary.get("resolution_after", 0.0))
+    return np.asarray(resolution * np.sqrt(2 / np.maximum(calibration.pairs, 1)))
+
+
 def latest(calibration: Calibration) -> Calibration:
     """The plain calibration of the last interval."""
     intervals = calibration.intervals

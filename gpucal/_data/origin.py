@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import accumulate
 from typing import Any
@@ -19,6 +19,8 @@ from gpucal._data.clock import Clock
 RUN = 32
 _MOST_ROWS = 1 << 16
 MOST_BY_VALUES = 8192
+# A column with no more values may say what kind of hit each is.
+FEW_VALUES = 8
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,8 @@ class Origin:
 
     Its columns are ``row`` (among the usable pairs), ``ch1, ch2`` (IDs), ``t1, t2`` (as stored,
     in counts of ``clock``), ``s12`` and ``delta`` (ns), and the input's optional columns, whether
-    or not the fit uses them. A charge that was not read is NaN.
+    or not the fit uses them. A charge that was not read is NaN. For the columns that gpucal has no
+    use for, see ``unused_key``.
     """
 
     excerpt: Mapping[str, Array] = field(default_factory=dict)
@@ -76,6 +79,18 @@ class Origin:
         kept = kept_before(self.excerpt["row"] + 1) > rows
         excerpt = {name: column[kept] for name, column in {**self.excerpt, "row": rows}.items()}
         return replace(self, excerpt=excerpt, input_starts=starts)
+
+
+def unused_key(name: str, hit: int) -> str:
+    """The excerpt's name for an unused column of a few values: floats or NaN, or text or ""."""
+    return f"{hit}:{name}"
+
+
+def unused_values(excerpt: Mapping[str, Array]) -> Iterator[tuple[str, Array, Array]]:
+    """Each such column's name, its values with a row for each hit, and which of them are known."""
+    for name in (key[2:] for key in excerpt if key.startswith(unused_key("", 1))):
+        values = np.array([excerpt[unused_key(name, hit)] for hit in (1, 2)])
+        yield name, values, values != "" if values.dtype.kind == "U" else np.isfinite(values)
 
 
 def join_origins(

@@ -86,7 +86,10 @@ class HitTable:
         if (by := self.columns.get("by")) is not None:
             table["by"] = np.minimum(by[first], by[second])
         table |= {"event": self.columns["event"][first], **given}
-        return PairTable({name: table[name] for name in _COLUMNS if name in table}, clock)
+        table = {name: table[name] for name in _COLUMNS if name in table}
+        if (place := self.columns.get("place")) is not None:
+            table |= {"place1": place[first], "place2": place[second]}
+        return PairTable(table, clock)
 
 
 class EventNumbers:

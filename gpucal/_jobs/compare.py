@@ -16,7 +16,7 @@ from gpucal._base.words import counted, some_of
 from gpucal._checks.culprits.culprit import Culprit, culprit_findings, verdicts
 from gpucal._checks.culprits.in_constants import blame_shifts
 from gpucal._checks.findings import entry, inherited_findings, reported, worst_first
-from gpucal._data.calibration import Calibration, latest
+from gpucal._data.calibration import Calibration, latest, least_errors
 from gpucal._data.channels import find_channels
 from gpucal._data.kept import Layout
 from gpucal._jobs.layout import completed, map_notes, unit_map
@@ -140,7 +140,7 @@ def _aligned(
     else:
         errors = _errors_from_scatter(shifts, old.pairs[before], new.pairs[after])
         # A few channels may agree by chance, better than their pairs allow.
-        errors = np.fmax(errors, np.hypot(_least_errors(old)[before], _least_errors(new)[after]))
+        errors = np.fmax(errors, np.hypot(least_errors(old)[before], least_errors(new)[after]))
     errors = np.fmax(errors, _LEAST_ERROR)
     steady = (np.abs(shifts) < 3 * errors) / errors**2 + 1e-300
     shifts -= (np.bincount(overlap, steady * shifts) / np.bincount(overlap, steady))[overlap]
@@ -178,12 +178,6 @@ def _rows_in(other: Calibration, own: Calibration) -> Array:
     """Each of its own channels' row in the other, or −1 unless both have a constant."""
     rows = find_channels(other.channels, own.channels)
     return np.where(np.isfinite(own.offsets) & np.isfinite(other.offsets[rows]), rows, -1)
-
-
-def _least_errors(calibration: Calibration) -> Floats:
-    summary = calibration.summary
-    resolution = summary.get("peak_resolution", summary.get("resolution_after", 0.0))
-    return np.asarray(resolution * np.sqrt(2 / np.maximum(calibration.pairs, 1)))
 
 
 def _errors_from_scatter(shifts: Floats, old_pairs: Array, new_pairs: Array) -> Floats:

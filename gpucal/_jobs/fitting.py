@@ -11,13 +11,13 @@ import numpy as np
 from gpucal._backends.base import Backend
 from gpucal._backends.model import Curve
 from gpucal._base.errors import InputError, NotDeterminableError
-from gpucal._base.types import Array, Progress
+from gpucal._base.types import Array, Floats, Progress
 from gpucal._base.words import some_of
 from gpucal._checks.findings import inherited_findings, reported
 from gpucal._checks.statuses import status_notes
 from gpucal._checks.units import with_unit_names
 from gpucal._checks.verdict import judge
-from gpucal._data.calibration import Calibration, WalkCurve
+from gpucal._data.calibration import Calibration, WalkCurve, least_errors
 from gpucal._data.channels import find_channels
 from gpucal._data.units import UnitMap
 from gpucal._jobs.mapped import with_channels, with_inherited, with_units_moved
@@ -91,6 +91,7 @@ def fit_and_judge(
         **term_fields,
     )
     result, map_summary, map_findings = _with_known_channels(result, outcome, known, settings.only)
+    result = _with_bias(result, verdict.bias, problem.channels)
     findings, notes = [one.entry(problem.channels) for one in verdict.findings], verdict.notes
     if unit_map := known.unit_map:
         findings = [with_unit_names(one, unit_map, problem.channels) for one in findings]
@@ -121,10 +122,18 @@ def fit_and_judge(
     if settings.reference:
         summary["groups_without_reference"] = np.flatnonzero(references.per_group == 0).tolist()
     if settings.by:
-        result = with_changes(result, outcome, known.unit_map, settings.by)
+        result = with_changes(result, outcome, known.unit_map, settings.by, verdict.spells)
         summary |= {"by": settings.by, "intervals": len(result.intervals or ())}
         summary["changes"] = listed_changes(outcome, known.unit_map)
     return replace(result, summary=summary)
+
+
+def _with_bias(result: Calibration, bias: Floats, fitted: Array) -> Calibration:
+    if result.errors is None or not bias.any():
+        return result
+    errors, rows = result.errors.copy(), find_channels(result.channels, fitted)
+    errors[rows] = np.hypot(errors[rows], bias)
+    return replace(result, errors=errors)
 
 
 def _status_counts(status: Array) -> dict[str, int]:
@@ -168,7 +177,8 @@ def _given(problem: Problem, known: Known, only: str | None) -> Given:
     offsets, kept = np.where(rows >= 0, start.offsets[rows], np.nan), kept_terms(start, only)
     if kept.scales is not None:
         kept = kept._replace(scales=np.where(np.isnan(offsets), 1.0, kept.scales[rows]))
-    return Given(offsets, units, kept)
+    errors = least_errors(start) if start.errors is None else np.nan_to_num(start.errors)
+    return Given(offsets, units, kept, errors[rows])
 
 
 def kept_terms(start: Calibration | None, only: str | None) -> KeptTerms:

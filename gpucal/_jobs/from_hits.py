@@ -15,6 +15,7 @@ from gpucal._detectors.build import Block, Matching
 from gpucal._formats.table import Part
 from gpucal._reading.options import ReadOptions
 from gpucal._reading.pairs import check_room, kept_columns, replace_s12, share_out, stray_names
+from gpucal._reading.spare import SpareColumns
 
 # Once there are this many pairs, their final number can be foreseen.
 _TELLING_PAIRS = 1 << 21
@@ -30,6 +31,7 @@ def pack_hits(
     """As ``load_pairs``. The result's ``dropped`` also counts the hits that are in no pair."""
     matching = _matching(hits, options, need)
     source = matching.hits
+    source.spare = SpareColumns() if source.readers[0].unused else None
 
     def pack(blocks: Iterator[Block]) -> tuple[PairsBuilder, list[int]]:
         builder, ends, foreseen = PairsBuilder(), [0] * len(source.inputs), 0
@@ -60,6 +62,7 @@ def pack_hits(
     pairs = builder.finish(source.inputs, allow_empty=source.readers[0].is_share)
     origin = replace(
         pairs.origin,
+        excerpt=source.spare.fill(pairs.origin.excerpt) if source.spare else pairs.origin.excerpt,
         window=None if options.window is None else float(options.window),
         input_starts=(0,) if options.merge_files else (*accumulate(ends[:-1], max, initial=0),),
         hits=summary["hits"],

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from gpucal._base.types import Array, Floats
+from gpucal._checks.findings import Spell
 from gpucal._data.calibration import Calibration, with_intervals
 from gpucal._data.channels import find_channels
 from gpucal._data.intervals import Intervals, Stretches
@@ -40,14 +42,20 @@ def listed_changes(outcome: Outcome, unit_map: UnitMap | None) -> list[dict[str,
 
 
 def with_changes(
-    result: Calibration, outcome: Outcome, unit_map: UnitMap | None, column: str
+    result: Calibration,
+    outcome: Outcome,
+    unit_map: UnitMap | None,
+    column: str,
+    spells: Sequence[Spell],
 ) -> Calibration:
     course, rows = outcome.course, find_channels(outcome.fit.problem.channels, result.channels)
     assert course is not None
     atoms = course.timeline.atoms
     table_rows = _table_rows(course, outcome, unit_map, result.channels, rows)
     anchors = _anchors(course, outcome, result.groups, rows)
-    keys = np.vstack([table_rows, np.where(np.isin(result.groups, [*anchors]), result.groups, -1)])
+    in_spells = [np.where(np.isin(rows, spell.rows), 0, -1) for spell in spells]
+    anchored = np.where(np.isin(result.groups, [*anchors]), result.groups, -1)
+    keys, layers = np.vstack([table_rows, *in_spells, anchored]), len(table_rows)
     changing = np.flatnonzero((keys >= 0).any(axis=0) & np.isfinite(result.offsets))
     # Channels of the same changing units share one profile.
     profiles, profile = np.unique(keys[:, changing], axis=1, return_inverse=True)
@@ -56,14 +64,17 @@ def with_changes(
         return np.asarray(np.vstack([table, np.zeros(len(atoms))])[rows].sum(axis=0))
 
     shifts, variances = (
-        summed(table, profiles[:-1]) for table in (course.values, course.variances)
+        summed(table, profiles[:layers]) for table in (course.values, course.variances)
     )
-    unsure = summed(course.unsure, profiles[:-1]) > 0
+    status = np.where(summed(course.unsure, profiles[:layers]) > 0, "thin", "ok").astype("U7")
+    for spell, concerned in zip(spells, profiles[layers:-1], strict=True):
+        status[concerned == 0, spell.first : spell.last + 1] = "suspect"
     for group, held in anchors.items():  # a reference has its value in every interval
         shifts[profiles[-1] == group] -= summed(course.values, held).mean(axis=0)
         variances[profiles[-1] == group] += summed(course.variances, held).mean(axis=0)
     begins = np.ones(shifts.shape, bool)
-    begins[:, 1:] = (np.diff(shifts) != 0) | (np.diff(variances) != 0) | np.diff(unsure)
+    begins[:, 1:] = (np.diff(shifts) != 0) | (np.diff(variances) != 0)
+    begins[:, 1:] |= status[:, 1:] != status[:, :-1]
     place, starts = np.nonzero(begins[profile])
     channel, cell = changing[place], (profile[place], starts)
     is_reference = (rows >= 0) & outcome.references.held[rows]
@@ -72,7 +83,7 @@ def with_changes(
         starts=starts,
         offsets=result.offsets[channel] + shifts[cell],
         pairs=_pairs(outcome, rows[channel], starts),
-        status=np.where(unsure[cell], "thin", "ok"),
+        status=status[cell],
         errors=None
         if result.errors is None
         else np.hypot(result.errors[channel], variances[cell] ** 0.5),

@@ -98,6 +98,13 @@ def find_compared(table: Table, name: str, renamed: Mapping[str, object]) -> str
     )
 
 
+def unused_names(table: Table, used: Collection[str]) -> list[str]:
+    """The table's columns that are not ``used``, are none of ours, and can stand in ``--where``."""
+    ours = {fold(name) for name in (*_KNOWN, *_ALIASES.values())}
+    names = (name for name in table.names if name not in used and table.names.count(name) == 1)
+    return [name for name in names if name.isidentifier() and fold(name) not in ours]
+
+
 def _match(table: Table, ours: str, theirs: str, *, exact_first: bool = False) -> str | None:
     if exact_first and theirs in table.names and f"{theirs} " not in table.names:
         return theirs

@@ -21,6 +21,7 @@ from gpucal._reading.completion import incomplete_ids
 from gpucal._reading.options import ReadOptions
 from gpucal._reading.reader import Reader, closing_warnings, open_readers, read_all
 from gpucal._reading.rows import Rows
+from gpucal._reading.spare import PLACE, SpareColumns
 
 Columns: TypeAlias = dict[str, Array]
 # Some hits of one input, after that input's place in the list.
@@ -69,7 +70,9 @@ class HitSource:
         wanted = [name for name in (*want, *need) if name not in needed]
         self.readers = open_hits(sources, options, needed, wanted)
         self._options, self._needs_event = options, "event" in need
-        self._kept = {*needed, *wanted, "time_fraction", BY}
+        self._kept = {*needed, *wanted, "time_fraction", BY, PLACE}
+        # Set by a caller that wants the unused columns for the checks.
+        self.spare: SpareColumns | None = None
         self.clock = self.readers[0].clock
         self.inputs = tuple(reader.table.label for reader in self.readers)
         self.usable, self.dropped = 0, Counter[str]()
@@ -102,6 +105,7 @@ class HitSource:
 
     def _chunks(self, progress: Progress) -> Iterator[Batch]:
         self.usable, self.dropped = 0, Counter()
+        self.spare = self.spare and SpareColumns()
         places = {reader: place for place, reader in enumerate(self.readers)}
         before = np.cumsum([0, *(reader.table.rows for reader in self.readers)]).tolist()
         for reader, rows in read_all(self.readers, progress):
@@ -111,6 +115,8 @@ class HitSource:
             )
             if "event" in self._kept and "event" not in rows.columns:
                 self._add_events(reader, rows)
+            if self.spare:
+                self.spare.mark(reader, rows)
             reject_timeless(rows)
             self.dropped += rows.dropped
             chunk = {name: column for name, column in rows.usable().items() if name in self._kept}

@@ -34,6 +34,7 @@ from gpucal._reading.columns import (
     find_columns,
     find_compared,
     parts_of,
+    unused_names,
 )
 from gpucal._reading.exclusions import EXCLUDED, Exclusions, absent_warnings
 from gpucal._reading.markers import evident_marker, marked
@@ -130,6 +131,25 @@ class Reader:
                         name: p[0] if len(p) == 1 else concatenate(p, name)
                         for name, p in parts.items()
                     }
+        return {}
+
+    @property
+    def unused(self) -> list[str]:
+        used = [part for theirs in self.found.values() for part in parts_of(theirs)]
+        return unused_names(self.table, used)
+
+    def head_as_stored(self, names: Collection[str], count: int) -> dict[str, Array]:
+        """The first values of any of the table's columns, once the rows have been read."""
+        other = copy(self)
+        other._compared = {_in_where(name): name for name in names}
+        other.found = dict([next(iter(self.found.items()))] * self._has_lists)
+        parts: list[dict[str, Array]] = []
+        with decoding(self.table.label):
+            for chunk in self.table.head(other._table_columns, count):
+                columns = other._flattened(chunk)[1]
+                parts.append({name: columns[_in_where(name)][:count] for name in names})
+                if (count := count - len(next(iter(columns.values())))) <= 0:
+                    return {name: concatenate([one[name] for one in parts], name) for name in names}
         return {}
 
     @property

@@ -43,6 +43,8 @@ class Given(NamedTuple):
     # As for ``Tree``, if there are levels.
     units: Array | None = None
     kept: KeptTerms = KeptTerms()
+    # Of the earlier constants, where those are kept.
+    start_errors: Floats | float = 0.0
 
 
 class Outcome(NamedTuple):

@@ -4,6 +4,7 @@ import numpy as np
 
 import gpucal
 from gpucal._backends.base import Load
+from gpucal._backends.cells import Binning, Screening
 from gpucal._backends.iteration import Gauge, System
 from gpucal._backends.mixture import CENTRES, ChargeFactors, Mixture
 from gpucal._backends.model import Curve, Design, Links, Term
@@ -138,6 +139,13 @@ def outputs(backend):
     backend.configure(design)
     steps = Curve(along.knots.repeat(2)[1:] - [0, *[0.5, 0] * 69], along.values.repeat(2)[:-1])
     yield "sums by a key", tuple(backend.sums_by(unknowns, parts, steps, 3))
+    for name, binning, screening in [
+        ("slices", Binning(parts, 7, pairs=count), Screening(cap=1.5)),
+        ("partners", Binning(parts, 3, partners=parts[::-1]), Screening(stride=3)),
+        ("steps", Binning(parts, 5, partners=np.arange(channels), is_relative=True), Screening()),
+        ("charges", Binning(parts, 4, charges=Curve(knots, np.arange(4) + 0.51)), Screening()),
+    ]:
+        yield f"cells by {name}", backend.cell_sums(unknowns, binning, screening)
     yield "sweep with terms", backend.sweep(unknowns)
     for load in Load:
         yield load.name, backend.project(load, unknowns)

@@ -89,6 +89,18 @@ def events(run):
     run.event = np.unique(run.start, return_inverse=True)[1]
 
 
+@situation("clean", without=("sfgd", "chain", "modules", "planes"))
+def events_of_many_hits(run):
+    """All pairs of a few hundred events, whose sizes vary widely."""
+    sizes = np.minimum(2 + run.random.geometric(1 / 12, 250), run.size)
+    channel = np.concatenate([run.random.choice(run.size, size, replace=False) for size in sizes])
+    event = np.repeat(np.arange(len(sizes)), sizes)
+    hits = np.array(np.nonzero(np.triu(event[:, None] == event, 1)))
+    run.select(np.zeros(hits.shape[1], int))
+    run.channel, run.event, run.s12 = channel[hits], event[hits[0]], 0 * run.s12
+    run.start, run.noise = 1e5 * (1 + run.event), run.random.normal(0, 0.5, len(event))[hits]
+
+
 @situation("clean")
 def coarse_clock(run):
     run.digitise = lambda times: np.floor(times / 2.5) * 2.5
@@ -171,6 +183,35 @@ def bunched_background_70(run):
 
 
 @situation("hard")
+def accidentals_in_bunches(run):
+    """Hits of other bunches keep their offsets, so they make sharp peaks too."""
+    _background(run, 0.5, np.subtract(*run.times))
+    run.stray += 25 * run.random.choice([-2, -1, 1, 2], len(run))
+    run.stray += run.random.normal(0, 0.7, len(run))
+
+
+@situation("hard")
+def radio_frequency_buckets(run):
+    """Accidentals lie in narrow buckets of t1 − t2, one of which is at zero."""
+    buckets = 4.0 * run.random.integers(-12, 13, len(run))
+    _background(run, 0.4, run.random.normal(buckets, 0.15))
+
+
+@situation("hard")
+def coarse_clock_and_background(run):
+    flat_background_10(run)
+    run.set_widths(1.0)
+    coarse_clock(run)
+
+
+@situation("hard")
+def fine_ticks_and_background(run):
+    _background(run, 0.3, _flat(run))
+    run.digitise = lambda times: np.floor(times / 0.5) * 0.5
+    run.variance += 0.5**2 / 12
+
+
+@situation("hard")
 def long_cables_and_background(run):
     long_cables(run)
     _background(run, 0.3, 12 * _flat(run))
@@ -217,6 +258,48 @@ def late_jump(run):
 def board_differs_by_run(run):
     run.files = 3
     _move(run, 2.5 * (np.abs(run.progress - 0.5) < 1 / 6))
+
+
+@situation("fault", "offsets_change")
+def short_slip(run):
+    _move(run, 4.0 * (np.abs(run.progress - 0.43) < 0.025))
+
+
+@situation("fault", "offsets_change")
+def small_jump_under_background(run):
+    _move(run, 1.5 * (run.progress > 0.6))
+    _background(run, 0.4, _flat(run))
+
+
+@situation("fault", "unused_column")
+def two_triggers(run):
+    """Some boards are late under one of two triggers, which a column tells apart."""
+    run.columns["trigger"] = run.random.integers(2, size=len(run))
+    _move(run, 1.5 * run.columns["trigger"])
+
+
+@situation("fault", "time_walk", without=("sfgd",))
+def walk_by_channel(run):
+    run.charge, run.culprits = (
+        run.random.lognormal(3, 0.8, run.channel.shape),
+        run.some_boards(0.08),
+    )
+    run.delay += (1 + 1.5 * run.culprits[run.channel]) * 8 * (run.charge**-0.5 - np.exp(-1.5))
+    run.keywords = {"walk": "shared"}
+
+
+@situation("fault", "misfit", without=("sfgd", "tof", "modules", "planes"))
+def loops_do_not_close(run):
+    """Counters pair with the next four, and the later hit is always 0.2 ns late."""
+    run.channel[1] = np.minimum(run.channel[0] + run.random.integers(1, 5, len(run)), run.size - 1)
+    run.delay[1] += 0.2
+
+
+@situation("fault", "misfit", without=("sfgd", "chain", "modules"))
+def wrong_position(run):
+    """A few channels lie elsewhere than s12 says, which some partners feel more than others."""
+    run.culprits = np.arange(run.size) % 40 == 7
+    run.delay += run.culprits[run.channel] * (0.4 + 0.7 * np.cos(0.3 * run.channel[::-1]))
 
 
 @situation("fault", "second_peak")
@@ -334,6 +417,18 @@ def pulser_locked_to_the_clock(run):
     run.start, run.s12 = np.rint(run.start / 1000) * 1000, np.zeros(len(run))
     run.set_widths(0.05)
     run.digitise = lambda times: np.floor(times / 2.5) * 2.5
+
+
+@situation("fault", "locked_clock")
+def locked_pulser_with_accidentals(run):
+    pulser_locked_to_the_clock(run)
+    flat_background_10(run)
+
+
+@situation("fault", "window")
+def window_under_a_tick(run):
+    run.digitise, run.s12 = lambda times: np.floor(times / 25) * 25, 0 * run.s12
+    run.select(np.subtract(*run.digitise(run.times)) == 0)
 
 
 @situation("fault", "repeated_rows")

@@ -38,6 +38,8 @@ class Run:
         # What the electronics make of the times, and what the table says of s12.
         self.digitise = lambda times: times
         self.s12_factor = 1.0
+        # Further columns of the table.
+        self.columns = {}
         self.keywords, self.files, self.culprits = {}, 1, None
 
     def __len__(self):
@@ -87,7 +89,7 @@ class Run:
         for name, hits in ("ch", self.channel), ("t", self.recorded), ("q", self.charge):
             if hits is not None:
                 self.table[f"{name}1"], self.table[f"{name}2"] = np.where(swap, hits[::-1], hits)
-        for name, column in ("event", self.event), ("weight", self.weight):
+        for name, column in {"event": self.event, "weight": self.weight, **self.columns}.items():
             if column is not None:
                 self.table[name] = column
         return self

@@ -14,6 +14,7 @@ from typing import Any, cast
 import numpy as np
 
 from gpucal._backends.base import Backend, Census, Evaluation, Load, Residuals, Sums, Totals
+from gpucal._backends.cells import Binning, CellSums, Screening
 from gpucal._backends.cluster import shard
 from gpucal._backends.cluster.workers import Workers
 from gpucal._backends.graph import link_labels, merge_links
@@ -122,6 +123,9 @@ class ClusterBackend(Backend):
 
     def sums_by(self, unknowns: Floats, nodes: Array, atoms: Curve, stride: int = 1) -> Floats:
         return cast(Floats, self._sum("sums_by", unknowns, nodes, atoms, stride))
+
+    def cell_sums(self, unknowns: Floats, binning: Binning, screening: Screening) -> CellSums:
+        return cast(CellSums, self._sum("cell_sums", unknowns, binning, screening))
 
     def residuals(self, unknowns: Floats) -> Residuals:
         return cast(Residuals, self._sum("residuals", unknowns))

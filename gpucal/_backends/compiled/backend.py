@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
@@ -20,6 +19,7 @@ from gpucal._backends.base import (
     Sums,
     Totals,
 )
+from gpucal._backends.cells import Binning, CellSums, Screening
 from gpucal._backends.compiled import graph
 from gpucal._backends.compiled.events import count_hits, first_hits, scatter
 from gpucal._backends.compiled.held import HeldPairs
@@ -224,8 +224,7 @@ class CompiledBackend(Backend):
             marks=marks,
         )
         rows = machine.get(Selection(machine, marks).rows)
-        columns = {name: column for name, column in pairs.packed.columns.items() if name != "event"}
-        sample = replace(pairs.packed, columns=columns).select(rows)
+        sample = pairs.packed.select(rows)
         sample.columns["row"] = rows + self._first_row
         if self._given is not None:
             sample.columns["weight"] = pick(self._given, rows).astype(np.float64)
@@ -299,6 +298,34 @@ class CompiledBackend(Backend):
         )
         table.collector(out, count=3)()
         return np.asarray(out).reshape(3, slices, count)
+
+    def cell_sums(self, unknowns: Vector, binning: Binning, screening: Screening) -> CellSums:
+        machine, pairs, (bins, nodes) = self._machine, self._pairs, binning.shape
+        if binning.nodes.min() < 0:
+            raise ValueError("nodes cannot be negative")
+        fields: dict[str, Any] = {}
+        if binning.partners is not None:
+            fields["partner"] = machine.vector(binning.partners % bins, np.int32)
+        elif binning.charges is not None:
+            for hit in 1, 2:
+                fields[f"place{hit}"] = pairs.on_curve("bins", binning.charges, f"q{hit}")
+        held, work = self.vector(unknowns), pairs.rows // screening.stride + 1
+        table = SumTable(machine, bins * nodes, 4, machine.copies(4 * bins * nodes, work))
+        self._pass(
+            "CellSums",
+            model=self._model_at(held, self._given if np.isfinite(screening.cap) else self._weight),
+            offsets=held,
+            node=machine.vector(binning.nodes, np.int32),
+            nodes=nodes,
+            bins=bins,
+            bins_a_row=bins / binning.pairs,
+            is_relative=binning.is_relative,
+            **fields,
+            **screening._asdict(),
+            first_row=self._first_row,
+            table=table.record,
+        )
+        return CellSums(*table.collect(4))
 
     def residuals(self, unknowns: Vector) -> Residuals:
         square = self._machine.zeros(1)

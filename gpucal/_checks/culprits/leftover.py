@@ -56,7 +56,7 @@ class Leftover:
         self._width = width = self._widths(left)
         for _ in range(2):
             self._weight = (self.core / width / (1 + (left / (PEAK * width)) ** 2)) ** 2
-            shifts = graph.solve(pairs.value, self._weight, shifts, self._precision)
+            shifts += graph.solve(left, self._weight)
             left = pairs.value - graph.differences(shifts)
         # The residuals that remain once the shifts are taken out too.
         self.left, self._held = left, graph.sums(self._weight)
@@ -111,7 +111,7 @@ class Leftover:
         graph, inverse, others = self.graph, reciprocal(self._held), np.zeros(len(self.pairs))
         for seed in range(1, 1 + _PROBES):
             noise = self._noise * random_signs(self._event, seed)
-            probe = self._relative(graph.solve(noise, self._weight, None, self._precision))
+            probe = self._relative(graph.solve(noise, self._weight))
             others += (probe - graph.sums(self._weight * noise, -1) * inverse) ** 2 / _PROBES
         # So few solves would make some channels' errors too small by chance.
         usual = np.median(others[self.known]) if self.known.any() else 0

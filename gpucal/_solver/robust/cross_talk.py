@@ -14,6 +14,7 @@ from gpucal._solver.objective import Objective, State
 from gpucal._solver.problem import sums_by
 from gpucal._solver.robust.noise import Noise
 from gpucal._solver.robust.peaks import SIDEBANDS, candidates_of, find_peaks, is_peak, surprise
+from gpucal._solver.robust.ticks import is_comb
 
 _LEAST_PAIRS, _STEPS = 5, 20
 # In ln(likelihood): for some link to show a spike, and for the others to count once one has.
@@ -61,9 +62,13 @@ def find_cross_talk(objective: Objective, state: State) -> CrossTalk | None:
 
     best: tuple[float, float, Array] = 0.0, 0.0, np.zeros(len(keys), bool)
     narrowest = max(noise.width / 64, 1.2 * math.sqrt(noise.least_variance))
+    if is_comb(sign * raw, link, noise.width):  # then a tooth at zero is no news
+        narrowest = max(narrowest, noise.width)
     for reach in narrowest * 2 ** np.arange(0, math.log2(4 * noise.width / narrowest), 0.5):
         spike = _spike(np.abs(raw), link, reach) / sharing.factor
         spike *= (expected > 2 * width + reach) | (reach < width / 2) | has_another
+        if spike.max() > _CLEAR:
+            spike *= _stands_alone(sign * raw, link, reach)
         if (total := float(spike[spike > _CLEAR].sum())) > best[0]:
             best = total, reach, spike > _PROBABLE
     evidence, reach, talks = best
@@ -119,3 +124,15 @@ def _spike(apart: Floats, link: Array, reach: float) -> Floats:
     """For each link, ln(likelihood) of more pairs within reach than its sidebands suggest."""
     inside, total = (np.bincount(link, apart < times * reach) for times in (1, SIDEBANDS))
     return np.asarray(surprise(inside, total, total / SIDEBANDS) * (inside > 2 * total / SIDEBANDS))
+
+
+def _stands_alone(raw: Floats, link: Array, reach: float) -> Array:
+    """Which links lack a like crowd on both sides of zero, as bunches of accidentals would make."""
+    away = (np.abs(raw) > 2 * reach) & (np.abs(raw) < 1e4 * reach)
+    places = np.sort(3e4 * (2 * link[away] + (raw[away] > 0)) + np.abs(raw[away]) / reach)
+    crowds = np.zeros(2 * (link.max() + 1))
+    within = np.searchsorted(places, places + 2) - np.arange(len(places))
+    np.maximum.at(crowds, (places // 3e4).astype(np.intp), within)
+    return np.asarray(
+        np.bincount(link, np.abs(raw) < reach) > 2 * crowds.reshape(-1, 2).min(axis=1)
+    )

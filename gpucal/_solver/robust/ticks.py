@@ -4,7 +4,7 @@ import numpy as np
 
 from gpucal._backends.graph import clock_tick
 from gpucal._backends.model import link_keys, raw_differences
-from gpucal._base.types import Floats
+from gpucal._base.types import Array, Floats
 from gpucal._data.pairs import PackedPairs
 from gpucal._solver.problem import Problem
 
@@ -43,3 +43,17 @@ def _blurred_tick(pairs: PackedPairs) -> float:
 def _blur(values: Floats, tick: float) -> float:
     """The RMS distance from the comb, in ticks."""
     return float(np.sqrt(np.mean((values / tick - np.rint(values / tick)) ** 2)))
+
+
+def is_comb(raw: Floats, link: Array, width: float) -> bool:
+    """Whether t1 − t2 has teeth that are narrower than a peak of this width, away from zero too.
+
+    ``raw`` is signed alike within each link, and links are numbered. In a smooth distribution, a
+    quarter of the pairs that lie within four reaches of each other lie within one.
+    """
+    away = (np.abs(raw) > width / 2) & (np.abs(raw) < 1e4 * width)
+    places = np.sort(3e4 * link[away] + raw[away] / width)
+    some = np.arange(len(places))[:: 1 + len(places) // 2048]
+    reaches = 2.0 ** np.arange(-6, 2)[:, None]
+    close = (np.searchsorted(places, places[some] + reaches) - some - 1).sum(axis=1)
+    return bool((close[:-2] > np.maximum(close[2:] / 2, _LEAST_PAIRS)).any())

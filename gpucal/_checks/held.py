@@ -1,0 +1,120 @@
+"""The goodness of fit by channel and by block, where a fit does not leave the offsets free.
+
+A free offset has no mean residual. One that ``--only`` keeps, or that a prior holds, may have.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from gpucal._base.types import Array, Floats
+from gpucal._checks.evidence import Evidence, core_width
+from gpucal._checks.findings import Bias, Finding, worst_first
+from gpucal._checks.significance import critical_value, stood_still
+from gpucal._checks.statuses import THIN_PAIRS
+from gpucal._machines.vectors import summed
+from gpucal._solver.linear import Equations
+from gpucal._solver.population import fit_population, group_medians
+from gpucal._solver.problem import reciprocal, sums_by
+from gpucal._solver.uncertainty import own_variance
+
+
+def moved_within_unit(evidence: Evidence) -> Iterator[Finding | Bias]:
+    if not evidence.settings.only:
+        return
+    fit, shifts = evidence.fit, _mean_residuals(evidence)
+    noise = np.maximum(evidence.own_errors**2, own_variance(fit)[0] * reciprocal(fit.weight) ** 2)
+    noise += evidence.errors**2
+    found = fit_population(shifts, noise)
+    is_general = found.variance > math.sqrt(critical_value(1)) * found.error
+    general = np.full(evidence.size, math.sqrt(found.variance) * is_general)
+    bias = _shifted_blocks(evidence, shifts, noise + found.variance, np.zeros(evidence.size))
+    yield Bias(np.hypot(bias, general))
+    moved = (evidence.matters(bias) | _rejected(evidence)) & (evidence.problem.counts > 0)
+    if (all_moved := evidence.matters(general)).mean() > 0.5:
+        # Thin pairs show the scatter of many channels, but would give each a worse constant.
+        is_thin = np.median(np.hypot(general, evidence.errors) / evidence.own_errors) < 1
+        yield Finding(
+            "moved_within_unit",
+            f"the pairs of {{channels}} disagree with their kept constants, typically by "
+            f"{evidence.amount(general[0])}, so they have moved within their units; calibrate "
+            f"without --only{', on more pairs than these' * bool(is_thin)}",
+            worst_first(all_moved | moved, shifts**2 / noise),
+        )
+    elif moved.any():
+        yield Finding(
+            "moved_within_unit",
+            "the pairs of {channels} disagree with their kept constants, so they are noisy or "
+            "have moved within their unit; calibrate without --only",
+            worst_first(moved, shifts**2 / noise),
+        )
+
+
+def misfit_of_priors(evidence: Evidence, blamed: Array) -> Iterator[Finding | Bias]:
+    """Blocks that a prior draws towards the others by more than their errors allow."""
+    if evidence.fit.state.prior is None or evidence.settings.only:
+        return
+    shifts = _mean_residuals(evidence) * ~blamed
+    if np.abs(shifts).max() < evidence.least_effect:
+        return
+    least = np.maximum(2 * evidence.errors, evidence.least_effect)
+    bias = _shifted_blocks(evidence, shifts, evidence.own_errors**2, least) * ~blamed
+    if bias.any():
+        yield Bias(bias)
+        yield Finding(
+            "misfit",
+            f"the pairs of {{channels}} put them up to {evidence.amount(bias.max())} from their "
+            "constants, which were drawn towards those of other channels. They seem to belong "
+            "together: give them a unit of their own in --map, or use more pairs",
+            worst_first(bias > 0, bias),
+        )
+
+
+def _mean_residuals(evidence: Evidence) -> Floats:
+    fit = evidence.fit
+    return np.asarray(np.asarray(summed(fit.sums.pulls)) * reciprocal(fit.weight))
+
+
+def _shifted_blocks(evidence: Evidence, shifts: Floats, noise: Floats, least: Floats) -> Floats:
+    """For each channel, the significant mean residual of the smallest block that it is in."""
+    bias, partitions, free = np.zeros(evidence.size), evidence.partitions, None
+    for labels in partitions:
+        weight = (bias == 0) / noise
+        held = sums_by(labels, weight)
+        means = sums_by(labels, weight * shifts) * reciprocal(held)
+        pulls = means * np.sqrt(held)
+        is_clear = pulls**2 > critical_value(len(partitions) * len(held))
+        is_clear = is_clear[labels] & (np.abs(means[labels]) > least) & (bias == 0)
+        if not is_clear.any():
+            continue
+        # Hits that neighbours share make all blocks scatter more.
+        excess = max(core_width(pulls), 1.0) if len(pulls) > 20 else 1.0
+        is_clear &= (pulls**2 > excess**2 * critical_value(len(partitions) * len(held)))[labels]
+        free = _freed(evidence) if free is None else free
+        is_cause = sums_by(labels, weight * free) * reciprocal(held) * means > means**2 / 2
+        is_clear &= is_cause[labels] & ~stood_still(shifts, means[labels], noise)
+        bias[is_clear] = np.abs(means[labels[is_clear]])
+    return bias
+
+
+def _freed(evidence: Evidence) -> Floats:
+    """How the offsets would move if they were free. A mean residual blames the partners too."""
+    problem, sums = evidence.problem, evidence.fit.sums
+    equations = Equations.of_offsets(problem, summed(sums.weights))
+    solution = equations.solve(summed(sums.pulls), evidence.least_effect / 10, is_rough=True)
+    moves = np.asarray(solution.correction)
+    return np.asarray(moves - group_medians(moves, problem.group))
+
+
+def _rejected(evidence: Evidence) -> Array:
+    """A robust fit takes the pairs of a far channel or block for background."""
+    signal, lost = evidence.fit.signal, np.zeros(evidence.size, bool)
+    expected = evidence.signal_share * evidence.problem.counts
+    for labels in evidence.partitions:
+        found, due = (sums_by(labels, values * ~lost) for values in (signal, expected))
+        is_short = (found < due / 4) & (due > THIN_PAIRS * evidence.sharing)
+        lost |= is_short[labels] & (signal < expected / 2)
+    return lost

@@ -1,0 +1,212 @@
+"""The goodness of fit by link: offsets alone close every loop of pairs.
+
+If a channel's mean residual differs from partner to partner, something else is in the times, such
+as a wrong position. What shows in the loops is only a part of it: the offsets take up the rest.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from gpucal._backends.cells import Binning, Screening
+from gpucal._base.hashing import random_signs
+from gpucal._base.types import Array, Floats
+from gpucal._checks.evidence import NEGLIGIBLE, Evidence, Sample
+from gpucal._checks.findings import Bias, Finding, worst_first
+from gpucal._checks.shifts import Graph, LeastSquares
+from gpucal._checks.significance import FALSE_LEADS, as_one_degree, critical_value
+from gpucal._solver.population import group_medians
+from gpucal._solver.problem import reciprocal, sums_by
+
+# The cells of the table of nodes by partners, and the fewest bins of partners.
+_CELLS, _LEAST_BINS = 1 << 15, 15
+# So many pairs show a misfit of the least effect. A dearer fit may screen more.
+_SCREENED_PAIRS = 1 << 19
+# Neighbouring nodes or bins that are also taken together.
+_POOLED = 8
+_MOST_ROUNDS = 5
+
+
+class _Excess(NamedTuple):
+    """Of the squared mean residuals in cells, over what their scatter explains; summed by node.
+
+    Only products of different events' pulls enter, so it is zero on average whatever the noise.
+    """
+
+    excess: Floats
+    # What chance gives: scale · (χ² − its degrees of freedom), with these two sums of the scales.
+    scales: Floats
+    squared_scales: Floats
+    # The excess that a misfit of unit size would give.
+    response: Floats
+
+    @classmethod
+    def of(cls, sums: Floats, sharing: float = 1.0, absorbed: float = 1.0) -> _Excess:
+        """From the tables of ``CellSums``. The offsets were fitted to a share of these pairs."""
+        weight, weight_square, pull, pull_square = sums
+        inverse = 1 / (weight + 1e-300)
+        others, scale = weight - weight_square * inverse, pull_square * inverse
+        response, scales = others.sum(axis=0), scale * others * inverse
+        excess = (pull**2 * inverse).sum(axis=0) / sharing - scale.sum(axis=0)
+        excess += absorbed * (scale * others).sum(axis=0) / (weight.sum(axis=0) + 1e-300)
+        return cls(excess, scales.sum(axis=0), (scale * scales).sum(axis=0), response)
+
+    def pooled(self, labels: Array) -> _Excess:
+        """A link counts at both of its ends."""
+        excess, scales, squares, response = (sums_by(labels, values) for values in self)
+        return _Excess(excess, scales, 2 * squares, response)
+
+    def surprise(self, sharing: float) -> Floats:
+        """Links that share hits vary together, as if they were fewer."""
+        inverse_scale = self.scales / (sharing * self.squared_scales + 1e-300)
+        freedom = np.maximum(self.scales * inverse_scale, 1)
+        return np.asarray(as_one_degree(freedom + self.excess * inverse_scale, freedom))
+
+    @property
+    def size(self) -> Floats:
+        """The RMS misfit of a link."""
+        return np.asarray(np.sqrt(np.maximum(self.excess, 0) * reciprocal(self.response)))
+
+
+class _View(NamedTuple):
+    """A binning, with so many of its nodes and so many of its bins taken together."""
+
+    binning: Binning
+    nodes: int
+    bins: int
+
+    @property
+    def labels(self) -> Array:
+        return self.binning.nodes // self.nodes
+
+    def groups(self, evidence: Evidence) -> Array:
+        """Of each node, as the first of its channels has it."""
+        groups = np.zeros(int(self.labels.max()) + 1, np.intp)
+        groups[self.labels[::-1]] = evidence.problem.group[::-1]
+        return groups
+
+
+def misfit_of_links(evidence: Evidence, blamed: Array) -> Iterator[Finding | Bias]:
+    if evidence.spread < NEGLIGIBLE or evidence.size < 3 or not (lead := _lead(evidence)):
+        return
+    some, chosen = evidence.closer_look(lead[1])
+    graph = Graph(some.first, some.second, chosen)
+    weight = some.weight * some.without(blamed)
+    sizes, is_cause = _misfits(evidence, some, graph, weight, lead[0])
+    if not sizes.any():
+        return
+    bias = np.maximum(sizes * is_cause, _worst_case(evidence, graph, weight, sizes)) * ~blamed
+    yield Bias(bias)
+    if (doubted := evidence.matters(bias)).any():
+        yield Finding(
+            "misfit",
+            f"the mean residuals differ from link to link by up to {evidence.amount(sizes.max())}, "
+            "so loops of pairs do not close, and the constants of {channels} may be off by up to "
+            f"{evidence.amount(bias.max())}. Check s12, and the positions, cabling and speed that "
+            "it comes from",
+            worst_first(doubted, bias + sizes),
+        )
+
+
+def _binning(evidence: Evidence) -> Binning:
+    """One bin for each partner where that can be, and else for each block of them."""
+    size, some = evidence.size, evidence.excerpt
+    cells = min(_CELLS, max(evidence.problem.census.pairs // 2, _LEAST_BINS**2))
+    cells *= min(evidence.settings.cost, 4)
+    bins = min(max(cells // size, _LEAST_BINS) | 1, size)
+    nodes = evidence.everyone // -(-size * bins // (2 * cells))
+    # Where partners are neighbours, their distance in the list tells them apart.
+    steps = np.abs(some.first - some.second)[:: len(some) // 1000 + 1]
+    if bins < size and np.median(steps) < max(bins, size / 20):
+        return Binning(nodes, bins, partners=evidence.everyone % bins, is_relative=True)
+    return Binning(nodes, bins, partners=evidence.everyone * bins // size)
+
+
+def _lead(evidence: Evidence) -> tuple[_View, Array] | None:
+    """The view in which the sums of all pairs show the clearest misfit, and its channels."""
+    binning, problem = _binning(evidence), evidence.problem
+    stride = max(problem.census.pairs // (_SCREENED_PAIRS * evidence.settings.cost), 1)
+    flat = problem.backend.cell_sums(evidence.fit.state.unknowns, binning, Screening(stride=stride))
+    sums, (bins, nodes) = (
+        np.array([*map(np.asarray, flat)]).reshape(4, *binning.shape),
+        binning.shape,
+    )
+    views = [(_View(binning, 1, 1), sums)]
+    if bins >= 3 * _POOLED and not binning.is_relative:
+        views.append((_View(binning, 1, _POOLED), _pooled(sums, 1)))
+    while nodes >= 3 * _POOLED * views[-1][0].nodes:
+        view, sums = views[-1]
+        views.append((view._replace(nodes=view.nodes * _POOLED), _pooled(sums, 2)))
+    best, most = None, 1.0
+    has_single_links = nodes == evidence.size and (bins == nodes or binning.is_relative)
+    for number, (view, sums) in enumerate(views):
+        sharing = 1.0 if has_single_links and not number else evidence.sharing
+        excess, groups = _Excess.of(sums, sharing, 1 / stride), view.groups(evidence)
+        own, common = (
+            surprise / critical_value(2 * len(views) * len(surprise), FALSE_LEADS)
+            for surprise in (
+                one.surprise(evidence.sharing) for one in (excess, excess.pooled(groups))
+            )
+        )
+        # The finest view names the fewest channels.
+        if (clarity := max(own.max(), common.max())) > most:
+            best, most = (view, ((own > 0.5) | (common > 1)[groups])[view.labels]), 2 * clarity
+    return best
+
+
+def _pooled(sums: Floats, axis: int) -> Floats:
+    return np.add.reduceat(sums, np.arange(0, sums.shape[axis], _POOLED), axis=axis)
+
+
+def _misfits(
+    evidence: Evidence, some: Sample, graph: Graph, weight: Floats, view: _View
+) -> tuple[Floats, Array]:
+    """The significant misfit of each channel's links, and whether it is that channel's own.
+
+    The worst nodes are set aside in turn, which clears their partners.
+    """
+    labels, groups = view.labels, view.groups(evidence)
+    cells = view.binning.bins_of(some.pairs, some.row) // view.bins * len(groups)
+    cells = (cells + labels[np.array([some.first, some.second])]).ravel()
+    shape, cluster = (4, -(-view.binning.bins // view.bins), len(groups)), np.arange(len(cells))
+    if (event := evidence.events(some)) is not None:
+        count = shape[1] * shape[2]
+        cells, cluster = np.unique(np.tile(event, 2) * count + cells, return_inverse=True)
+        cells %= count
+    sizes = np.zeros(len(groups))
+    for turn in range(_MOST_ROUNDS + 1):
+        used = weight * some.without(sizes[labels] > 0)
+        pull = used * (some.residual - graph.differences(graph.solve(some.residual, used)))
+        held, pull = sums_by(cluster, np.r_[used, used]), sums_by(cluster, np.r_[pull, -pull])
+        sums = [
+            sums_by(cells, values, shape[1] * shape[2]) for values in (held, held**2, pull, pull**2)
+        ]
+        excess = _Excess.of(np.reshape(sums, shape))
+        surprise = excess.surprise(evidence.sharing)
+        is_clear = surprise > critical_value(2 * len(sizes))
+        if turn == _MOST_ROUNDS or not is_clear.any():
+            break
+        sizes += excess.size * (is_clear & (excess.size > excess.size[is_clear].max() * 0.7))
+    common = excess.pooled(groups)
+    is_clear = common.surprise(evidence.sharing) > critical_value(2 * len(common.size))
+    return np.maximum(sizes, (common.size * is_clear)[groups])[labels], (sizes > 0)[labels]
+
+
+def _worst_case(evidence: Evidence, graph: Graph, weight: Floats, sizes: Floats) -> Floats:
+    """How far the constants move if each link is off by its misfit, all in the worst direction.
+
+    That is the direction of the slowest mode, along which the misfits of a chain add up.
+    """
+    equations, held, group = LeastSquares(graph, weight), graph.sums(weight), evidence.problem.group
+    mode = random_signs(evidence.everyone, 0)
+    for _ in range(2):
+        mode = equations.response(held * mode, 0.01)
+    links = np.maximum(sizes[graph.first], sizes[graph.second]) * np.sign(graph.differences(mode))
+    moves = equations.fit(links, 0.01)
+    moves = np.abs(moves - group_medians(moves, group))
+    # Where most move, none can be said to stand still.
+    return np.maximum(moves, math.sqrt(2) * group_medians(moves, group))

@@ -1,0 +1,301 @@
+"""The score test for a term of some channels: would they fit better if shifted in some bins?
+
+The bins may be slices of the run, ranges of charge or the values of a column. Every channel, block
+and unit is tried with every range of bins. The best is then fitted, since a mean residual would
+blame the partners too; its pairs are set aside, and the search goes on.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from gpucal._backends.graph import link_labels, numbered_groups
+from gpucal._base.hashing import random_signs
+from gpucal._base.types import Array, Floats
+from gpucal._checks.evidence import NEGLIGIBLE, Evidence, Sample
+from gpucal._checks.findings import Bias, worst_first
+from gpucal._checks.shifts import Graph, LeastSquares, against_majority
+from gpucal._checks.significance import FALSE_LEADS, critical_value, stood_still
+from gpucal._solver.problem import reciprocal, sums_by
+
+# In widths. No residual counts as larger.
+CAP = 3.0
+_MOST_ROUNDS, _MOST_FAILURES = 10, 3
+# On either side of a shift. Fewer may be accidentals that agree by chance.
+_LEAST_HITS = 6
+_PROBES = 6
+
+
+class Shift(NamedTuple):
+    """Channels, worst first, whose hits are off in the bins from ``start`` up to ``stop``."""
+
+    rows: Array
+    size: float
+    start: int
+    stop: int
+
+
+def rows_of(shifts: list[Shift]) -> Array:
+    """All their channels, each once."""
+    rows = np.concatenate([shift.rows for shift in sorted(shifts, key=lambda one: -one.size)])
+    return np.asarray(rows[np.sort(np.unique(rows, return_index=True)[1])])
+
+
+class _Loss(NamedTuple):
+    """Each pair's pull and weight, in ns and in typical pairs."""
+
+    pull: Floats
+    weight: Floats
+    # A smaller shift of the mean cannot stand for the least effect.
+    least: float
+    ignores_background: bool
+
+
+class _Nodes:
+    """Channels, or blocks of them. Each event counts once in a node."""
+
+    def __init__(self, labels: Array, some: Sample, event: Array | None, chosen: Array) -> None:
+        self.labels, self.count = labels, int(labels.max()) + 1
+        self.of_hits = labels[np.array([some.first, some.second])]
+        self.is_open = sums_by(labels, chosen) > 0
+        self.share = np.ones(self.of_hits.shape)
+        self._cluster, self._node_of_cluster = None, self.of_hits.ravel()
+        if event is not None:
+            keys = (event * self.count + self.of_hits).ravel()
+            keys, self._cluster, hits = np.unique(keys, return_inverse=True, return_counts=True)
+            self._node_of_cluster = keys % self.count
+            self.share = 1 / hits[self._cluster].reshape(2, -1)
+
+    def squares(self, values: Floats) -> Floats:
+        """For each node, the sum over events of the square of its hits' summed values."""
+        values = values.ravel() if self._cluster is None else sums_by(self._cluster, values.ravel())
+        return sums_by(self._node_of_cluster, values**2, self.count)
+
+
+class _Scan:
+    """Each open node's sums over the bins."""
+
+    def __init__(self, nodes: _Nodes, loss: _Loss, bins: Array, count: int, used: Array) -> None:
+        self.nodes, self.loss, self.open = nodes, loss, np.flatnonzero(nodes.is_open)
+        share, columns = nodes.share * used, len(self.open) + 1
+        weight, pull = share * loss.weight, share * np.array([loss.pull, -loss.pull])
+        # What all channels share in a bin is none's own.
+        common = sums_by(bins.ravel(), pull.ravel()) * reciprocal(
+            sums_by(bins.ravel(), weight.ravel())
+        )
+        pull -= weight * common[bins]
+        cells = (bins + 1) * columns + (nodes.is_open * np.cumsum(nodes.is_open))[nodes.of_hits]
+        self._weight, self._pull = (
+            sums_by(cells.ravel(), values.ravel(), (count + 1) * columns)
+            .reshape(-1, columns)[:, 1:]
+            .cumsum(axis=0)
+            for values in (weight, pull)
+        )
+        total = self._weight[-1] + 1e-300
+        self._pull -= self._weight * (self._pull[-1] / total)
+        self._scatter = nodes.squares(pull)[self.open] / total
+        self._events = total**2 / (nodes.squares(weight)[self.open] + 1e-300)
+        self._usual = np.median(self._scatter[seen]) if (seen := self._events > 1).any() else 0.0
+
+    def contrast(
+        self, start: Array | int, stop: Array | int, columns: slice = slice(None)
+    ) -> tuple[Floats, Floats]:
+        """The score of a shift in a range of bins, and its information once the offset is free."""
+        weight, pull = self._weight[:, columns], self._pull[:, columns]
+        part, total = weight[stop] - weight[start], weight[-1] + 1e-300
+        return pull[stop] - pull[start], part * (1 - part / total) + 1e-9 * total
+
+    def variance(self, gain: Floats) -> Floats:
+        """For unit weight, once a shift has taken up so much."""
+        own = (self._scatter * self._events - gain) / np.maximum(self._events - 1, 1)
+        return np.asarray(np.maximum(own, self._usual) + NEGLIGIBLE**2)
+
+    def chi_squares(self) -> Floats:
+        """Of each open node's best range, among lengths that grow by halves."""
+        count, gain = len(self._weight) - 1, np.zeros(len(self.open))
+        for length in np.unique(
+            np.geomspace(1, max(count - 1, 1), 2 * count.bit_length()).round().astype(int)
+        ):
+            starts = np.arange(count - length + 1)
+            gain = np.maximum(gain, self._gain(starts, starts + length).max(axis=0))
+        return np.asarray(gain / self.variance(gain))
+
+    def best_range(self, column: int) -> tuple[int, int]:
+        starts, stops = np.triu_indices(len(self._weight), 1)
+        best = int(self._gain(starts, stops, slice(column, column + 1)).argmax())
+        return int(starts[best]), int(stops[best])
+
+    def _gain(self, starts: Array, stops: Array, columns: slice = slice(None)) -> Floats:
+        score, information = self.contrast(starts, stops, columns)
+        return np.asarray(score**2 / information * (np.abs(score) > self.loss.least * information))
+
+    def means(self, start: int, stop: int) -> tuple[Floats, Floats]:
+        """For every node, the shift of its mean in these bins, and the variance of that."""
+        score, information = self.contrast(start, stop)
+        shifts, variances = np.zeros(self.nodes.count), np.full(self.nodes.count, np.inf)
+        shifts[self.open] = score / information
+        variances[self.open] = self.variance(score**2 / information) / (information + 1e-30)
+        return shifts, variances
+
+
+class ScoreTest:
+    """``bins`` has a row for each hit of a pair, and −1 where it is unknown.
+
+    Only the ``chosen`` channels are tried, and the pairs of ``blamed`` ones are left out.
+    """
+
+    def __init__(
+        self, evidence: Evidence, some: Sample, bins: Array, chosen: Array, blamed: Array
+    ) -> None:
+        self._evidence, self._some, core = evidence, some, evidence.core
+        self._used = some.without(blamed) & (bins >= 0).all(axis=0) & (some.cross_talk < 0.5)
+        self._bins, self._count = np.maximum(bins, 0), int(bins.max(initial=0)) + 1
+        self._event = evidence.events(some)
+        # Of the shifts that were significant, but too small to be named.
+        self.bias = Bias(np.zeros(evidence.size))
+        self._levels = [
+            _Nodes(one, some, self._event, chosen & ~blamed) for one in evidence.partitions
+        ]
+        self._width = np.full(len(some), core)
+        if evidence.separation:
+            own = np.sqrt(evidence.separation.mixture.pair_variances(some.pairs))
+            self._width = np.maximum(self._width, own)
+        weight, reach = some.given * (core / self._width) ** 2, CAP * self._width
+        near = weight * some.signal / (1 + (some.residual / (2 * reach)) ** 2) ** 4
+        least = evidence.least_effect
+        # The first sees small shifts best. The second sees those that carry pairs out of the peak.
+        self._losses = (
+            _Loss(
+                near * some.residual,
+                weight * (near.sum() / (weight.sum() + 1e-300)),
+                1.5 * least,
+                True,
+            ),
+            _Loss(
+                weight * some.residual.clip(-reach, reach),
+                weight,
+                least * evidence.signal_share,
+                False,
+            ),
+        )
+
+    def shifts(self, concerns: Callable[[Shift], Array] | None = None) -> list[Shift]:
+        """``concerns`` says which of its channels' pairs a shift explains, if not all."""
+        found: list[Shift] = []
+        failures = 0
+        while self._used.any() and failures < _MOST_FAILURES and (best := self._best()):
+            scan, chi_square = best
+            column = int(chi_square.argmax())
+            start, stop = scan.best_range(column)
+            sizes = np.zeros(scan.nodes.count)
+            if len(found) < _MOST_ROUNDS:
+                sizes = self._fitted(scan.nodes, start, stop)
+            if not sizes.any() and (scan.loss.ignores_background or len(found) >= _MOST_ROUNDS):
+                # Without a fit that tells them apart, the partners share the blame.
+                clear = scan.open[chi_square > max(chi_square[column] / 2, 1)]
+                sizes[clear] = np.maximum(
+                    np.abs(scan.means(start, stop)[0][clear]), scan.loss.least
+                )
+            sizes = self._of_members(scan, sizes, start, stop)
+            if not sizes.any():
+                scan.nodes.is_open[scan.open[column]], failures = False, failures + 1
+                continue
+            found.append(Shift(worst_first(sizes > 0, sizes), float(sizes.max()), start, stop))
+            explained = ~self._some.without(sizes > 0) & (concerns(found[-1]) if concerns else True)
+            failures += not (explained & self._used).any()
+            self._used &= ~explained
+        return found
+
+    def _scans(self, nodes: _Nodes) -> Iterator[_Scan]:
+        for loss in self._losses * bool(nodes.is_open.any()):
+            yield _Scan(nodes, loss, self._bins, self._count, self._used)
+
+    def _best(self) -> tuple[_Scan, Floats] | None:
+        """Of the smallest nodes that show anything, with each one's χ² over the critical one."""
+        for nodes in self._levels:
+            ranges = self._count * (1 + math.log2(self._count))
+            bar = critical_value(len(self._levels) * nodes.count * ranges)
+            tried = [(scan, scan.chi_squares() / bar) for scan in self._scans(nodes)]
+            if clear := [one for one in tried if one[1].max() > 1]:
+                return max(clear, key=lambda one: one[1].max())
+        return None
+
+    def _of_members(self, scan: _Scan, sizes: Floats, start: int, stop: int) -> Floats:
+        """Each channel has the size of its node, unless it clearly had no part in that."""
+        labels, channels = scan.nodes.labels, self._levels[0]
+        if scan.nodes is channels or not sizes.any():
+            return sizes
+        own, variances = _Scan(channels, scan.loss, self._bins, self._count, self._used).means(
+            start, stop
+        )
+        common = scan.means(start, stop)[0][labels]
+        return np.asarray(sizes[labels] * ~stood_still(own, common, variances))
+
+    def _fitted(self, nodes: _Nodes, start: int, stop: int) -> Floats:
+        """By how much each node's hits in these bins are off against the majority, if clearly.
+
+        A node has one unknown for those hits, and one for its others.
+        """
+        evidence, some = self._evidence, self._some
+        ends = 2 * nodes.of_hits + ((self._bins >= start) & (self._bins < stop))
+        rows = np.flatnonzero(self._used & (ends[0] != ends[1]))
+        if not len(rows):
+            return np.zeros(nodes.count)
+        graph = Graph(ends[0, rows], ends[1, rows], nodes.is_open.repeat(2))
+        residual, width, share = (
+            some.residual[rows],
+            self._width[rows],
+            nodes.share[:, rows].min(axis=0),
+        )
+        values, weight = graph.solve_robustly(
+            residual, some.given[rows] * share, width, 1 - 3 / max(len(rows), 300)
+        )
+        left = residual - graph.differences(values)
+        in_peak = np.abs(left) < 2.5 * width
+        hits = graph.sums(share * in_peak)
+        is_solid = graph.free & (
+            hits >= np.maximum(3, evidence.signal_share * graph.sums(share) / 2)
+        )
+        known = is_solid.reshape(-1, 2).all(axis=1)
+
+        # Each linked part has its own zero, unless nodes that stand still fix it.
+        ties = in_peak & (is_solid | ~graph.free)[[graph.first, graph.second]].all(axis=0)
+        part = numbered_groups(link_labels(len(hits), graph.first[ties], graph.second[ties]))
+        part = np.where(np.bincount(part, ~graph.free)[part] > 0, 0, part + 1).astype(np.int64)
+        both, group = np.unique(part[0::2] * (len(part) + 1) + part[1::2], return_inverse=True)
+        floats = known & (both[group] > 0)
+
+        # The unknowns have taken up the residuals of thin links, so none counts as very small.
+        noise, inverse = np.maximum(np.abs(left), width), reciprocal(graph.sums(weight))
+        own = (graph.sums(weight**2 * noise**2 / share) * inverse**2).reshape(-1, 2).sum(axis=1)
+
+        def relative(values: Floats) -> Floats:
+            return against_majority(values[1::2] - values[0::2], group, floats, 4 * np.sqrt(own))
+
+        # What reaches a node from the others shows in solves with random signs.
+        equations, others = LeastSquares(graph, weight), np.zeros(nodes.count)
+        for seed in range(1, 1 + _PROBES):
+            probe = noise * random_signs(rows if self._event is None else self._event[rows], seed)
+            direct = graph.sums(weight * probe, -1) * inverse
+            others += (relative(equations.fit(probe, 0.01)) - direct[1::2] + direct[0::2]) ** 2
+        others = np.maximum(others, np.median(others[known]) if known.any() else 0) / _PROBES
+
+        sizes = np.abs(relative(values)) * known
+        chi_square = sizes**2 / (own + others + NEGLIGIBLE**2)
+        is_clear = (chi_square > critical_value(nodes.count, FALSE_LEADS)) & (
+            sizes > 2 * evidence.least_effect
+        )
+        is_clear &= hits.reshape(-1, 2).min(axis=1) >= _LEAST_HITS
+        if not is_clear.any():
+            return np.zeros(nodes.count)
+        # Once some shift is certain, less evidence will do for others.
+        sizes *= chi_square > critical_value(10, FALSE_LEADS)
+        is_named = is_clear | (
+            sizes > max(np.median(sizes[is_clear]) / 2, 2 * evidence.least_effect)
+        )
+        self.bias = Bias(np.maximum(self.bias.sizes, (sizes / 2 * ~is_named)[nodes.labels]))
+        return np.asarray(sizes * is_named)

@@ -1,0 +1,127 @@
+"""A χ² of each channel's and each block's mean residuals over some bins, from sums over all pairs.
+
+It only says where a ``ScoreTest`` should look, so it need not be exact where pairs share hits.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpucal._backends.cells import Binning, Screening
+from gpucal._base.types import Array, Floats
+from gpucal._checks.evidence import Evidence
+from gpucal._checks.significance import FALSE_LEADS, as_one_degree, critical_value
+from gpucal._machines.vectors import Keys, Vector, summed, zeros_beside
+from gpucal._solver.problem import reciprocal, sums_by
+
+# A larger table stays where the pairs are.
+_MOST_HOST_CELLS = 1 << 16
+# So many neighbouring bins are also taken together.
+_MERGED_BINS = 8
+
+
+class Table(NamedTuple):
+    """Σ w and Σ w r with a vector for each bin, which has an entry for each node."""
+
+    # Each channel's node.
+    nodes: Array
+    weights: Sequence[Vector] | Floats
+    pulls: Sequence[Vector] | Floats
+    # For each node, Σ w r² and the number of pairs.
+    square: Floats
+    pairs: Floats
+
+    @classmethod
+    def of_slices(cls, evidence: Evidence) -> Table:
+        """From the fit's last pass."""
+        fit = evidence.fit
+        return cls(evidence.everyone, fit.sums.weights, fit.sums.pulls, fit.square, fit.signal)
+
+    @classmethod
+    def summed(cls, evidence: Evidence, binning: Binning, cap: float = math.inf) -> Table:
+        backend, unknowns = evidence.problem.backend, evidence.fit.state.unknowns
+        weights, weight_squares, pulls, pull_squares = (
+            _as_rows(flat, binning.shape)
+            for flat in backend.cell_sums(unknowns, binning, Screening(cap))
+        )
+        weight, weight_square, pull_square = (
+            np.asarray(_over_bins(np.positive, one))
+            for one in (weights, weight_squares, pull_squares)
+        )
+        inverse = weight * reciprocal(weight_square)
+        return cls(binning.nodes, weights, pulls, pull_square * inverse, weight * inverse)
+
+    def pooled(self, labels: Array) -> Table:
+        """Over the nodes of each label, which goes by channel."""
+        keys = np.zeros(len(self.square), np.intp)
+        keys[self.nodes] = labels
+        weights, pulls = (_by_key(rows, keys) for rows in (self.weights, self.pulls))
+        square, pairs = (sums_by(keys, values) for values in (self.square, self.pairs))
+        return Table(np.minimum(labels, keys.max()), weights, pulls, square, pairs)
+
+    def resolutions(self) -> Iterator[Table]:
+        yield self
+        if len(self.weights) >= 3 * _MERGED_BINS:
+            starts = np.arange(0, len(self.weights), _MERGED_BINS)
+            weights, pulls = (np.add.reduceat(rows, starts) for rows in (self.weights, self.pulls))
+            yield from self._replace(weights=weights, pulls=pulls).resolutions()
+
+    def surprise(self, sharing: float, least: float) -> Floats:
+        """Of each node, as a χ² of one degree of freedom; zero unless a bin may be so far off."""
+        weight, pull = (_over_bins(np.positive, rows) for rows in (self.weights, self.pulls))
+        between = _over_bins(lambda w, p: p * p / (w + 1e-300), self.weights, self.pulls)
+        between = np.asarray(between - pull**2 / (weight + 1e-300))
+        bins = len(self.weights)
+        variance = (self.square - between) / np.maximum(self.pairs - bins, self.pairs / 2 + 1e-300)
+        usual = self.square.sum() / (self.pairs.sum() + 1e-300)
+        chi_square = between / (np.maximum(variance, usual) * sharing + 1e-300)
+        surprise = np.zeros(len(between))
+        # Most nodes are too low to need the dear part.
+        rows = np.flatnonzero(chi_square > 1.5 * np.minimum(bins, self.pairs) + 5)
+        if len(rows):
+            freedom = np.asarray(_over_bins(lambda w: 1.0 * (w > 0), self.weights))[rows] - 1
+            matters = between[rows] * bins > least**2 * np.asarray(weight)[rows]
+            surprise[rows] = as_one_degree(chi_square[rows], freedom) * matters
+        return surprise
+
+
+def leads(evidence: Evidence, table: Table) -> Array:
+    """The channels whose residuals may differ between the bins, alone or in a block."""
+    nodes, bins, tables = len(table.square), len(table.weights), [table]
+    for labels in evidence.partitions[1:]:
+        count = int(labels.max()) + 1
+        if count < nodes and count * bins <= _MOST_HOST_CELLS:
+            tables.append(table.pooled(labels))
+    views = [view for one in tables for view in one.resolutions()]
+    surprises = [view.surprise(evidence.sharing, evidence.least_effect) for view in views]
+    chosen = np.zeros(evidence.size, bool)
+    if any(one.max() > critical_value(len(views) * len(one), FALSE_LEADS) for one in surprises):
+        # The others that moved with the clearest one may be less clear.
+        for view, surprise in zip(views, surprises, strict=True):
+            chosen |= (surprise > critical_value(1, FALSE_LEADS))[view.nodes]
+    return chosen
+
+
+def _as_rows(flat: Vector, shape: tuple[int, int]) -> Sequence[Vector] | Floats:
+    if len(flat) <= _MOST_HOST_CELLS or shape[0] >= 3 * _MERGED_BINS:
+        return np.asarray(flat).reshape(shape)
+    return [flat[start : start + shape[1]] for start in range(0, len(flat), shape[1])]
+
+
+def _over_bins(function: Callable[..., Vector], *tables: Any) -> Vector:
+    if isinstance(tables[0], np.ndarray):
+        return function(*tables).sum(axis=0)
+    return summed(map(function, *tables))
+
+
+def _by_key(rows: Sequence[Vector] | Floats, keys: Array) -> Floats:
+    """On the host, with a column for each key."""
+    by_key = Keys(rows[0], keys)
+    count, flat = by_key.count, zeros_beside(rows[0], len(rows) * by_key.count)
+    for number, row in enumerate(rows):
+        flat[number * count : (number + 1) * count] = by_key.sums(row)
+    return np.asarray(flat).reshape(-1, count)
