@@ -62,6 +62,8 @@ class _Nodes:
         self.labels, self.count = labels, int(labels.max()) + 1
         self.of_hits = labels[np.array([some.first, some.second])]
         self.is_open = sums_by(labels, chosen) > 0
+        # A node whose shift a fit has not borne out is tried no more.
+        self.is_tried = self.is_open.copy()
         self.share = np.ones(self.of_hits.shape)
         self._cluster, self._node_of_cluster = None, self.of_hits.ravel()
         if event is not None:
@@ -80,7 +82,7 @@ class _Scan:
     """Each open node's sums over the bins."""
 
     def __init__(self, nodes: _Nodes, loss: _Loss, bins: Array, count: int, used: Array) -> None:
-        self.nodes, self.loss, self.open = nodes, loss, np.flatnonzero(nodes.is_open)
+        self.nodes, self.loss, self.open = nodes, loss, np.flatnonzero(nodes.is_tried)
         share, columns = nodes.share * used, len(self.open) + 1
         weight, pull = share * loss.weight, share * np.array([loss.pull, -loss.pull])
         # What all channels share in a bin is none's own.
@@ -88,7 +90,7 @@ class _Scan:
             sums_by(bins.ravel(), weight.ravel())
         )
         pull -= weight * common[bins]
-        cells = (bins + 1) * columns + (nodes.is_open * np.cumsum(nodes.is_open))[nodes.of_hits]
+        cells = (bins + 1) * columns + (nodes.is_tried * np.cumsum(nodes.is_tried))[nodes.of_hits]
         self._weight, self._pull = (
             sums_by(cells.ravel(), values.ravel(), (count + 1) * columns)
             .reshape(-1, columns)[:, 1:]
@@ -202,7 +204,7 @@ class ScoreTest:
                 )
             sizes = self._of_members(scan, sizes, start, stop)
             if not sizes.any():
-                scan.nodes.is_open[scan.open[column]], failures = False, failures + 1
+                scan.nodes.is_tried[scan.open[column]], failures = False, failures + 1
                 continue
             found.append(Shift(worst_first(sizes > 0, sizes), float(sizes.max()), start, stop))
             explained = ~self._some.without(sizes > 0) & (concerns(found[-1]) if concerns else True)
@@ -211,7 +213,7 @@ class ScoreTest:
         return found
 
     def _scans(self, nodes: _Nodes) -> Iterator[_Scan]:
-        for loss in self._losses * bool(nodes.is_open.any()):
+        for loss in self._losses * bool(nodes.is_tried.any()):
             yield _Scan(nodes, loss, self._bins, self._count, self._used)
 
     def _best(self) -> tuple[_Scan, Floats] | None:
@@ -225,15 +227,30 @@ class ScoreTest:
         return None
 
     def _of_members(self, scan: _Scan, sizes: Floats, start: int, stop: int) -> Floats:
-        """Each channel has the size of its node, unless it clearly had no part in that."""
-        labels, channels = scan.nodes.labels, self._levels[0]
-        if scan.nodes is channels or not sizes.any():
+        """A channel shares in the shift of most of its block, unless it clearly stood still."""
+        sizes, channels = sizes[scan.nodes.labels], self._levels[0]
+        if not sizes.any():
             return sizes
-        own, variances = _Scan(channels, scan.loss, self._bins, self._count, self._used).means(
-            start, stop
+        each = (
+            scan
+            if scan.nodes is channels
+            else _Scan(channels, scan.loss, self._bins, self._count, self._used)
         )
-        common = scan.means(start, stop)[0][labels]
-        return np.asarray(sizes[labels] * ~stood_still(own, common, variances))
+        own, variances = each.means(start, stop)
+        if each is not scan:
+            return np.asarray(
+                sizes * ~stood_still(own, scan.means(start, stop)[0][scan.nodes.labels], variances)
+            )
+        for labels in (level.labels for level in self._levels[1:]):
+            moved = sums_by(labels, sizes > 0)
+            size, common = (
+                (sums_by(labels, v * (sizes > 0)) * reciprocal(moved))[labels] for v in (sizes, own)
+            )
+            follows = (2 * moved > np.bincount(labels))[labels] & ~stood_still(
+                own, common, variances
+            )
+            sizes = np.where(follows & (sizes == 0) & (own * common > 0), size, sizes)
+        return sizes
 
     def _fitted(self, nodes: _Nodes, start: int, stop: int) -> Floats:
         """By how much each node's hits in these bins are off against the majority, if clearly.
@@ -282,7 +299,8 @@ class ScoreTest:
             probe = noise * random_signs(rows if self._event is None else self._event[rows], seed)
             direct = graph.sums(weight * probe, -1) * inverse
             others += (relative(equations.fit(probe, 0.01)) - direct[1::2] + direct[0::2]) ** 2
-        others = np.maximum(others, np.median(others[known]) if known.any() else 0) / _PROBES
+        # So few solves may come out too small by half.
+        others = np.maximum(others, np.median(others[known]) if known.any() else 0) * 2 / _PROBES
 
         sizes = np.abs(relative(values)) * known
         chi_square = sizes**2 / (own + others + NEGLIGIBLE**2)

@@ -49,8 +49,7 @@ class Table(NamedTuple):
             for flat in backend.cell_sums(unknowns, binning, Screening(cap))
         )
         weight, weight_square, pull_square = (
-            np.asarray(_over_bins(np.positive, one))
-            for one in (weights, weight_squares, pull_squares)
+            np.asarray(_total(one)) for one in (weights, weight_squares, pull_squares)
         )
         inverse = weight * reciprocal(weight_square)
         return cls(binning.nodes, weights, pulls, pull_square * inverse, weight * inverse)
@@ -72,7 +71,7 @@ class Table(NamedTuple):
 
     def surprise(self, sharing: float, least: float) -> Floats:
         """Of each node, as a χ² of one degree of freedom; zero unless a bin may be so far off."""
-        weight, pull = (_over_bins(np.positive, rows) for rows in (self.weights, self.pulls))
+        weight, pull = (_total(rows) for rows in (self.weights, self.pulls))
         between = _over_bins(lambda w, p: p * p / (w + 1e-300), self.weights, self.pulls)
         between = np.asarray(between - pull**2 / (weight + 1e-300))
         bins = len(self.weights)
@@ -110,6 +109,10 @@ def _as_rows(flat: Vector, shape: tuple[int, int]) -> Sequence[Vector] | Floats:
     if len(flat) <= _MOST_HOST_CELLS or shape[0] >= 3 * _MERGED_BINS:
         return np.asarray(flat).reshape(shape)
     return [flat[start : start + shape[1]] for start in range(0, len(flat), shape[1])]
+
+
+def _total(rows: Sequence[Vector] | Floats) -> Vector:
+    return _over_bins(lambda row: row, rows)
 
 
 def _over_bins(function: Callable[..., Vector], *tables: Any) -> Vector:

@@ -66,9 +66,13 @@ def find_cross_talk(objective: Objective, state: State) -> CrossTalk | None:
         narrowest = max(narrowest, noise.width)
     for reach in narrowest * 2 ** np.arange(0, math.log2(4 * noise.width / narrowest), 0.5):
         spike = _spike(np.abs(raw), link, reach) / sharing.factor
-        spike *= (expected > 2 * width + reach) | (reach < width / 2) | has_another
-        if spike.max() > _CLEAR:
-            spike *= _stands_alone(sign * raw, link, reach)
+        if spike.max() <= _CLEAR:
+            continue
+        # Bunches of accidentals make crowds on both sides of zero.
+        lesser, greater = np.sort(_crowds(sign * raw, link, reach), axis=1).T
+        spike *= np.bincount(link, np.abs(raw) < reach) > 2 * lesser
+        has_one_other = has_another & (greater > 3 * lesser)
+        spike *= (expected > 2 * width + reach) | (reach < width / 2) | has_one_other
         if (total := float(spike[spike > _CLEAR].sum())) > best[0]:
             best = total, reach, spike > _PROBABLE
     evidence, reach, talks = best
@@ -126,13 +130,11 @@ def _spike(apart: Floats, link: Array, reach: float) -> Floats:
     return np.asarray(surprise(inside, total, total / SIDEBANDS) * (inside > 2 * total / SIDEBANDS))
 
 
-def _stands_alone(raw: Floats, link: Array, reach: float) -> Array:
-    """Which links lack a like crowd on both sides of zero, as bunches of accidentals would make."""
+def _crowds(raw: Floats, link: Array, reach: float) -> Floats:
+    """For each link, the most pairs within reach of any place below zero, and of any above it."""
     away = (np.abs(raw) > 2 * reach) & (np.abs(raw) < 1e4 * reach)
     places = np.sort(3e4 * (2 * link[away] + (raw[away] > 0)) + np.abs(raw[away]) / reach)
     crowds = np.zeros(2 * (link.max() + 1))
     within = np.searchsorted(places, places + 2) - np.arange(len(places))
     np.maximum.at(crowds, (places // 3e4).astype(np.intp), within)
-    return np.asarray(
-        np.bincount(link, np.abs(raw) < reach) > 2 * crowds.reshape(-1, 2).min(axis=1)
-    )
+    return crowds.reshape(-1, 2)
