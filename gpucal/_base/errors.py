@@ -14,6 +14,12 @@ class InputError(GpucalError, ValueError):
     """Bad input or usage."""
 
 
+class NoRoomError(InputError):
+    """Only about this ``share`` of the input would fit in memory."""
+
+    share = 0.0
+
+
 class BackendError(GpucalError, RuntimeError):
     """The back end that was asked for cannot run here."""
 

@@ -3,7 +3,7 @@
 from contextlib import suppress
 from pathlib import Path
 
-from gpucal._base.errors import InputError
+from gpucal._base.errors import NoRoomError
 
 # Smaller inputs are not worth the import of psutil.
 _ALWAYS_FITS = 1 << 27
@@ -40,7 +40,9 @@ def check_memory(rows: int, bytes_per_row: int, noun: str, remedy: str) -> None:
     """Refuse this many further rows if they cannot be held."""
     needed = rows * bytes_per_row
     if needed > _ALWAYS_FITS and needed > (free := available_memory()):
-        raise InputError(
+        error = NoRoomError(
             f"{rows:,} {noun} need {needed / 1e9:.1f} GB of memory, but "
             f"{max(free, 0) / 1e9:.1f} GB is available: {remedy}"
         )
+        error.share = max(free, 0) / needed
+        raise error

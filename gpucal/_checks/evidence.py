@@ -129,9 +129,12 @@ class Evidence:
             pairs.columns["weight"] = self.problem.backend.given_weights(table["row"])
         return Sample(pairs, self.fit)
 
+    def of(self, pairs: PackedPairs) -> Sample:
+        return Sample(pairs, self.fit)
+
     def sample(self, channels: Array, each: float) -> Sample:
         """About so many pairs of each of these channels, in a pass over all pairs."""
-        return Sample(self.problem.backend.sample(channels * each / self.problem.counts), self.fit)
+        return self.of(self.problem.backend.sample(channels * each / self.problem.counts))
 
     def closer_look(self, leads: Array) -> tuple[Sample, Array]:
         """A sample that is rich in the pairs of these channels, and all that it is rich in."""

@@ -124,7 +124,7 @@ class _Scan:
         ):
             starts = np.arange(count - length + 1)
             gain = np.maximum(gain, self._gain(starts, starts + length).max(axis=0))
-        return np.asarray(gain / self.variance(gain))
+        return np.asarray(gain / self.variance(gain) * (self._events >= 2 * _LEAST_HITS))
 
     def best_range(self, column: int) -> tuple[int, int]:
         starts, stops = np.triu_indices(len(self._weight), 1)

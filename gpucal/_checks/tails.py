@@ -11,6 +11,7 @@ from gpucal._base.threads import dot
 from gpucal._base.types import Array
 from gpucal._checks.evidence import NEGLIGIBLE, Evidence, core_width
 from gpucal._checks.findings import Finding, worst_first
+from gpucal._checks.significance import as_one_degree, critical_value
 
 # Standard deviation over core: from which tails count as heavy, and from which they spoil means.
 _HEAVY, _SPOILING = 1.25, 1.45
@@ -45,6 +46,20 @@ def tail_ratio(evidence: Evidence, without: Array | None = None) -> float:
             )
         ratios.append(ratio / heavy)
     return min(ratios)
+
+
+def has_outliers(evidence: Evidence) -> bool:
+    """Whether a plain fit has left tails, in all pairs or in those of some channel."""
+    if evidence.spread < NEGLIGIBLE:
+        return False
+    ratio, pairs = (
+        evidence.variances / evidence.spread**2,
+        evidence.problem.counts / evidence.sharing,
+    )
+    is_wide = (ratio > _HEAVY**2) & (
+        as_one_degree(pairs * ratio, pairs) > critical_value(evidence.size)
+    )
+    return bool(is_wide.any()) or tail_ratio(evidence) > 1 / _HEAVY**0.5
 
 
 def heavy_tails(evidence: Evidence, blamed: Array, is_explained: bool) -> Finding | None:

@@ -28,13 +28,24 @@ def validate(
     strict: Annotated[
         bool, options.option("--strict", None, "On any finding, exit with status 1.")
     ] = False,
+    backend: options.BackendName = "auto",
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
     reading: ReadOptions,
 ) -> None:
     """Test constants on new data, and name what moved, fell silent or became noisy."""
     check_destinations([], report, [*files, calibration, *filter(None, [map])])
     with progress_bar() as progress:
         result = gpucal.validate(
-            files, calibration, map=map, levels=levels, progress=progress, **vars(reading)
+            files,
+            calibration,
+            map=map,
+            levels=levels,
+            backend=backend,
+            workers=workers,
+            scheduler=scheduler,
+            progress=progress,
+            **vars(reading),
         )
     present(result, validation_rows(result.summary), report, as_json=as_json)
     if strict and result.summary["findings"]:

@@ -47,6 +47,8 @@ class Origin:
     hits: int = 0
     # The cuts and the matching, to be stored with the settings.
     choices: Mapping[str, Any] = field(default_factory=dict)
+    # What a job has counted while it prepared the pairs. Those of shares add up.
+    tallies: Mapping[tuple[str, Any], float] = field(default_factory=dict)
 
     @property
     def summary(self) -> dict[str, int]:
@@ -127,6 +129,7 @@ def join_origins(
         by_is_thinned=by_is_thinned,
         hits=sum(origin.hits for origin in origins),
         choices=filled[0].choices,
+        tallies=sum((Counter(origin.tallies) for origin in origins), Counter()),
     )
 
 

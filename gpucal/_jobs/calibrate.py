@@ -8,16 +8,16 @@ from os import PathLike
 from typing import Any, Literal
 
 from gpucal._backends.base import Backend
-from gpucal._backends.select import Choice, check_backend, with_backend
 from gpucal._base.errors import InputError
 from gpucal._base.types import Progress, no_progress
 from gpucal._data.calibration import Calibration, latest
 from gpucal._data.kept import Layout
-from gpucal._data.pairs import PackedPairs, dropped_warnings, no_pairs_error
+from gpucal._data.pairs import PackedPairs
 from gpucal._data.units import UnitMap
 from gpucal._jobs.fitting import Known, fit_and_judge, kept_terms
 from gpucal._jobs.keeping import with_layout, with_samples
 from gpucal._jobs.pairs import unwrap
+from gpucal._jobs.running import Hardware, run_on
 from gpucal._jobs.source import Source
 from gpucal._jobs.strict import enforce
 from gpucal._solver.settings import Settings
@@ -79,7 +79,7 @@ def calibrate(
         start = latest(as_calibration(start))
         if start.kind != "time":
             raise InputError("the starting calibration holds gains, not time offsets")
-    kept = kept_terms(start, only)
+    kept = kept_terms(start if only else None)
     need = tuple(dict.fromkeys(settings.columns + kept.columns))
     if by and not isinstance(unwrap(pairs), PackedPairs):
         reading = reading | {"by": by}
@@ -90,7 +90,9 @@ def calibrate(
         names = tuple(level.name for level in unit_map.levels)
         settings = replace(settings, levels=names, only=only and names[-1])
     known = Known(start, unit_map)
-    result = fit_source(source, settings, known, "time", backend, workers, scheduler, progress)
+    result = fit_source(
+        source, settings, known, "time", Hardware(backend, workers, scheduler), progress
+    )
     return enforce(with_layout(result, reading, map, settings.levels or None), strict)
 
 
@@ -127,33 +129,17 @@ def fit_source(
     settings: Settings,
     known: Known,
     kind: Literal["time", "gain"],
-    backend: str,
-    workers: int | None,
-    scheduler: Any,
+    hardware: Hardware,
     progress: Progress,
 ) -> Calibration:
     """Fit where the pairs are held, and add what reading them had to report."""
-    is_here, choice = workers is None and scheduler is None, Choice(backend, settings.cost)
-    check_backend(backend, here=is_here)
 
     def work(held: Backend) -> Calibration:
         fitted = fit_and_judge(held, settings, known, progress, kind)
         return with_samples(fitted, held) if kind == "time" else fitted
 
-    if is_here:
-        pairs = source.load(progress, on_device=True)
-        if not len(pairs):
-            raise no_pairs_error(pairs.inputs, pairs.dropped)
-        result, fallback = with_backend(choice, pairs, work)
-    else:
-        from gpucal._backends.cluster.connect import dask_client, with_cluster
-
-        with dask_client(workers, scheduler) as client:
-            progress("reading on the workers", 0, None)
-            result, pairs, fallback = with_cluster(
-                client, lambda shares: [share.load for share in source.split(shares)], choice, work
-            )
-    warnings = [*result.warnings, *fallback, *pairs.warnings, *dropped_warnings(pairs.dropped)]
+    result, pairs, warnings = run_on(hardware, source, work, settings.cost, progress)
+    warnings = [*result.warnings, *warnings]
     summary = {**result.summary, "dropped": dict(pairs.dropped), "warnings": warnings}
     stored = {**result.settings, **pairs.origin.choices}
     return replace(

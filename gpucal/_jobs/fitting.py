@@ -64,7 +64,9 @@ def fit_and_judge(
     if not problem.before.misfit < 1e60:
         raise InputError("some Δ are absurdly large: declare markers of no hit with --missing")
     try:
-        outcome = solve(problem, _given(problem, known, settings.only), settings, progress)
+        outcome = solve(
+            problem, given_of(problem.channels, known, bool(settings.only)), settings, progress
+        )
     except AbsorbedTermError as error:
         words = _ABSORBED[error.args[0]].format(**_DISTANCE_WORDS[kind])
         raise NotDeterminableError(words) from None
@@ -159,30 +161,32 @@ def _resolution(misfit: float, problem: Problem) -> float:
     return math.sqrt(misfit / problem.census.pairs / 2)
 
 
-def _given(problem: Problem, known: Known, only: str | None) -> Given:
+def given_of(channels: Array, known: Known, keeps_terms: bool) -> Given:
     start, units = known.start, None
     if known.unit_map:
-        units = known.unit_map.units_of(problem.channels)
+        units = known.unit_map.units_of(channels)
         if (units < 0).all():
             raise InputError(
                 f"{known.unit_map.source} has no channel in common with the pairs: it lists "
-                f"{some_of(known.unit_map.channels, 3)}, and they have "
-                f"{some_of(problem.channels, 3)}"
+                f"{some_of(known.unit_map.channels, 3)}, and they have {some_of(channels, 3)}"
             )
     if start is None:
-        return Given(np.full(problem.size, np.nan), units)
-    rows = find_channels(start.channels, problem.channels)
+        return Given(np.full(len(channels), np.nan), units)
+    rows = find_channels(start.channels, channels)
     if (rows < 0).all():
         raise InputError("the starting calibration has no channel in common with the pairs")
-    offsets, kept = np.where(rows >= 0, start.offsets[rows], np.nan), kept_terms(start, only)
+    offsets, kept = (
+        np.where(rows >= 0, start.offsets[rows], np.nan),
+        kept_terms(start if keeps_terms else None),
+    )
     if kept.scales is not None:
         kept = kept._replace(scales=np.where(np.isnan(offsets), 1.0, kept.scales[rows]))
     errors = least_errors(start) if start.errors is None else np.nan_to_num(start.errors)
     return Given(offsets, units, kept, errors[rows])
 
 
-def kept_terms(start: Calibration | None, only: str | None) -> KeptTerms:
-    if start is None or only is None:
+def kept_terms(start: Calibration | None) -> KeptTerms:
+    if start is None:
         return KeptTerms()
     if start.walk is None:
         return KeptTerms(speed=start.speed)

@@ -23,6 +23,7 @@ from gpucal._data.pairs import PackedPairs
 from gpucal._jobs.calibrate import fit_source
 from gpucal._jobs.fitting import Known
 from gpucal._jobs.keeping import with_charges, with_layout
+from gpucal._jobs.running import Hardware
 from gpucal._jobs.source import Source
 from gpucal._jobs.strict import enforce
 from gpucal._solver.gains.charges import Charges, Guess
@@ -87,7 +88,9 @@ def gain(
 
         def fit(transform: _Transform, settings: Settings) -> Guess:
             pairs = replace(source, transform=transform)
-            found = fit_source(pairs, settings, Known(), "gain", backend, None, scheduler, progress)
+            found = fit_source(
+                pairs, settings, Known(), "gain", Hardware(backend, None, scheduler), progress
+            )
             return Guess(found, found.summary.get("attenuation", attenuation))
 
         ratios = partial(log_ratios, attenuation=attenuation)

@@ -27,12 +27,17 @@ def doubted_channels(result: Calibration) -> Array:
     return find_channels(result.channels, wanted) if ids else np.empty(0, int)
 
 
+def usual_sample(backend: Backend) -> Mapping[str, Array]:
+    """As a rule it is at hand from reading."""
+    if excerpt := backend.outline.origin.excerpt:
+        return excerpt
+    chance = _SAMPLE_PAIRS / backend.census().pairs
+    return _table(backend.sample(np.full(len(backend.outline.channels), chance)))
+
+
 def with_samples(result: Calibration, backend: Backend) -> Calibration:
-    """The usual sample is at hand from reading. Only a finding costs a pass over the pairs."""
-    channels, usual = backend.outline.channels, backend.outline.origin.excerpt
-    if not usual:
-        chance = _SAMPLE_PAIRS / result.summary["pairs"]
-        usual = _table(backend.sample(np.full(len(channels), chance)))
+    """Only a finding costs a pass over the pairs."""
+    channels, usual = backend.outline.channels, usual_sample(backend)
     chances, rows = np.zeros(len(result.channels)), doubted_channels(result)
     chances[rows] = _SAMPLE_PAIRS / _DOUBTED_CHANNELS / np.maximum(result.pairs[rows], 1)
     if not len(rows):

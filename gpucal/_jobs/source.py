@@ -11,10 +11,13 @@ from typing import Any
 import numpy as np
 
 from gpucal._base.errors import InputError
+from gpucal._base.hashing import lots
 from gpucal._base.threads import blocks
 from gpucal._base.types import Progress, no_progress
 from gpucal._data.filters import FINITE, Range, keep_within, rows_within
-from gpucal._data.pairs import PackedPairs
+from gpucal._data.origin import RUN
+from gpucal._data.packing import PairsBuilder
+from gpucal._data.pairs import OPTIONAL_COLUMNS, PackedPairs
 from gpucal._jobs.gpu_table import has_gpu_columns, pack_on_gpu
 from gpucal._jobs.pairs import unwrap
 from gpucal._machines.rows import pick
@@ -110,6 +113,25 @@ class Source:
             self.pairs, self.options, need=self.need, want=self.want, progress=progress
         ):
             yield _usable(chunk, self.need)
+
+    def thinned(self, share: float, progress: Progress) -> Source:
+        """This share of the pairs, in runs of rows, from files that are too large to be held."""
+        builder, seen, inputs = PairsBuilder((*OPTIONAL_COLUMNS, "s12", "by")), 0, dict[str, None]()
+        builder.warnings.append(f"the pairs do not fit in memory, so {share:.1%} of them are used")
+        for chunk in self.stream(progress):
+            part = chunk.select(lots((seen + np.arange(len(chunk))) // RUN) < share)
+            s12, seen = part.columns.get("s12", np.zeros(len(part))), seen + len(chunk)
+            times = {"t1": part.delta + s12, "t2": np.zeros(len(part)), "s12": s12}
+            ends = {"ch1": part.channels[part.first], "ch2": part.channels[part.second]}
+            builder.add(part.columns | ends | times)
+            builder.dropped.update(chunk.dropped)
+            builder.warnings += chunk.warnings
+            inputs |= dict.fromkeys(chunk.inputs)
+        pairs = builder.finish(tuple(inputs))
+        choices = self.options.choices if self.options else {}
+        return replace(
+            self, pairs=replace(pairs, origin=replace(pairs.origin, choices=choices)), options=None
+        )
 
     def split(self, shares: int) -> list[Source]:
         """Contiguous shares. Files stay unread, so that each worker reads its own."""

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import chain, zip_longest
 from os import PathLike
 from typing import Any
 
 import numpy as np
 
-from gpucal._base.errors import InputError
+from gpucal._backends.base import Backend
+from gpucal._base.errors import InputError, NoRoomError
 from gpucal._base.shown import Shown
 from gpucal._base.types import Array, Floats, Progress, no_progress
 from gpucal._base.words import some_of
@@ -18,20 +21,31 @@ from gpucal._checks.culprits.culprit import Culprit, culprit_findings, verdicts
 from gpucal._checks.culprits.in_pairs import Blame, blame_residuals
 from gpucal._checks.culprits.leftover import Leftover
 from gpucal._checks.culprits.rates import Rates
+from gpucal._checks.culprits.residuals import Residuals
 from gpucal._checks.findings import entry, inherited_findings, reported
-from gpucal._data.calibration import Calibration
+from gpucal._data.calibration import Calibration, latest
+from gpucal._data.channels import find_channels
 from gpucal._data.intervals import FILE
 from gpucal._data.kept import Layout
-from gpucal._data.pairs import PackedPairs, dropped_warnings
-from gpucal._jobs.effect import OUTSIDE, Effect
+from gpucal._data.pairs import PackedPairs
+from gpucal._data.units import UnitMap
+from gpucal._jobs.covered import LEFT_OUT, OUTSIDE, SQUARE, UNKNOWN, covered, steady_offsets
+from gpucal._jobs.effect import Effect
+from gpucal._jobs.fitting import Known, given_of
+from gpucal._jobs.keeping import usual_sample
 from gpucal._jobs.layout import completed, map_notes, unit_map
 from gpucal._jobs.pairs import unwrap
+from gpucal._jobs.running import Hardware, run_on
 from gpucal._jobs.source import Source
 from gpucal._jobs.strict import enforce
 from gpucal._reading.exclusions import Exclusions
 from gpucal._store.files import as_calibration, doubts, name_of
 
 _WORST = 10
+# The culprits whose residuals are kept for the report, and the pairs of each.
+_DRAWN, _DRAWN_PAIRS = 9, 8000
+# Shifts are solved for to this share of a pair's width.
+_PRECISION = 1e-3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,7 +64,10 @@ class Validation(Shown):
     # The plain constants that held last in these pairs.
     _constants: Calibration
     _culprits: list[Culprit]
-    _layout: Layout
+    # Of the worst few.
+    _drawn: list[Culprit]
+    _residuals: Residuals
+    _layout: Layout = field(default_factory=Layout)
 
     def __repr__(self) -> str:
         return f"<Validation: {self.summary['pairs']:,} pairs of {len(self.channels):,} channels>"
@@ -63,10 +80,13 @@ def validate(
     map: Any = None,
     levels: str | Sequence[str] | None = None,
     strict: bool = False,
+    backend: str = "auto",
+    workers: int | None = None,
+    scheduler: Any = None,
     progress: Progress = no_progress,
     **reading: Any,
 ) -> Validation:
-    """Apply a time calibration to a ``Pairs``, or to files or a table, which are streamed.
+    """Fit a ``Pairs``, files or a table, starting from a time calibration, to see if that holds.
 
     The summary's ``culprits`` are what moved, fell silent or is noisy: units of the ``map``'s
     ``levels``, or else ranges of channels. With ``strict``, any finding raises a ``GpucalError``.
@@ -77,54 +97,101 @@ def validate(
     source = _source(pairs, calibration, reading)
     layout = Layout(map, levels, reading.get("detector"), source.channel_parts)
     layout = completed(layout, calibration)
-    units, effect = unit_map(layout), Effect(calibration)
+    units, hardware = unit_map(layout), Hardware(backend, workers, scheduler)
     notes = map_notes(units, calibration.channels)
-    for chunk in source.stream(progress):
-        effect.add(chunk)
-    if not effect.after.count:
-        where = ", ".join(effect.inputs) or "the pairs"
-        raise InputError(f"{where}: no pair has a constant for both of its channels")
+    work = partial(_validated, calibration=calibration, units=units, progress=progress)
+    try:
+        result, held, warnings = run_on(hardware, source, work, 1, progress)
+    except NoRoomError as error:
+        if source.options is None or source.matches_hits:
+            raise
+        source = source.thinned(error.share / 4, progress)
+        result, held, warnings = run_on(hardware, source, work, 1, progress)
+    findings = [*inherited_findings(doubts(calibration)), *result.summary["findings"]]
+    summary = {"inputs": list(held.inputs), "calibration": name, **result.summary}
+    summary |= reported(findings, [*notes, *_remarks(calibration, held), *warnings])
+    return enforce(replace(result, summary=summary, _layout=layout), strict)
 
-    progress("solving for what is left", 0, None)
-    channels, intervals = calibration.channels, calibration.intervals
-    held = calibration.at(intervals[effect.last_interval].last) if intervals else calibration
-    left = Leftover(effect.residuals, len(channels), effect.cores[1].width, effect.tick)
-    excluded = Exclusions(effect.choices.get("exclude", ())).among(channels)
-    live = np.isfinite(held.offsets) & ~excluded
-    blame = blame_residuals(left, held, Rates(effect.seen, calibration.pairs, live), live, units)
-    findings = [
-        *inherited_findings(doubts(calibration)),
-        *_of_the_whole(effect, blame),
-        *culprit_findings(blame.culprits, channels),
-    ]
-    notes += [*_remarks(effect), *effect.notes, *dropped_warnings(effect.dropped)]
-    codes = verdicts(blame.culprits, len(channels))
-    summary = {
-        "inputs": list(effect.inputs),
-        "calibration": name,
-        "pairs": effect.after.count,
-        **({"hits": effect.hits} if effect.hits else {}),
-        "channels": int(np.count_nonzero(effect.sums[0])),
+
+def _validated(
+    backend: Backend, calibration: Calibration, units: UnitMap | None, progress: Progress
+) -> Validation:
+    outline, channels = backend.outline, calibration.channels
+    effect, held = (
+        Effect.on_kept(calibration, usual_sample(backend)),
+        _last_held(calibration, outline),
+    )
+    assert effect
+    start = replace(latest(calibration), offsets=steady_offsets(calibration))
+    tol = max(_PRECISION * effect.cores[1].width, 1e-6)
+    left = Leftover(
+        backend, given_of(outline.channels, Known(start), keeps_terms=True), tol, progress
+    )
+    rows, pairs = find_channels(channels, outline.channels), np.zeros(len(channels), np.int64)
+    pairs[rows] = left.pairs
+    live = np.isfinite(held.offsets) & ~Exclusions(outline.origin.choices.get("exclude", ())).among(
+        channels
+    )
+    rates = Rates(pairs + _left_out(outline, channels), calibration.pairs, live)
+    blame = blame_residuals(left, held, rates, live, units)
+    codes, count = verdicts(blame.culprits, len(channels)), int(pairs.sum()) // 2
+    before = outline.origin.tallies.get(SQUARE, left.square_before)
+    summary: dict[str, Any] = {
+        "pairs": count,
+        **outline.origin.summary,
+        "channels": len(rows),
+        "backend": backend.name,
+        "device": backend.device,
         "culprits": [culprit.entry(channels) for culprit in blame.culprits],
         "median_error": blame.median_error,
-        "resolution_before": effect.before.resolution,
-        "resolution_after": effect.after.resolution,
+        "resolution_before": math.sqrt(before / count / 2),
+        "resolution_after": math.sqrt(left.sums.misfit / count / 2),
         "core_resolution_before": effect.cores[0].width / math.sqrt(2),
         "core_resolution_after": effect.cores[1].width / math.sqrt(2),
-        "worst_channels": _worst_channels(effect, blame, codes),
-        "dropped": dict(effect.dropped),
-        **reported(findings, notes),
+        "worst_channels": _worst_channels(left, (blame.shifts / blame.errors)[rows], codes[rows]),
+        "dropped": dict(outline.dropped),
     }
-    by_channel = effect.sums[0].astype(np.int64), blame.shifts, blame.errors, codes
-    result = Validation(channels, *by_channel, summary, effect, held, blame.culprits, layout)
-    return enforce(result, strict)
+    groups = calibration.groups[rows]
+    across = int(backend.counts(groups).sum()) // 2 if np.ptp(groups) else 0
+    summary["findings"] = [
+        *_of_the_whole(summary, blame),
+        *_uncovered(outline, across),
+        *culprit_findings(blame.culprits, channels),
+    ]
+    kinds = ([one for one in blame.culprits if one.code == code] for code in ("moved", "noisy"))
+    drawn = [*filter(None, chain(*zip_longest(*kinds)))][:_DRAWN]
+    residuals = effect.residuals
+    if drawn:
+        sets = [np.flatnonzero(np.isin(rows, culprit.rows)) for culprit in drawn]
+        first, second, values = left.residuals(sets, _DRAWN_PAIRS)
+        residuals = Residuals(rows[first], rows[second], values)
+    by_channel = pairs, blame.shifts, blame.errors, codes
+    return Validation(
+        channels, *by_channel, summary, effect, held, blame.culprits, drawn, residuals
+    )
+
+
+def _last_held(calibration: Calibration, pairs: PackedPairs) -> Calibration:
+    values = pairs.origin.by_values
+    return (
+        calibration
+        if calibration.intervals is None or values is None
+        else calibration.at(values[-1])
+    )
+
+
+def _left_out(pairs: PackedPairs, channels: Array) -> Floats:
+    """Each channel's pairs with a partner that has no constant."""
+    if not (tallies := pairs.origin.tallies):
+        return np.zeros(len(channels))
+    return np.array([tallies.get((LEFT_OUT, channel), 0.0) for channel in channels.tolist()])
 
 
 def _source(pairs: Any, calibration: Calibration, reading: dict[str, Any]) -> Source:
     """With the columns that the constants need."""
     fitted_speed = calibration.speed is not None
     need = ("q1", "q2") * (calibration.walk is not None) + ("d1", "d2") * fitted_speed
-    want = ("s12",) * fitted_speed
+    want = ("event",) + ("s12",) * fitted_speed
     if calibration.intervals is not None:
         want, held, column = (*want, "by"), unwrap(pairs), calibration.intervals.column
         if not isinstance(held, PackedPairs):
@@ -133,28 +200,29 @@ def _source(pairs: Any, calibration: Calibration, reading: dict[str, Any]) -> So
             raise InputError(
                 f"the constants change with {column}: read the pairs with by={column!r}"
             )
-    return Source.of(pairs, reading, need, want)
+    source = Source.of(pairs, reading, need, want)
+    return replace(source, transform=partial(covered, calibration=calibration))
 
 
-def _worst_channels(effect: Effect, blame: Blame, codes: Array) -> list[dict[str, Any]]:
+def _worst_channels(left: Leftover, pulls: Floats, codes: Array) -> list[dict[str, Any]]:
     """The noisy, then the moved, then the others, each by the significance of its shift."""
-    count, total, square = effect.sums
-    pulls = np.nan_to_num(np.abs(blame.shifts) / blame.errors)
-    order = np.lexsort((-pulls, codes != "moved", codes != "noisy"))
+    total, square = np.asarray(left.sums.pulls[0]), np.asarray(left.sums.square)
+    order = np.lexsort((-np.nan_to_num(np.abs(pulls)), codes != "moved", codes != "noisy"))
     return [
         {
-            "channel": effect.calibration.channels[row].item(),
-            "pairs": int(count[row]),
-            "mean": float(total[row] / count[row]),
-            "rms": math.sqrt(square[row] / count[row]),
+            "channel": left.evidence.problem.channels[row].item(),
+            "pairs": int(left.pairs[row]),
+            "mean": float(total[row] / left.pairs[row]),
+            "rms": math.sqrt(square[row] / left.pairs[row]),
         }
-        for row in order[count[order] > 0][:_WORST]
+        for row in order[:_WORST]
     ]
 
 
-def _of_the_whole(effect: Effect, blame: Blame) -> Iterator[dict[str, Any]]:
-    if not effect.improves:
-        before, after = effect.before.resolution, effect.after.resolution
+def _of_the_whole(summary: dict[str, Any], blame: Blame) -> Iterator[dict[str, Any]]:
+    before, after = summary["resolution_before"], summary["resolution_after"]
+    core = summary["core_resolution_after"] / summary["core_resolution_before"]
+    if min(after / (before + 1e-6), core) > 1.001:
         text = (
             f"the constants make the resolution worse: {before:.4g} ns becomes {after:.4g} ns. "
             "Check that they belong to these pairs, and that the times are not corrected yet"
@@ -167,25 +235,28 @@ def _of_the_whole(effect: Effect, blame: Blame) -> Iterator[dict[str, Any]]:
             "again, with --robust if some pairs are accidental"
         )
         yield entry("all_off", text)
-    if unknown := sorted(effect.unknown, key=lambda channel: (str(type(channel)), channel)):
+
+
+def _uncovered(pairs: PackedPairs, across_groups: int) -> Iterator[dict[str, Any]]:
+    unknown = [channel for kind, channel in pairs.origin.tallies if kind == UNKNOWN]
+    if unknown := sorted(unknown, key=lambda channel: (str(type(channel)), channel)):
         text = f"no constant for {len(unknown):,} of the channels: {some_of(unknown)}"
         yield entry("no_constant", f"{text}; calibrate on pairs that have them", unknown)
-    if outside := effect.dropped[OUTSIDE]:
+    if outside := pairs.dropped.get(OUTSIDE):
         text = f"{outside:,} pairs lie outside every interval of the calibration"
         yield entry("no_constant", f"{text}; calibrate that part of the run too")
-    if effect.across_groups:
-        text = f"{effect.across_groups:,} pairs link groups that were calibrated apart"
+    if across_groups:
+        text = f"{across_groups:,} pairs link groups that were calibrated apart"
         yield entry("across_groups", f"{text}; calibrate on pairs that link them")
 
 
-def _remarks(effect: Effect) -> Iterator[str]:
-    calibration = effect.calibration
+def _remarks(calibration: Calibration, pairs: PackedPairs) -> Iterator[str]:
     by_file = calibration.intervals is not None and calibration.intervals.column == FILE
-    if by_file and len(effect.inputs) != len(calibration.inputs):
+    if by_file and len(pairs.inputs) != len(calibration.inputs):
         yield (
             "the constants go by a file's place among the inputs, and were fitted on "
-            f"{len(calibration.inputs):,} files, not {len(effect.inputs):,}"
+            f"{len(calibration.inputs):,} files, not {len(pairs.inputs):,}"
         )
-    same = [name for name in effect.inputs if name in calibration.inputs]
-    if same and effect.choices.get("where") == calibration.settings.get("where"):
+    same = [name for name in pairs.inputs if name in calibration.inputs]
+    if same and pairs.origin.choices.get("where") == calibration.settings.get("where"):
         yield f"the constants were fitted on {some_of(same)}, so this flatters them"

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from itertools import chain, zip_longest
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -122,14 +121,15 @@ def validation_body(validation: Validation, layout: Layout) -> Body:
     }
     badness = _badness(culprits, len(shifts))
     roster = Roster(validation.channels, columns, validation.verdicts, layout, badness)
-    by_code = ([one for one in culprits if one.code == code] for code in ("moved", "noisy"))
-    worst = {one.where: one.rows for one in chain(*zip_longest(*by_code)) if one}
+    worst = {one.where: one.rows for one in validation._drawn}
     caption = "How late each channel still is after the correction, against the majority."
     return roster, [
         *sections.of_values(roster, "What is left", caption, label, shifts, errors),
         sections.flagged(roster, sections.culprit_table(culprits, "ns")),
-        *sections.worst_residuals(worst, effect.residuals, effect, "Δ (ns)"),
-        sections.before_and_after(effect, "Δ (ns)"),
+        *sections.worst_residuals(worst, validation._residuals, effect, "Δ (ns)"),
+        sections.before_and_after(
+            effect, "Δ (ns)", effect.after.count < validation.summary["pairs"]
+        ),
         sections.coverage(roster, validation.pairs),
         *sections.geometry(effect, "Δ (ns)"),
     ]

@@ -78,7 +78,8 @@ def score(run, result, expected=None, best=None):
         # Where most of a group moved, nothing can tell that from the rest moving.
         most = np.bincount(result.groups, is_culprit) > np.bincount(result.groups) / 2
         is_culprit = is_culprit ^ most[result.groups]
-        named = is_named[is_culprit].mean() if is_culprit.any() else np.nan
+        is_seen = is_culprit & (is_named | (result.status != "thin"))
+        named = is_named[is_seen].mean() if is_seen.any() else np.nan
         misnamed = is_named[~is_culprit].mean()
     return Score(
         error=distance(result.offsets - truth),

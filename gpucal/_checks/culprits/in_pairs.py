@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from itertools import compress
 from typing import NamedTuple
 
@@ -17,14 +16,16 @@ from gpucal._checks.culprits.moves import excess_of, find_moves, significance_ba
 from gpucal._checks.culprits.rates import NOISY, Rates, noisy_culprits
 from gpucal._checks.culprits.widths import too_wide
 from gpucal._checks.evidence import core_width
+from gpucal._checks.significance import LEAST_EFFECT
 from gpucal._data.calibration import Calibration
+from gpucal._data.channels import find_channels
 from gpucal._data.units import UnitMap
 
 _SIGMAS = 5.0
 # No error counts as less than this share of a pair's width: so little does no harm.
 _HARMLESS = 0.002
-# Most channels are off if they scatter by so many errors, and by this share of a pair's width.
-_ALL_OFF, _MATTERS = 2.5, 0.1
+# Most channels are off if they scatter by so many errors.
+_ALL_OFF = 2.5
 
 
 class Blame(NamedTuple):
@@ -39,52 +40,55 @@ class Blame(NamedTuple):
 def blame_residuals(
     left: Leftover, constants: Calibration, rates: Rates, live: Array, units: UnitMap | None
 ) -> Blame:
-    """Only the ``live`` channels are expected to have pairs."""
+    """All goes by the channels of the constants. Only the ``live`` ones should have pairs."""
     channels, bar = constants.channels, significance_bar(_SIGMAS, len(live))
     everyone, hot = Lineup(channels, live, units), rates.hot()
-    wide = too_wide(left, bar) * ~np.isin(constants.status, NOISY)
+    rows = find_channels(channels, left.evidence.problem.channels)
+    fitted = find_channels(left.evidence.problem.channels, channels)
 
-    trusted = left.known & (hot + wide == 0)
+    def spread(values: Array, absent: float = 0) -> Array:
+        return np.append(values, np.array(absent, values.dtype))[fitted]
+
+    known, shifts = spread(left.known), spread(left.shifts, np.nan)
+    wide = spread(too_wide(left.evidence, bar)) * ~np.isin(constants.status, NOISY)
+    trusted = known & (hot + wide == 0)
     if constants.errors is None:  # then nothing says how far such a constant may be off
         trusted &= constants.status != "inherited"
     measured = Lineup(channels, trusted, units)
     # The constants have errors too: as stated, or else from the pairs that they were fitted on.
-    both = np.sqrt(1 + (constants.pairs > 0) * left.pairs / np.maximum(constants.pairs, 1))
-    errors = left.errors * both
+    both = np.sqrt(1 + (constants.pairs > 0) * spread(left.pairs) / np.maximum(constants.pairs, 1))
+    errors = spread(left.errors, np.inf) * both
     if constants.errors is not None:
-        errors = np.hypot(left.errors, np.nan_to_num(constants.errors))
-    shifts, sizes = left.shifts[measured.rows], errors[measured.rows]
-    excess = excess_of(np.diff(shifts) / np.hypot(sizes[1:], sizes[:-1]))
+        errors = np.hypot(errors / both, np.nan_to_num(constants.errors))
+    values, sizes = shifts[measured.rows], errors[measured.rows]
+    excess = excess_of(np.diff(values) / np.hypot(sizes[1:], sizes[:-1]))
     errors = np.maximum(excess * errors, _HARMLESS * left.core)
-    moves = list(find_moves(measured, left.shifts, errors, bar, amount))
+    moves = list(find_moves(measured, shifts, errors, bar, amount))
     trusted[verdicts(moves, len(channels)) != "ok"] = False
-    moves += _lone_moves(left, channels, trusted, both, bar, units)
+    is_lone, *lone = _lone_moves(left, trusted[rows], both[rows], bar)
+    for row in rows[is_lone]:
+        alone = Lineup(channels, np.arange(len(channels)) == row, units)
+        moves += find_moves(alone, spread(lone[0]), spread(lone[1]), bar, amount)
 
+    sets = [fitted[move.rows] for move in moves]
     culprits = [
-        *compress(moves, left.are_witnessed([move.rows for move in moves], constants.pairs, bar)),
+        *compress(moves, left.are_witnessed(sets, constants.pairs[rows], bar)),
         *rates.silent(everyone),
         *noisy_culprits(everyone, hot, wide, np.full(len(channels), "")),
     ]
-    scatter = core_width(shifts) if len(shifts) else 0.0
-    is_fault = excess > _ALL_OFF + 10 / max(len(shifts), 1) and scatter > _MATTERS * left.core
-    errors = np.where(left.known, errors, np.nan)
-    median = float(np.median(errors[left.known])) if left.known.any() else None
-    return Blame(ranked(culprits), left.shifts, errors, median, scatter * is_fault)
+    scatter = core_width(values) if len(values) else 0.0
+    is_fault = excess > _ALL_OFF + 10 / max(len(values), 1) and scatter > LEAST_EFFECT * left.core
+    errors = np.where(known, errors, np.nan)
+    median = float(np.median(errors[known])) if known.any() else None
+    return Blame(ranked(culprits), shifts, errors, median, scatter * is_fault)
 
 
 def _lone_moves(
-    left: Leftover,
-    channels: Array,
-    trusted: Array,
-    factor: Floats,
-    bar: float,
-    units: UnitMap | None,
-) -> Iterator[Culprit]:
-    """Single channels that stand out from their partners. ``factor`` raises their errors."""
+    left: Leftover, trusted: Array, factor: Floats, bar: float
+) -> tuple[Array, Floats, Floats]:
+    """Which channels stand out from their partners, with shifts and errors raised by ``factor``."""
     shifts, errors = left.against_partners(trusted)
     errors *= factor * excess_of((shifts / errors / factor)[trusted])
     errors = np.maximum(errors, _HARMLESS * left.core)
     pulls = np.abs(shifts) / errors * trusted
-    for row in np.flatnonzero(left.above_partners(pulls * (pulls > bar))):
-        alone = Lineup(channels, np.arange(len(channels)) == row, units)
-        yield from find_moves(alone, shifts, errors, bar, amount)
+    return left.above_partners(pulls * (pulls > bar)), shifts, errors

@@ -1,0 +1,78 @@
+"""The pairs that a calibration has constants for, as a fit of plain offsets needs them."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpucal._base.threads import dot
+from gpucal._base.types import Array, Floats
+from gpucal._data.calibration import Calibration, latest
+from gpucal._data.channels import find_channels
+from gpucal._data.pairs import PackedPairs
+
+OUTSIDE = "outside every interval"
+# The kinds of ``Origin.tallies``: by channel, its pairs that were left out, and those of them in
+# which it lacked a constant itself; and Σ Δ² before any changes were taken out.
+LEFT_OUT, UNKNOWN, SQUARE = "left out", "unknown", ("square", None)
+# The excerpt's column for Δ as it was read.
+AS_READ = "delta as read"
+
+
+def steady_offsets(calibration: Calibration) -> Floats:
+    """What the offsets of ``covered`` pairs should be."""
+    return np.nan_to_num(latest(calibration).offsets)
+
+
+def covered(pairs: PackedPairs, calibration: Calibration) -> PackedPairs:
+    """The others are counted. Constants that change are made steady."""
+    if calibration.intervals is not None:
+        pairs = pairs.keep(calibration.intervals.find(pairs.columns["by"]) >= 0, OUTSIDE)
+    rows = find_channels(calibration.channels, pairs.channels)
+    if not len(pairs) or (
+        calibration.intervals is None and np.isfinite(calibration._offsets_at(rows)).all()
+    ):
+        return pairs
+    ends = pairs.first, pairs.second
+    offsets = [_offsets(calibration, rows.take(end), pairs.columns) for end in ends]
+    is_covered = np.isfinite(offsets[0]) & np.isfinite(offsets[1])
+    tallies: Counter[tuple[str, Any]] = Counter()
+    for end, offset in zip(ends, offsets, strict=True):
+        for kind, chosen in (LEFT_OUT, ~is_covered), (UNKNOWN, np.isnan(offset)):
+            channels, counts = np.unique(end[chosen], return_counts=True)
+            keys = ((kind, channel) for channel in pairs.channels[channels].tolist())
+            tallies.update(dict(zip(keys, counts.tolist(), strict=True)))
+    pairs = pairs.keep(is_covered, "without a constant")
+    pairs = replace(pairs, origin=replace(pairs.origin, tallies=tallies))
+    return _made_steady(pairs, calibration) if calibration.intervals and len(pairs) else pairs
+
+
+def _offsets(calibration: Calibration, rows: Array, columns: dict[str, Array]) -> Floats:
+    intervals = calibration.intervals
+    return calibration._offsets_at(rows, intervals.find(columns["by"]) if intervals else None)
+
+
+def _made_steady(pairs: PackedPairs, calibration: Calibration) -> PackedPairs:
+    steady, known = steady_offsets(calibration), calibration.channels
+
+    def without_changes(
+        delta: Floats, first: Array, second: Array, columns: dict[str, Array]
+    ) -> Floats:
+        early, late = (
+            _offsets(calibration, rows, columns) - steady[rows] for rows in (first, second)
+        )
+        return np.asarray(delta - early + late)
+
+    rows, table = find_channels(known, pairs.channels), dict(pairs.origin.excerpt)
+    if table:
+        ends = find_channels(known, table["ch1"]), find_channels(known, table["ch2"])
+        table |= {AS_READ: table["delta"], "delta": without_changes(table["delta"], *ends, table)}
+    tallies = {**pairs.origin.tallies, SQUARE: dot(pairs.delta, pairs.delta)}
+    return replace(
+        pairs,
+        delta=without_changes(pairs.delta, rows[pairs.first], rows[pairs.second], pairs.columns),
+        origin=replace(pairs.origin, excerpt=table, tallies=tallies),
+    )

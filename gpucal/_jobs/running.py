@@ -1,0 +1,45 @@
+"""From a source of pairs to the back end that holds them, here or on a cluster."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+from gpucal._backends.base import Backend
+from gpucal._backends.select import Choice, check_backend, with_backend
+from gpucal._base.types import Progress
+from gpucal._data.pairs import PackedPairs, dropped_warnings, no_pairs_error
+from gpucal._jobs.source import Source
+
+T = TypeVar("T")
+
+
+class Hardware(NamedTuple):
+    """The keywords of these names."""
+
+    backend: str = "auto"
+    workers: int | None = None
+    scheduler: Any = None
+
+
+def run_on(
+    hardware: Hardware, source: Source, work: Callable[[Backend], T], cost: int, progress: Progress
+) -> tuple[T, PackedPairs, list[str]]:
+    """The result of the work, which costs so many plain fits; the pairs' outline; and warnings."""
+    is_here = hardware.workers is None and hardware.scheduler is None
+    check_backend(hardware.backend, here=is_here)
+    choice = Choice(hardware.backend, cost)
+    if is_here:
+        pairs = source.load(progress, on_device=True)
+        if not len(pairs):
+            raise no_pairs_error(pairs.inputs, pairs.dropped)
+        result, fallback = with_backend(choice, pairs, work)
+    else:
+        from gpucal._backends.cluster.connect import dask_client, with_cluster
+
+        with dask_client(hardware.workers, hardware.scheduler) as client:
+            progress("reading on the workers", 0, None)
+            result, pairs, fallback = with_cluster(
+                client, lambda shares: [share.load for share in source.split(shares)], choice, work
+            )
+    return result, pairs, [*fallback, *pairs.warnings, *dropped_warnings(pairs.dropped)]
