@@ -25,7 +25,7 @@ def changing_offsets(evidence: Evidence) -> Finding | None:
     if not evidence.problem.cuts or (evidence.spread < NEGLIGIBLE and not evidence.separation):
         return None
     chosen = np.any([leads(evidence, table) for table in _tables(evidence)], axis=0)
-    if not chosen.any():
+    if not chosen.any() or evidence.is_sorted_by_difference:
         return None
     some, chosen = evidence.closer_look(chosen)
     ends = _ends(evidence, _slices(evidence, int(chosen.sum())))

@@ -20,7 +20,7 @@ def unused_columns(evidence: Evidence, blamed: Array) -> Iterator[Finding | Bias
         return
     for name, column, known in unused_values(evidence.origin.excerpt):
         values, codes, counts = np.unique(column[known], return_inverse=True, return_counts=True)
-        if not 1 < len(values) <= FEW_VALUES:
+        if not 1 < len(values) <= FEW_VALUES or evidence.is_sorted_by_difference:
             continue
         bins = np.full(column.shape, -1)
         bins[known] = codes

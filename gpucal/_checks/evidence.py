@@ -26,7 +26,7 @@ NEGLIGIBLE = 1e-3
 # A residual says little if the pair's own two offsets took up more than this share of it.
 _MOST_LEVERAGE = 0.6
 # Channels to a block. Electronics comes in powers of two.
-_BLOCKS = 8, 64, 512
+_BLOCKS = 4, 16, 64, 256
 # Of a closer look: its pairs in all, and the fewest of a channel.
 _CLOSER_PAIRS, _LEAST_QUOTA = 400_000, 80
 # In a larger detector, channels that a screen has passed are not looked at again.
@@ -38,7 +38,9 @@ class Sample:
 
     def __init__(self, pairs: PackedPairs, fit: Fit) -> None:
         self.pairs, self._fit = pairs, fit
-        self.first, self.second = pairs.first.astype(np.intp), pairs.second.astype(np.intp)
+        # With a row for each hit of a pair.
+        self.ends = np.array([pairs.first, pairs.second], np.intp)
+        self.first, self.second = self.ends
         self.row = pairs.columns["row"]
         self.residual = residuals(pairs, fit.design, fit.unknowns)
         # The given weights, over their mean.
@@ -56,6 +58,11 @@ class Sample:
 
     def __len__(self) -> int:
         return len(self.residual)
+
+    @cached_property
+    def counts(self) -> Array:
+        """Each channel's pairs."""
+        return np.bincount(self.ends.ravel(), minlength=self._fit.problem.size)
 
     @cached_property
     def raw(self) -> Floats:
@@ -81,7 +88,7 @@ class Sample:
     def events_by_channel(self, hits: Array | bool = True) -> Array:
         """In how many events each channel has one of these hits, which have a row for each end."""
         size = self._fit.problem.size
-        keys = self.event.astype(np.int64) * size + np.array([self.first, self.second])
+        keys = self.event.astype(np.int64) * size + self.ends
         return np.bincount(np.unique(keys[hits]) % size, minlength=size)
 
     def without(self, channels: Array) -> Array:
@@ -128,6 +135,20 @@ class Evidence:
         if design.factors is not None or design.by_hits:
             pairs.columns["weight"] = self.problem.backend.given_weights(table["row"])
         return Sample(pairs, self.fit)
+
+    @cached_property
+    def is_sorted_by_difference(self) -> bool:
+        """Then residuals rise along the rows although nothing changes, and runs of rows mislead."""
+        raw, delta = self.excerpt.raw[:4096], self.excerpt.pairs.delta[:4096]
+        steps = np.sign(np.diff([raw, np.abs(raw), delta]))
+        return bool((np.abs(steps.sum(axis=1)) > 0.8 * np.abs(steps).sum(axis=1) + 10).any())
+
+    @property
+    def excerpt_is_rich(self) -> bool:
+        """Whether it is a fair sample, of enough pairs to show the faults of single channels."""
+        return (
+            len(self.excerpt) >= _LEAST_QUOTA / 8 * self.size and not self.is_sorted_by_difference
+        )
 
     def of(self, pairs: PackedPairs) -> Sample:
         return Sample(pairs, self.fit)

@@ -6,20 +6,24 @@ A free offset has no mean residual. One that ``--only`` keeps, or that a prior h
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 
 import numpy as np
 
 from gpucal._base.types import Array, Floats
 from gpucal._checks.evidence import Evidence, core_width
 from gpucal._checks.findings import Bias, Finding, worst_first
-from gpucal._checks.significance import critical_value, stood_still
+from gpucal._checks.significance import FALSE_ALARMS, FALSE_COMPANY, critical_value, stood_still
 from gpucal._checks.statuses import THIN_PAIRS
 from gpucal._machines.vectors import summed
 from gpucal._solver.linear import Equations
 from gpucal._solver.population import fit_population, group_medians
 from gpucal._solver.problem import reciprocal, sums_by
 from gpucal._solver.uncertainty import own_variance
+
+# In standard deviations. One far channel must not make its whole block seem to move.
+_FAR = 4.0
 
 
 def moved_within_unit(evidence: Evidence) -> Iterator[Finding | Bias]:
@@ -31,7 +35,9 @@ def moved_within_unit(evidence: Evidence) -> Iterator[Finding | Bias]:
     found = fit_population(shifts, noise)
     is_general = found.variance > math.sqrt(critical_value(1)) * found.error
     general = np.full(evidence.size, math.sqrt(found.variance) * is_general)
-    bias = _shifted_blocks(evidence, shifts, noise + found.variance, np.zeros(evidence.size))
+    bias = _shifted_blocks(
+        evidence.partitions, shifts, noise + found.variance, cache(partial(_freed, evidence))
+    )
     yield Bias(np.hypot(bias, general))
     moved = (evidence.matters(bias) | _rejected(evidence)) & (evidence.problem.counts > 0)
     if (all_moved := evidence.matters(general)).mean() > 0.5:
@@ -60,8 +66,16 @@ def misfit_of_priors(evidence: Evidence, blamed: Array) -> Iterator[Finding | Bi
     shifts = _mean_residuals(evidence) * ~blamed
     if np.abs(shifts).max() < evidence.least_effect:
         return
-    least = np.maximum(2 * evidence.errors, evidence.least_effect)
-    bias = _shifted_blocks(evidence, shifts, evidence.own_errors**2, least) * ~blamed
+    # How far each channel's own pairs put it from where its prior is centred.
+    fit, leverage = evidence.fit, evidence.fit.leverage
+    shrinkage = np.maximum(1 - leverage, 1e-3)
+    ridge = np.median(fit.weight * shrinkage * reciprocal(leverage))
+    noise = evidence.own_errors**2 * (1 + fit.weight / (ridge + 1e-300))
+    departures = (shifts / shrinkage).clip(-_FAR * np.sqrt(noise), _FAR * np.sqrt(noise))
+    bias = (
+        _shifted_blocks(evidence.partitions[1:], departures, noise, lambda: departures) * shrinkage
+    )
+    bias *= (bias > np.maximum(2 * evidence.errors, evidence.least_effect)) & ~blamed
     if bias.any():
         yield Bias(bias)
         yield Finding(
@@ -78,25 +92,31 @@ def _mean_residuals(evidence: Evidence) -> Floats:
     return np.asarray(np.asarray(summed(fit.sums.pulls)) * reciprocal(fit.weight))
 
 
-def _shifted_blocks(evidence: Evidence, shifts: Floats, noise: Floats, least: Floats) -> Floats:
-    """For each channel, the significant mean residual of the smallest block that it is in."""
-    bias, partitions, free = np.zeros(evidence.size), evidence.partitions, None
-    for labels in partitions:
-        weight = (bias == 0) / noise
-        held = sums_by(labels, weight)
-        means = sums_by(labels, weight * shifts) * reciprocal(held)
-        pulls = means * np.sqrt(held)
-        is_clear = pulls**2 > critical_value(len(partitions) * len(held))
-        is_clear = is_clear[labels] & (np.abs(means[labels]) > least) & (bias == 0)
-        if not is_clear.any():
-            continue
-        # Hits that neighbours share make all blocks scatter more.
-        excess = max(core_width(pulls), 1.0) if len(pulls) > 20 else 1.0
-        is_clear &= (pulls**2 > excess**2 * critical_value(len(partitions) * len(held)))[labels]
-        free = _freed(evidence) if free is None else free
-        is_cause = sums_by(labels, weight * free) * reciprocal(held) * means > means**2 / 2
-        is_clear &= is_cause[labels] & ~stood_still(shifts, means[labels], noise)
-        bias[is_clear] = np.abs(means[labels[is_clear]])
+def _shifted_blocks(
+    partitions: list[Array], shifts: Floats, noise: Floats, freed: Callable[[], Floats]
+) -> Floats:
+    """For each channel, the significant mean shift of the smallest block that it is in."""
+    bias = np.zeros(len(shifts))
+    for chance in FALSE_ALARMS, FALSE_COMPANY:
+        for labels in partitions:
+            weight = (bias == 0) / noise
+            held = sums_by(labels, weight)
+            means = sums_by(labels, weight * shifts) * reciprocal(held)
+            pulls, bar = (
+                means * np.sqrt(held),
+                critical_value(len(partitions) * len(held), chance),
+            )
+            is_clear = (pulls**2 > bar)[labels] & (bias == 0)
+            if not is_clear.any():
+                continue
+            # Hits that neighbours share make all blocks scatter more.
+            excess = max(core_width(pulls), 1.0) if len(pulls) > 20 else 1.0
+            is_cause = sums_by(labels, weight * freed()) * reciprocal(held) * means > means**2 / 2
+            is_clear &= (is_cause & (pulls**2 > excess**2 * bar))[labels]
+            is_clear &= ~stood_still(shifts, means[labels], noise)
+            bias[is_clear] = np.abs(means[labels[is_clear]])
+        if not bias.any():
+            break
     return bias
 
 

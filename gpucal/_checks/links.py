@@ -118,7 +118,7 @@ def _joined(evidence: Evidence, parts: Array) -> Array:
 def _joined_by(evidence: Evidence, parts: Array, some: Sample, enough: float) -> Array:
     problem, size = evidence.problem, evidence.size
     used = some.cross_talk < 0.5
-    ends, good = np.array([some.first, some.second])[:, used], _in_peak(evidence, some)[used]
+    ends, good = some.ends[:, used], _in_peak(evidence, some)[used]
     while True:
         outward = parts[ends[0]] != parts[ends[1]]
         ends, good = ends[:, outward], good[outward]

@@ -171,7 +171,7 @@ def _misfits(
     """
     labels, groups = view.labels, view.groups(evidence)
     cells = view.binning.bins_of(some.pairs, some.row) // view.bins * len(groups)
-    cells = (cells + labels[np.array([some.first, some.second])]).ravel()
+    cells = (cells + labels[some.ends]).ravel()
     shape, cluster = (4, -(-view.binning.bins // view.bins), len(groups)), np.arange(len(cells))
     if (event := evidence.events(some)) is not None:
         count = shape[1] * shape[2]

@@ -35,7 +35,7 @@ def piled_times(evidence: Evidence) -> Finding | None:
         ties = both.sum() > max(one.sum() / 2, least / 4)
         if not ties and np.median(misfit[one]) < 4 * np.median(misfit[~either]) + evidence.tick:
             continue
-        share = some.by_channel(either) / np.maximum(some.by_channel(), 1)
+        share = some.by_channel(either) / np.maximum(some.counts, 1)
         is_harmless = evidence.separation is not None and not ties
         value = repr(values[place].item()).removesuffix(".0")  # every digit, to be pasted
         return Finding(

@@ -28,7 +28,7 @@ def pulled_means(evidence: Evidence, blamed: Array, has_outliers: bool) -> Findi
     some, size = evidence.excerpt, evidence.size
     if len(some) < evidence.problem.census.pairs:
         some = evidence.sample(np.ones(size, bool), _SAMPLE_PAIRS / size)
-    pairs, graph = some.by_channel(), Graph(some.first, some.second, np.ones(size, bool))
+    pairs, graph = some.counts, Graph(some.first, some.second, np.ones(size, bool))
     if not (is_seen := pairs >= THIN_PAIRS).any():
         return None
     weight = some.given * ~in_spike(evidence, some, links) if len(links) else some.given

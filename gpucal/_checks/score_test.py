@@ -19,7 +19,13 @@ from gpucal._base.types import Array, Floats
 from gpucal._checks.evidence import NEGLIGIBLE, Evidence, Sample
 from gpucal._checks.findings import Bias, worst_first
 from gpucal._checks.shifts import Graph, LeastSquares, against_majority
-from gpucal._checks.significance import FALSE_LEADS, critical_value, stood_still
+from gpucal._checks.significance import (
+    FALSE_ALARMS,
+    FALSE_COMPANY,
+    FALSE_LEADS,
+    critical_value,
+    stood_still,
+)
 from gpucal._solver.problem import reciprocal, sums_by
 
 # In widths. No residual counts as larger.
@@ -60,7 +66,7 @@ class _Nodes:
 
     def __init__(self, labels: Array, some: Sample, event: Array | None, chosen: Array) -> None:
         self.labels, self.count = labels, int(labels.max()) + 1
-        self.of_hits = labels[np.array([some.first, some.second])]
+        self.of_hits = labels[some.ends]
         self.is_open = sums_by(labels, chosen) > 0
         # A node whose shift a fit has not borne out is tried no more.
         self.is_tried = self.is_open.copy()
@@ -83,6 +89,8 @@ class _Scan:
 
     def __init__(self, nodes: _Nodes, loss: _Loss, bins: Array, count: int, used: Array) -> None:
         self.nodes, self.loss, self.open = nodes, loss, np.flatnonzero(nodes.is_tried)
+        # A pair within one node and bin says nothing of a shift.
+        used = used & ((nodes.of_hits[0] != nodes.of_hits[1]) | (bins[0] != bins[1]))
         share, columns = nodes.share * used, len(self.open) + 1
         weight, pull = share * loss.weight, share * np.array([loss.pull, -loss.pull])
         # What all channels share in a bin is none's own.
@@ -124,7 +132,23 @@ class _Scan:
         ):
             starts = np.arange(count - length + 1)
             gain = np.maximum(gain, self._gain(starts, starts + length).max(axis=0))
+        gain = np.maximum(gain, self._gain_of_a_trend())
         return np.asarray(gain / self.variance(gain) * (self._events >= 2 * _LEAST_HITS))
+
+    def _gain_of_a_trend(self) -> Floats:
+        """A steady rise across the bins is clearer than any one range shows."""
+        weight, total = np.diff(self._weight, axis=0), self._weight[-1] + 1e-300
+        # Each bin's mean rank among the node's hits, from −1 to 1.
+        rank = (self._weight[1:] + self._weight[:-1]) / total - 1
+        score, information = (
+            (rank * np.diff(self._pull, axis=0)).sum(axis=0),
+            (weight * rank**2).sum(axis=0),
+        )
+        return np.asarray(
+            score**2
+            / (information + 1e-9 * total)
+            * (np.abs(score) > self.loss.least * information)
+        )
 
     def best_range(self, column: int) -> tuple[int, int]:
         starts, stops = np.triu_indices(len(self._weight), 1)
@@ -189,7 +213,9 @@ class ScoreTest:
         """``concerns`` says which of its channels' pairs a shift explains, if not all."""
         found: list[Shift] = []
         failures = 0
-        while self._used.any() and failures < _MOST_FAILURES and (best := self._best()):
+        while self._used.any() and failures < _MOST_FAILURES:
+            if not (best := self._best(FALSE_COMPANY if found else FALSE_ALARMS)):
+                break
             scan, chi_square = best
             column = int(chi_square.argmax())
             start, stop = scan.best_range(column)
@@ -216,11 +242,11 @@ class ScoreTest:
         for loss in self._losses * bool(nodes.is_tried.any()):
             yield _Scan(nodes, loss, self._bins, self._count, self._used)
 
-    def _best(self) -> tuple[_Scan, Floats] | None:
+    def _best(self, chance: float) -> tuple[_Scan, Floats] | None:
         """Of the smallest nodes that show anything, with each one's χ² over the critical one."""
         for nodes in self._levels:
             ranges = self._count * (1 + math.log2(self._count))
-            bar = critical_value(len(self._levels) * nodes.count * ranges)
+            bar = critical_value(len(self._levels) * nodes.count * ranges, chance)
             tried = [(scan, scan.chi_squares() / bar) for scan in self._scans(nodes)]
             if clear := [one for one in tried if one[1].max() > 1]:
                 return max(clear, key=lambda one: one[1].max())
@@ -311,7 +337,7 @@ class ScoreTest:
         if not is_clear.any():
             return np.zeros(nodes.count)
         # Once some shift is certain, less evidence will do for others.
-        sizes *= chi_square > critical_value(10, FALSE_LEADS)
+        sizes *= chi_square > critical_value(min(nodes.count, 100), FALSE_COMPANY)
         is_named = is_clear | (
             sizes > max(np.median(sizes[is_clear]) / 2, 2 * evidence.least_effect)
         )

@@ -13,7 +13,7 @@ import numpy as np
 
 from gpucal._backends.cells import Binning, Screening
 from gpucal._base.types import Array, Floats
-from gpucal._checks.evidence import Evidence
+from gpucal._checks.evidence import Evidence, Sample
 from gpucal._checks.significance import FALSE_LEADS, as_one_degree, critical_value
 from gpucal._machines.vectors import Keys, Vector, summed, zeros_beside
 from gpucal._solver.problem import reciprocal, sums_by
@@ -53,6 +53,19 @@ class Table(NamedTuple):
         )
         inverse = weight * reciprocal(weight_square)
         return cls(binning.nodes, weights, pulls, pull_square * inverse, weight * inverse)
+
+    @classmethod
+    def of_sample(cls, evidence: Evidence, some: Sample, bins: Array, count: int) -> Table:
+        """``bins`` has a row for each hit of a pair."""
+        cells, pull = bins * evidence.size + some.ends, some.weight * some.residual
+        weights, pulls = (
+            np.add(
+                *(sums_by(cells[hit], v * sign**hit, count * evidence.size) for hit in (0, 1))
+            ).reshape(count, -1)
+            for v, sign in ((some.weight, 1), (pull, -1))
+        )
+        pairs = some.by_channel(some.signal) if evidence.separation else some.counts
+        return cls(evidence.everyone, weights, pulls, some.by_channel(pull * some.residual), pairs)
 
     def pooled(self, labels: Array) -> Table:
         """Over the nodes of each label, which goes by channel."""
@@ -94,7 +107,10 @@ def leads(evidence: Evidence, table: Table) -> Array:
     for labels in evidence.partitions[1:]:
         count = int(labels.max()) + 1
         if count < nodes and count * bins <= _MOST_HOST_CELLS:
-            tables.append(table.pooled(labels))
+            # Blocks lie within larger ones, so those need not go back to the channels.
+            tables.append(
+                (tables[-1] if _lies_within(tables[-1].nodes, labels) else table).pooled(labels)
+            )
     views = [view for one in tables for view in one.resolutions()]
     surprises = [view.surprise(evidence.sharing, evidence.least_effect) for view in views]
     chosen = np.zeros(evidence.size, bool)
@@ -103,6 +119,12 @@ def leads(evidence: Evidence, table: Table) -> Array:
         for view, surprise in zip(views, surprises, strict=True):
             chosen |= (surprise > critical_value(1, FALSE_LEADS))[view.nodes]
     return chosen
+
+
+def _lies_within(parts: Array, wholes: Array) -> bool:
+    return not np.any((parts[1:] == parts[:-1]) & (wholes[1:] != wholes[:-1])) and bool(
+        (parts[1:] >= parts[:-1]).all()
+    )
 
 
 def _as_rows(flat: Vector, shape: tuple[int, int]) -> Sequence[Vector] | Floats:
@@ -123,6 +145,10 @@ def _over_bins(function: Callable[..., Vector], *tables: Any) -> Vector:
 
 def _by_key(rows: Sequence[Vector] | Floats, keys: Array) -> Floats:
     """On the host, with a column for each key."""
+    if isinstance(rows, np.ndarray):
+        count = int(keys.max()) + 1
+        cells = np.arange(len(rows))[:, None] * count + keys
+        return sums_by(cells.ravel(), rows.ravel()).reshape(-1, count)
     by_key = Keys(rows[0], keys)
     count, flat = by_key.count, zeros_beside(rows[0], len(rows) * by_key.count)
     for number, row in enumerate(rows):

@@ -12,6 +12,8 @@ from gpucal._machines.vectors import Vector
 FALSE_ALARMS = 1e-4
 # The chance that a screen asks for a closer look, which costs only time.
 FALSE_LEADS = 3e-3
+# The chance that a test names one channel too many, once its finding is certain.
+FALSE_COMPANY = 0.05
 # As a share of a pair's resolution. What moves hits by less is no finding.
 LEAST_EFFECT = 0.1
 

@@ -12,6 +12,7 @@ from gpucal._base.words import some_of
 from gpucal._checks.changes import changing_offsets
 from gpucal._checks.columns import unused_columns
 from gpucal._checks.convergence import unconverged
+from gpucal._checks.covariates import misfit_along_covariates
 from gpucal._checks.cross_talk import cross_talk
 from gpucal._checks.evidence import Evidence
 from gpucal._checks.findings import Bias, Finding, Spell
@@ -25,6 +26,7 @@ from gpucal._checks.pulled import pulled_means
 from gpucal._checks.references import contradicting_references
 from gpucal._checks.repeats import repeated_rows, shared_hits
 from gpucal._checks.s12 import GROSS, s12_slope, wrong_s12
+from gpucal._checks.skew import lopsided_peaks
 from gpucal._checks.statuses import channel_status
 from gpucal._checks.tails import heavy_tails, imprecise
 from gpucal._checks.unit import too_coarse, too_fine
@@ -99,7 +101,7 @@ def _check(evidence: Evidence, found: _Tally) -> None:
         return
     found.add(cut_peaks(evidence), changing_offsets(evidence))
     found.add(*unused_columns(evidence, blamed))
-    found.add(walk_by_channel(evidence, blamed))
+    found.add(*walk_by_channel(evidence, blamed))
     found.add(channels_without_peak(evidence), *moved_within_unit(evidence))
     if blamed.all():
         return
@@ -118,9 +120,9 @@ def _check(evidence: Evidence, found: _Tally) -> None:
     if slope and slope.narrowing > GROSS and not is_pulled:
         found.add(wrong_s12(evidence, slope))
     # The goodness of fit names no cause, so it comes after all that do.
-    if not blamed.all() and not found.has("repeated_rows"):
-        found.add(*misfit_of_links(evidence, blamed))
-        found.add(*misfit_of_priors(evidence, blamed))
+    if not found.has("repeated_rows"):
+        for test in misfit_of_links, misfit_along_covariates, misfit_of_priors, lopsided_peaks:
+            found.add(*test(evidence, blamed) if not blamed.all() else ())
     found.add(contradicting_references(evidence), shared_hits(evidence), unmapped(evidence))
     found.add(imprecise(evidence))
 

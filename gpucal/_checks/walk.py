@@ -1,5 +1,7 @@
 """Time walk that was not fitted, or not channel by channel."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from gpucal._backends.cells import Binning
@@ -62,24 +64,26 @@ def unfitted_walk(evidence: Evidence) -> Finding | Bias | None:
     )
 
 
-def walk_by_channel(evidence: Evidence, blamed: Array) -> Finding | None:
+def walk_by_channel(evidence: Evidence, blamed: Array) -> Iterator[Finding | Bias]:
     """Channels whose times still depend on charge, once the fitted walk is taken out."""
     if not _has_walk(evidence) or blamed.all():
-        return None
+        return
     charges = np.r_[tuple(evidence.problem.sample.columns[name][:4096] for name in ("q1", "q2"))]
     knots = np.unique(np.quantile(charges, _BIN_STARTS, method="lower")).astype(np.float64)
     binning = Binning(
         evidence.everyone, len(knots), charges=Curve(knots, np.arange(1.0 * len(knots)))
     )
     if not (chosen := leads(evidence, Table.summed(evidence, binning)) & ~blamed).any():
-        return None
+        return
     some, chosen = evidence.closer_look(chosen)
     test = ScoreTest(evidence, some, binning.bins_of(some.pairs, some.row), chosen, blamed)
     if not (shifts := test.shifts()):
-        return None
+        return
+    yield test.bias
     rows, size = rows_of(shifts), max(one.size for one in shifts)
     text = f"the times of {{channels}} still depend on charge, by {evidence.amount(size)} or more"
     if evidence.settings.walk == "channel" and not evidence.settings.only:
-        return Finding("misfit", f"{text}: no multiple of the common walk curve fits them", rows)
+        yield Finding("misfit", f"{text}: no multiple of the common walk curve fits them", rows)
+        return
     remedy = "--walk channel, and without --only" if evidence.settings.only else "--walk channel"
-    return Finding("time_walk", f"{text}; fit each channel's own walk with {remedy}", rows)
+    yield Finding("time_walk", f"{text}; fit each channel's own walk with {remedy}", rows)

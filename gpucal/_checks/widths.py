@@ -77,7 +77,7 @@ def _is_lopsided(evidence: Evidence, some: Sample, used: Array, distance: float)
 
 def _narrow_otherwise(evidence: Evidence, some: Sample, used: Array, rank: Floats) -> Array:
     """The channels that are narrow without the pairs that they share with a higher-ranked one."""
-    ends = np.array([some.first, some.second])
+    ends = some.ends
     own = (rank[ends] >= rank[ends[::-1]]) & used
     squares = np.broadcast_to(some.residual**2, ends.shape)[own]
     total, count = (np.bincount(ends[own], each, evidence.size) for each in (squares, None))

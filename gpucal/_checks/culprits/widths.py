@@ -54,7 +54,7 @@ def _of_all_pairs(evidence: Evidence, counts: Array, bar: float) -> Floats:
         return np.zeros(evidence.size)
     # A partner of a wide channel is cleared if it is narrow without the pairs of a wider one.
     some, rank = evidence.sample(wide, _QUOTA), score * wide
-    ends = np.array([some.first, some.second])
+    ends = some.ends
     own, pulls = rank[ends] >= rank[ends[::-1]], np.array([some.residual / evidence.core] * 2)
     alone, capped, squares = (
         sums_by(ends[own], values[own], evidence.size)
