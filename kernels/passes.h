@@ -167,8 +167,9 @@ struct CellSums {
     double bins_a_row;
     const int* partner;  // [model.pairs.channels] or null
     int is_relative;
-    const float* place1;  // [model.pairs.rows] or null
-    const float* place2;  // [model.pairs.rows] or null
+    Column charge1;  // [model.pairs.rows] or null
+    Column charge2;  // [model.pairs.rows] or null
+    const double* edges;  // [bins] or null; the first is not read
     double cap;
     i64 stride;
     i64 first_row;
@@ -178,13 +179,16 @@ struct CellSums {
 constexpr i64 ROWS_A_RUN = 256;
 
 // Of the hit in channel `own` of pair n.
-PORTABLE i64 bin_of(const CellSums& args, i64 n, u32 own, u32 other, const float* place) {
+PORTABLE i64 bin_of(const CellSums& args, i64 n, u32 own, u32 other, double charge) {
+    i64 bin = 0;
     if (args.partner) {
-        i64 bin = args.partner[other] - (args.is_relative ? args.partner[own] : 0);
+        bin = args.partner[other] - (args.is_relative ? args.partner[own] : 0);
         return bin < 0 ? bin + args.bins : bin;
     }
-    i64 bin = place ? (i64)place[n] : (i64)((args.first_row + n + 0.5) * args.bins_a_row);
-    return lesser<u64>(bin, args.bins - 1);
+    if (!args.edges)
+        return lesser<u64>((i64)((args.first_row + n + 0.5) * args.bins_a_row), args.bins - 1);
+    for (i64 k = 1; k < args.bins; ++k) bin += args.edges[k] <= charge;
+    return bin;
 }
 
 LOOP void run(const CellSums& args, Worker& worker) {
@@ -199,6 +203,9 @@ LOOP void run(const CellSums& args, Worker& worker) {
         Batch<Worker::BATCH> batch(pairs, start, size);
         double spare[Worker::BATCH];
         const double* target = targets(args.model, batch, spare);
+        double spare1[Worker::BATCH], spare2[Worker::BATCH];
+        const double *charge1 = reals(args.charge1, start, batch.size(), spare1),
+                     *charge2 = reals(args.charge2, start, batch.size(), spare2);
         ONE_BY_ONE(k, batch.size()) {
             if (k < from || k >= until) continue;
             u32 first = batch.first[k], second = batch.second[k];
@@ -206,9 +213,9 @@ LOOP void run(const CellSums& args, Worker& worker) {
             double r = target[k] - (args.offsets[first] - args.offsets[second]);
             double w = weight_at(pairs.weight, n),
                    pull = w * -lesser(-lesser(r, args.cap), args.cap);
-            double* a = table + 4 * (bin_of(args, n, first, second, args.place1) * args.nodes +
+            double* a = table + 4 * (bin_of(args, n, first, second, charge1[k]) * args.nodes +
                                      args.node[first]);
-            double* b = table + 4 * (bin_of(args, n, second, first, args.place2) * args.nodes +
+            double* b = table + 4 * (bin_of(args, n, second, first, charge2[k]) * args.nodes +
                                      args.node[second]);
             worker.add_two(a, w, w * w);
             worker.add_two(a + 2, pull, pull * pull);

@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucal._backends.model import Curve
-from gpucal._base.types import Array
+from gpucal._base.types import Array, Floats
 from gpucal._data.pairs import PackedPairs
 from gpucal._machines.vectors import Vector
 
@@ -29,7 +28,8 @@ class Binning(NamedTuple):
     # Each channel's bin as a partner. A relative one is counted on from the hit's own, in a circle.
     partners: Array | None = None
     is_relative: bool = False
-    charges: Curve | None = None
+    # The charge at which each bin begins. The first also has all that lie below.
+    charges: Floats | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -41,8 +41,8 @@ class Binning(NamedTuple):
             own = self.partners[np.array([pairs.first, pairs.second])]
             return np.asarray((own[::-1] - self.is_relative * own) % self.bins)
         if self.charges is not None:
-            places = [self.charges.at(pairs.columns[name]) for name in ("q1", "q2")]
-            return np.array(places, np.float32).astype(np.intp).clip(0, self.bins - 1)
+            charges = np.array([pairs.columns["q1"], pairs.columns["q2"]], np.float64)
+            return np.asarray((charges[..., None] >= self.charges[1:]).sum(axis=-1))
         slices = ((rows + 0.5) * (self.bins / self.pairs)).astype(np.intp).clip(0, self.bins - 1)
         return np.array([slices, slices])
 

@@ -33,6 +33,7 @@ def thread_count() -> int:
 
 
 @cache
+@cache
 def _quota() -> int:
     try:
         quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()

@@ -18,7 +18,7 @@ from gpucal._solver.changes.atoms import Atoms
 
 # The cells of a table of slices by nodes.
 _CELLS = 1 << 16
-_USUAL_SLICES, _MOST_SLICES, _SLICES_AN_ATOM = 80, 1024, 4
+_FEWEST_SLICES, _USUAL_SLICES, _MOST_SLICES, _SLICES_AN_ATOM = 5, 80, 1024, 4
 
 
 def changing_offsets(evidence: Evidence) -> Finding | None:
@@ -50,7 +50,7 @@ def _tables(evidence: Evidence) -> Iterator[Table]:
     yield Table.of_slices(evidence)
     pairs, cap = evidence.problem.census.pairs, CAP * evidence.core
     if evidence.separation:
-        slices = max(min(_CELLS // evidence.size, _USUAL_SLICES), len(evidence.problem.cuts) + 1)
+        slices = max(min(_CELLS // evidence.size, _USUAL_SLICES), _FEWEST_SLICES)
         yield Table.summed(evidence, Binning(evidence.everyone, slices, pairs), cap)
     if evidence.outcome.course:
         slices, partitions = _slices(evidence, 1), evidence.partitions

@@ -64,5 +64,6 @@ def _by_time(evidence: Evidence) -> Array | None:
     span = (edges[-1] - edges[0]) * evidence.origin.clock.unit
     if span < _LEAST_SPAN * evidence.core or np.mean(np.diff(some) >= 0) > 0.99:
         return None
-    bins = np.searchsorted(edges, evidence.times.mean(axis=0))
+    middle = np.add(*evidence.times, dtype=np.float64) / 2
+    bins = (middle > edges[:, None]).sum(axis=0, dtype=np.uint8).astype(np.intp)
     return np.array([bins, bins])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 
@@ -17,7 +18,10 @@ from gpucal._checks.significance import LEAST_EFFECT
 from gpucal._data.channels import find_channels
 from gpucal._data.origin import RUN
 from gpucal._data.pairs import PackedPairs
+from gpucal._machines.vectors import Vector, summed
 from gpucal._solver.fit import Fit
+from gpucal._solver.linear import Equations
+from gpucal._solver.problem import Effort, reciprocal
 from gpucal._solver.settings import Settings
 from gpucal._solver.solve import Outcome
 
@@ -25,10 +29,13 @@ from gpucal._solver.solve import Outcome
 NEGLIGIBLE = 1e-3
 # A residual says little if the pair's own two offsets took up more than this share of it.
 _MOST_LEVERAGE = 0.6
-# Channels to a block. Electronics comes in powers of two.
-_BLOCKS = 4, 16, 64, 256
+# So many residuals give a width to 1%.
+_ENOUGH_FOR_A_WIDTH = 1 << 15
+# Blocks have 4, 16, 64 and 256 channels, as electronics comes in powers of two.
+_BLOCK_BITS = 2, 4, 6, 8
 # Of a closer look: its pairs in all, and the fewest of a channel.
 _CLOSER_PAIRS, _LEAST_QUOTA = 400_000, 80
+_RELEASE_STEPS = 8
 # In a larger detector, channels that a screen has passed are not looked at again.
 _FEW_CHANNELS = 4000
 
@@ -77,6 +84,16 @@ class Sample:
         return np.asarray((1 - leverage) * (leverage <= _MOST_LEVERAGE))
 
     @cached_property
+    def restored(self) -> Floats:
+        """The residuals that have some freedom, as large as they were before the fit."""
+        free = slice(None) if self.freedom.all() else self.freedom > 0
+        return np.asarray(self.residual[free] / np.sqrt(self.freedom[free]))
+
+    @cached_property
+    def core(self) -> float:
+        return core_width(self.restored)
+
+    @cached_property
     def event(self) -> Array:
         """A number for each pair's event. Without that column, a run of rows stands in."""
         if "event" in self.pairs.columns:
@@ -108,10 +125,12 @@ class Evidence:
         self.outcome, self.fit, self.settings, self.kind = outcome, outcome.fit, settings, kind
         self.problem, self.separation = outcome.fit.problem, outcome.fit.separation
         self.size, self.origin = self.problem.size, self.problem.backend.outline.origin
+        # Plain means take so little time that their checks make do with fewer pairs.
+        self.is_quick = replace(settings, errors=False).cost == 1
         # Whether the excerpt has the columns t1, t2 and s12.
         self.has_times = kind == "time" and len(self.origin.excerpt.get("row", ())) > 0
 
-    @property
+    @cached_property
     def everyone(self) -> Array:
         return np.arange(self.size)
 
@@ -122,9 +141,20 @@ class Evidence:
     @cached_property
     def excerpt(self) -> Sample:
         """Runs of consecutive rows. Unlike any other sample, it costs no pass over the pairs."""
-        if not self.has_times:
-            return Sample(self.problem.sample, self.fit)
-        table, design = self.origin.excerpt, self.fit.design
+        table = self.origin.excerpt
+        if self.has_times and self.is_quick and self.problem.census.pairs > 4 * len(table["row"]):
+            rows = np.flatnonzero(table["row"] & RUN)
+            return self._of_table({name: column.take(rows) for name, column in table.items()})
+        return self.whole_excerpt
+
+    @cached_property
+    def whole_excerpt(self) -> Sample:
+        return (
+            self._of_table(self.origin.excerpt) if self.has_times else self.of(self.problem.sample)
+        )
+
+    def _of_table(self, table: Mapping[str, Array]) -> Sample:
+        design = self.fit.design
         pairs = replace(
             self.problem.backend.outline,
             first=_rows_of(self.problem.channels, table["ch1"]),
@@ -175,11 +205,14 @@ class Evidence:
     def partitions(self) -> list[Array]:
         """Labels for each channel: itself, then its blocks and its units, from small to large."""
         ids, found = self.problem.channels, [level.members for level in self.outcome.levels]
-        for size in (size for size in _BLOCKS if 2 * size < self.size):
-            labels = self.everyone // size
-            if ids.dtype.kind in "iu":  # IDs keep to the boards where channels are missing
-                by_id = np.cumsum(np.r_[0, np.diff(ids // size) != 0])
-                labels = by_id if by_id[-1] < 2 * labels[-1] else labels
+        # IDs keep to the boards where channels are missing.
+        has_gaps = ids.dtype.kind in "iu" and int(ids[-1]) - int(ids[0]) >= self.size
+        for shift in (shift for shift in _BLOCK_BITS if 2 << shift < self.size):
+            labels = self.everyone >> shift
+            if has_gaps:
+                blocks = ids >> shift
+                is_new = np.r_[False, blocks[1:] != blocks[:-1]]
+                labels = is_new.cumsum() if np.count_nonzero(is_new) < 2 * labels[-1] else labels
             found.append(labels)
         return [self.everyone, *sorted(found, key=lambda labels: -int(labels.max()))]
 
@@ -222,10 +255,9 @@ class Evidence:
         """The standard deviation that a pair would have without tails."""
         if self.separation:
             return max(self.separation.width, NEGLIGIBLE)
-        free = self.excerpt.freedom > 0
-        if np.count_nonzero(free) < 20:
+        if len(self.excerpt.restored) < 20:
             return max(self.spread, NEGLIGIBLE)
-        core = core_width(self.excerpt.residual[free] / np.sqrt(self.excerpt.freedom[free]))
+        core = self.excerpt.core
         # A coarse clock piles residuals up near zero.
         floor = min(self.tick / 2, self.spread) if core < 0.9 * self.spread else 0.0
         return max(core, floor, NEGLIGIBLE)
@@ -262,6 +294,22 @@ class Evidence:
         return np.asarray(np.sqrt(variance / np.maximum(self.fit.weight, 1e-30)))
 
     @cached_property
+    def mean_residuals(self) -> Floats:
+        """Of each channel. They are zero unless a prior or ``--only`` holds the offsets."""
+        return np.asarray(np.asarray(summed(self.fit.sums.pulls)) * reciprocal(self.fit.weight))
+
+    @cached_property
+    def release(self) -> Vector:
+        """Roughly how the offsets would move if nothing held them."""
+        sums, tol = self.fit.sums, self.least_effect / 10
+        if np.abs(self.mean_residuals).max() < 3 * tol:
+            return self.problem.backend.vector(self.mean_residuals)
+        equations = Equations.of_offsets(self.problem, summed(sums.weights))
+        return equations.solve(
+            summed(sums.pulls), tol, Effort(_RELEASE_STEPS), is_rough=True
+        ).correction
+
+    @cached_property
     def variances(self) -> Floats:
         """Σ w r² for each of a channel's pairs."""
         return np.asarray(self.fit.square / np.maximum(self.fit.signal - 1, 1))
@@ -269,7 +317,7 @@ class Evidence:
 
 def core_width(residual: Floats) -> float:
     """The σ of a Gaussian with the same lowest quarter or half of |r|, whatever the tails."""
-    size = np.sort(np.abs(residual))
+    size = np.sort(np.abs(residual[:: len(residual) // _ENOUGH_FOR_A_WIDTH + 1]))
     return float(min(size[len(size) // 4] / 0.3186, size[len(size) // 2] / 0.6745))
 
 

@@ -16,8 +16,6 @@ from gpucal._checks.evidence import Evidence, core_width
 from gpucal._checks.findings import Bias, Finding, worst_first
 from gpucal._checks.significance import FALSE_ALARMS, FALSE_COMPANY, critical_value, stood_still
 from gpucal._checks.statuses import THIN_PAIRS
-from gpucal._machines.vectors import summed
-from gpucal._solver.linear import Equations
 from gpucal._solver.population import fit_population, group_medians
 from gpucal._solver.problem import reciprocal, sums_by
 from gpucal._solver.uncertainty import own_variance
@@ -29,7 +27,7 @@ _FAR = 4.0
 def moved_within_unit(evidence: Evidence) -> Iterator[Finding | Bias]:
     if not evidence.settings.only:
         return
-    fit, shifts = evidence.fit, _mean_residuals(evidence)
+    fit, shifts = evidence.fit, evidence.mean_residuals
     noise = np.maximum(evidence.own_errors**2, own_variance(fit)[0] * reciprocal(fit.weight) ** 2)
     noise += evidence.errors**2
     found = fit_population(shifts, noise)
@@ -63,7 +61,7 @@ def misfit_of_priors(evidence: Evidence, blamed: Array) -> Iterator[Finding | Bi
     """Blocks that a prior draws towards the others by more than their errors allow."""
     if evidence.fit.state.prior is None or evidence.settings.only:
         return
-    shifts = _mean_residuals(evidence) * ~blamed
+    shifts = evidence.mean_residuals * ~blamed
     if np.abs(shifts).max() < evidence.least_effect:
         return
     # How far each channel's own pairs put it from where its prior is centred.
@@ -85,11 +83,6 @@ def misfit_of_priors(evidence: Evidence, blamed: Array) -> Iterator[Finding | Bi
             "together: give them a unit of their own in --map, or use more pairs",
             worst_first(bias > 0, bias),
         )
-
-
-def _mean_residuals(evidence: Evidence) -> Floats:
-    fit = evidence.fit
-    return np.asarray(np.asarray(summed(fit.sums.pulls)) * reciprocal(fit.weight))
 
 
 def _shifted_blocks(
@@ -121,12 +114,9 @@ def _shifted_blocks(
 
 
 def _freed(evidence: Evidence) -> Floats:
-    """How the offsets would move if they were free. A mean residual blames the partners too."""
-    problem, sums = evidence.problem, evidence.fit.sums
-    equations = Equations.of_offsets(problem, summed(sums.weights))
-    solution = equations.solve(summed(sums.pulls), evidence.least_effect / 10, is_rough=True)
-    moves = np.asarray(solution.correction)
-    return np.asarray(moves - group_medians(moves, problem.group))
+    """A mean residual blames the partners too, and these moves do not."""
+    moves = np.asarray(evidence.release)
+    return np.asarray(moves - group_medians(moves, evidence.problem.group))
 
 
 def _rejected(evidence: Evidence) -> Array:

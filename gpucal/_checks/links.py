@@ -63,6 +63,8 @@ def _beyond_bridges(evidence: Evidence) -> Array | bool:
     """
     problem, some = evidence.problem, evidence.excerpt
     wanted = min(2 * _QUOTA * evidence.size, problem.census.pairs)
+    if wanted < 4 * len(some) < 8 * wanted:
+        some = evidence.whole_excerpt
     if 2 * len(some) < wanted:
         known = problem.connectivity
         if known and problem.counts[~known.linked].sum() < 0.01 * problem.counts.sum():
@@ -96,9 +98,11 @@ def _beyond_bridges(evidence: Evidence) -> Array | bool:
 
 def _is_tied_link_by_link(evidence: Evidence, some: Sample, good: Array) -> bool:
     """Whether links that are clearly signal hold each group together, as on a healthy chain."""
-    keys, link = np.unique(link_keys(some.first, some.second), return_inverse=True)
-    is_clear = np.bincount(link, np.where(good, 1, -2)) > _CLEAR_LINK
-    parts = link_labels(evidence.size, keys[is_clear] >> 32, keys[is_clear] & 0xFFFFFFFF)
+    links = link_keys(some.first, some.second)
+    (keys, signal), others = np.unique(links[good], return_counts=True), np.sort(links[~good])
+    signal -= 2 * (np.searchsorted(others, keys, side="right") - np.searchsorted(others, keys))
+    keys = keys[signal > _CLEAR_LINK]
+    parts = link_labels(evidence.size, keys >> 32, keys & 0xFFFFFFFF)
     return bool(evidence.problem.main_part(parts).all())
 
 

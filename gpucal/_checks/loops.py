@@ -23,9 +23,9 @@ from gpucal._solver.population import group_medians
 from gpucal._solver.problem import reciprocal, sums_by
 
 # The cells of the table of nodes by partners, and the fewest bins of partners.
-_CELLS, _LEAST_BINS = 1 << 15, 15
-# So many pairs show a misfit of the least effect. A dearer fit may screen more.
-_SCREENED_PAIRS = 1 << 19
+_CELLS, _LEAST_BINS = 1 << 14, 15
+# So many pairs show a misfit of the least effect. A dearer fit can afford more of both.
+_SCREENED_PAIRS, _THOROUGH = 1 << 17, 4
 # Neighbouring nodes or bins that are also taken together.
 _POOLED = 8
 _MOST_ROUNDS = 5
@@ -45,8 +45,8 @@ class _Excess(NamedTuple):
     response: Floats
 
     @classmethod
-    def of(cls, sums: Floats, sharing: float = 1.0, absorbed: float = 1.0) -> _Excess:
-        """From the tables of ``CellSums``. The offsets were fitted to a share of these pairs."""
+    def of(cls, sums: Floats, absorbed: float, sharing: float = 1.0) -> _Excess:
+        """From the tables of ``CellSums``. Each node's offset took up so much of their noise."""
         weight, weight_square, pull, pull_square = sums
         inverse = 1 / (weight + 1e-300)
         others, scale = weight - weight_square * inverse, pull_square * inverse
@@ -83,10 +83,19 @@ class _View(NamedTuple):
     def labels(self) -> Array:
         return self.binning.nodes // self.nodes
 
+    @property
+    def has_single_channels(self) -> bool:
+        return bool(self.nodes == 1 and self.binning.nodes[1] == 1)
+
+    def correlation(self, sharing: float) -> float:
+        """A node of several channels has both ends of their links, in opposite relative bins."""
+        return sharing * (1 + (self.binning.is_relative and not self.has_single_channels))
+
     def groups(self, evidence: Evidence) -> Array:
-        """Of each node, as the first of its channels has it."""
+        """Of each node, as the last of its channels has it."""
         groups = np.zeros(int(self.labels.max()) + 1, np.intp)
-        groups[self.labels[::-1]] = evidence.problem.group[::-1]
+        if evidence.problem.groups > 1:
+            groups[self.labels] = evidence.problem.group
         return groups
 
 
@@ -115,10 +124,10 @@ def misfit_of_links(evidence: Evidence, blamed: Array) -> Iterator[Finding | Bia
 def _binning(evidence: Evidence) -> Binning:
     """One bin for each partner where that can be, and else for each block of them."""
     size, some = evidence.size, evidence.excerpt
-    cells = min(_CELLS, max(evidence.problem.census.pairs // 2, _LEAST_BINS**2))
-    cells *= min(evidence.settings.cost, 4)
+    cells = _CELLS * (1 if evidence.is_quick else _THOROUGH)
+    cells = min(cells, max(2 * evidence.problem.census.pairs, _LEAST_BINS**2))
     bins = min(max(cells // size, _LEAST_BINS) | 1, size)
-    nodes = evidence.everyone // -(-size * bins // (2 * cells))
+    nodes = evidence.everyone // (1 if size * bins <= 2 * cells else 2 * size * bins // cells)
     # Where partners are neighbours, their distance in the list tells them apart.
     steps = np.abs(some.first - some.second)[:: len(some) // 1000 + 1]
     if bins < size and np.median(steps) < max(bins, size / 20):
@@ -129,8 +138,12 @@ def _binning(evidence: Evidence) -> Binning:
 def _lead(evidence: Evidence) -> tuple[_View, Array] | None:
     """The view in which the sums of all pairs show the clearest misfit, and its channels."""
     binning, problem = _binning(evidence), evidence.problem
-    stride = max(problem.census.pairs // (_SCREENED_PAIRS * evidence.settings.cost), 1)
-    flat = problem.backend.cell_sums(evidence.fit.state.unknowns, binning, Screening(stride=stride))
+    stride = max(
+        problem.census.pairs // (_SCREENED_PAIRS * (1 if evidence.is_quick else _THOROUGH)), 1
+    )
+    state = evidence.fit.state
+    state = state.moved(evidence.release) if state.prior else state
+    flat = problem.backend.cell_sums(state.unknowns, binning, Screening(stride=stride))
     sums, (bins, nodes) = (
         np.array([*map(np.asarray, flat)]).reshape(4, *binning.shape),
         binning.shape,
@@ -145,11 +158,15 @@ def _lead(evidence: Evidence) -> tuple[_View, Array] | None:
     has_single_links = nodes == evidence.size and (bins == nodes or binning.is_relative)
     for number, (view, sums) in enumerate(views):
         sharing = 1.0 if has_single_links and not number else evidence.sharing
-        excess, groups = _Excess.of(sums, sharing, 1 / stride), view.groups(evidence)
+        excess, groups = (
+            _Excess.of(sums, view.has_single_channels / stride, sharing),
+            view.groups(evidence),
+        )
         own, common = (
             surprise / critical_value(2 * len(views) * len(surprise), FALSE_LEADS)
             for surprise in (
-                one.surprise(evidence.sharing) for one in (excess, excess.pooled(groups))
+                excess.surprise(view.correlation(evidence.sharing)),
+                excess.pooled(groups).surprise(evidence.sharing),
             )
         )
         # The finest view names the fewest channels.
@@ -185,8 +202,8 @@ def _misfits(
         sums = [
             sums_by(cells, values, shape[1] * shape[2]) for values in (held, held**2, pull, pull**2)
         ]
-        excess = _Excess.of(np.reshape(sums, shape))
-        surprise = excess.surprise(evidence.sharing)
+        excess = _Excess.of(np.reshape(sums, shape), view.has_single_channels)
+        surprise = excess.surprise(view.correlation(evidence.sharing))
         is_clear = surprise > critical_value(2 * len(sizes))
         if turn == _MOST_ROUNDS or not is_clear.any():
             break

@@ -13,10 +13,12 @@ def piled_times(evidence: Evidence) -> Finding | None:
     if not evidence.has_times:
         return None
     some, times = evidence.excerpt, evidence.times
-    least, ranked = max(_LEAST_HITS, int(_LEAST_SHARE * times.size)), np.sort(times, axis=None)
-    if not (ranked[least:] == ranked[:-least]).any():
+    least = max(_LEAST_HITS, int(_LEAST_SHARE * times.size))
+    step = max(least // (2 * _LEAST_HITS), 1)  # a part of the times shows whether any pile up
+    ranked, run = np.sort(times[:, ::step], axis=None), least // step // (1 + (step > 1))
+    if not (ranked[run:] == ranked[:-run]).any():
         return None
-    values, counts = np.unique(ranked, return_counts=True)
+    values, counts = np.unique(times, return_counts=True)
     # The fullest value may be the top of a broad hump, so each is set against its neighbours.
     padded = np.pad(counts, 1)
     excess = counts - 4 * np.maximum(padded[:-2], padded[2:])

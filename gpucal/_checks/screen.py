@@ -20,6 +20,8 @@ from gpucal._solver.problem import reciprocal, sums_by
 
 # A larger table stays where the pairs are.
 _MOST_HOST_CELLS = 1 << 16
+# A pass for a screen takes no more pairs, and a pooled table has no more cells.
+_SCREENED_PAIRS, _MOST_POOLED_CELLS = 1 << 22, 1 << 14
 # So many neighbouring bins are also taken together.
 _MERGED_BINS = 8
 
@@ -44,9 +46,10 @@ class Table(NamedTuple):
     @classmethod
     def summed(cls, evidence: Evidence, binning: Binning, cap: float = math.inf) -> Table:
         backend, unknowns = evidence.problem.backend, evidence.fit.state.unknowns
+        screening = Screening(cap, stride=evidence.problem.census.pairs // _SCREENED_PAIRS + 1)
         weights, weight_squares, pulls, pull_squares = (
             _as_rows(flat, binning.shape)
-            for flat in backend.cell_sums(unknowns, binning, Screening(cap))
+            for flat in backend.cell_sums(unknowns, binning, screening)
         )
         weight, weight_square, pull_square = (
             np.asarray(_total(one)) for one in (weights, weight_squares, pull_squares)
@@ -84,21 +87,26 @@ class Table(NamedTuple):
 
     def surprise(self, sharing: float, least: float) -> Floats:
         """Of each node, as a χ² of one degree of freedom; zero unless a bin may be so far off."""
-        weight, pull = (_total(rows) for rows in (self.weights, self.pulls))
-        between = _over_bins(lambda w, p: p * p / (w + 1e-300), self.weights, self.pulls)
-        between = np.asarray(between - pull**2 / (weight + 1e-300))
+        weight, pull = _total(self.weights), _total(self.pulls)
+        between = _over_bins(_squared_pulls, self.weights, self.pulls)
+        between = np.asarray(between - _squared_pulls(weight, pull))
         bins = len(self.weights)
         variance = (self.square - between) / np.maximum(self.pairs - bins, self.pairs / 2 + 1e-300)
         usual = self.square.sum() / (self.pairs.sum() + 1e-300)
         chi_square = between / (np.maximum(variance, usual) * sharing + 1e-300)
         surprise = np.zeros(len(between))
         # Most nodes are too low to need the dear part.
-        rows = np.flatnonzero(chi_square > 1.5 * np.minimum(bins, self.pairs) + 5)
-        if len(rows):
-            freedom = np.asarray(_over_bins(lambda w: 1.0 * (w > 0), self.weights))[rows] - 1
-            matters = between[rows] * bins > least**2 * np.asarray(weight)[rows]
-            surprise[rows] = as_one_degree(chi_square[rows], freedom) * matters
+        freedom = np.minimum(bins, self.pairs) - 1
+        rows = np.flatnonzero(chi_square > freedom + 2 * np.sqrt(bins))
+        matters = between[rows] * bins > least**2 * np.asarray(weight)[rows]
+        surprise[rows] = as_one_degree(chi_square[rows], freedom[rows]) * matters
         return surprise
+
+
+def _squared_pulls(weight: Vector, pull: Vector) -> Vector:
+    squares = pull / (weight + 1e-300)
+    squares *= pull
+    return squares
 
 
 def leads(evidence: Evidence, table: Table) -> Array:
@@ -106,7 +114,7 @@ def leads(evidence: Evidence, table: Table) -> Array:
     nodes, bins, tables = len(table.square), len(table.weights), [table]
     for labels in evidence.partitions[1:]:
         count = int(labels.max()) + 1
-        if count < nodes and count * bins <= _MOST_HOST_CELLS:
+        if count < nodes and count * bins <= _MOST_POOLED_CELLS:
             # Blocks lie within larger ones, so those need not go back to the channels.
             tables.append(
                 (tables[-1] if _lies_within(tables[-1].nodes, labels) else table).pooled(labels)

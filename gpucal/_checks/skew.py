@@ -10,6 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from gpucal._base.threads import dot
 from gpucal._base.types import Array, Floats
 from gpucal._checks.evidence import NEGLIGIBLE, Evidence, Sample
 from gpucal._checks.findings import Bias, Finding, worst_first
@@ -37,7 +38,7 @@ def lopsided_peaks(evidence: Evidence, blamed: Array) -> Iterator[Finding | Bias
     # Less what the fit's own score has in common with it, so that the sample's luck cancels.
     own = some.weight * some.residual
     pull *= weight
-    pull -= own * (weight > 0) * (pull @ own / (own @ own + 1e-300))
+    pull -= own * (weight > 0) * (dot(pull, own) / (dot(own, own) + 1e-300))
     score, variance = graph.sums(pull, -1), graph.sums(pull**2) * evidence.sharing
     partitions = evidence.partitions
     clear = [

@@ -42,7 +42,8 @@ def residual_slope(
         return None
     # Outliers must neither hide a slope nor make one.
     pull = weight * residual.clip(-3 * evidence.core, 3 * evidence.core)
-    if _significance(evidence, pull * values) < critical_value(1, FALSE_LEADS):
+    terms = pull * values
+    if terms.sum() ** 2 < critical_value(1, FALSE_LEADS) * dot(terms, terms) + 1e-300:
         return None
     size = math.sqrt(np.average(values**2, weights=weight))
     if np.count_nonzero(used) > 3 * evidence.size:  # else the offsets would take up too much

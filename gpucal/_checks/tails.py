@@ -28,7 +28,7 @@ def tail_ratio(evidence: Evidence, without: Array | None = None) -> float:
     used = (some.freedom > 0) & (True if without is None else some.without(without))
     if evidence.spread < NEGLIGIBLE or (count := np.count_nonzero(used)) < 4:
         return 0.0
-    residual = some.residual[used] / np.sqrt(some.freedom[used])
+    residual = some.restored if without is None else some.restored[used[some.freedom > 0]]
     freedom = max(problem.census.pairs - evidence.fit.state.freedom(problem), 1)
     # Weights may be inverse variances, or may say nothing about the widths.
     views = [(residual, math.sqrt(evidence.fit.sums.misfit / freedom))]
@@ -37,7 +37,9 @@ def tail_ratio(evidence: Evidence, without: Array | None = None) -> float:
     ratios, heavy = [], _HEAVY * (1 + 5 / math.sqrt(count))
     for values, spread in views:
         spread = spread if without is None else math.sqrt(np.mean(values**2))
-        ratio = spread / max(core_width(values), NEGLIGIBLE)
+        ratio = spread / max(
+            some.core if values is some.restored else core_width(values), NEGLIGIBLE
+        )
         if ratio > heavy and (tick := evidence.tick):
             # A coarse clock piles residuals up without any tail, so they are spread over a tick.
             spread_out = np.abs(values) + tick * (lots(some.row[used] + (1 << 40)) - 0.5)

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from gpucal._backends.cells import Binning
-from gpucal._backends.model import Curve
 from gpucal._base.types import Array
 from gpucal._checks.evidence import Evidence
 from gpucal._checks.findings import Bias, Finding, worst_first
@@ -70,9 +69,7 @@ def walk_by_channel(evidence: Evidence, blamed: Array) -> Iterator[Finding | Bia
         return
     charges = np.r_[tuple(evidence.problem.sample.columns[name][:4096] for name in ("q1", "q2"))]
     knots = np.unique(np.quantile(charges, _BIN_STARTS, method="lower")).astype(np.float64)
-    binning = Binning(
-        evidence.everyone, len(knots), charges=Curve(knots, np.arange(1.0 * len(knots)))
-    )
+    binning = Binning(evidence.everyone, len(knots), charges=knots)
     if not (chosen := leads(evidence, Table.summed(evidence, binning)) & ~blamed).any():
         return
     some, chosen = evidence.closer_look(chosen)

@@ -143,7 +143,7 @@ def outputs(backend):
         ("slices", Binning(parts, 7, pairs=count), Screening(cap=1.5)),
         ("partners", Binning(parts, 3, partners=parts[::-1]), Screening(stride=3)),
         ("steps", Binning(parts, 5, partners=np.arange(channels), is_relative=True), Screening()),
-        ("charges", Binning(parts, 4, charges=Curve(knots, np.arange(4) + 0.51)), Screening()),
+        ("charges", Binning(parts, 4, charges=knots), Screening()),
     ]:
         yield f"cells by {name}", backend.cell_sums(unknowns, binning, screening)
     yield "sweep with terms", backend.sweep(unknowns)

@@ -307,8 +307,8 @@ class CompiledBackend(Backend):
         if binning.partners is not None:
             fields["partner"] = machine.vector(binning.partners % bins, np.int32)
         elif binning.charges is not None:
-            for hit in 1, 2:
-                fields[f"place{hit}"] = pairs.on_curve("bins", binning.charges, f"q{hit}")
+            fields = {f"charge{hit}": pairs.column(f"q{hit}") for hit in (1, 2)}
+            fields["edges"] = machine.vector(binning.charges)
         held, work = self.vector(unknowns), pairs.rows // screening.stride + 1
         table = SumTable(machine, bins * nodes, 4, machine.copies(4 * bins * nodes, work))
         self._pass(

@@ -35,6 +35,8 @@ def labels(machine: Machine, pairs: Record, least_weight: float) -> Array:
 
 def likely_links(pairs: HeldPairs) -> float:
     """About how many distinct links there are, from repeats among a few rows, as of birthdays."""
+    if pairs.channels <= _FEW_CHANNELS and 8 * pairs.channels**2 < pairs.rows:
+        return pairs.channels**2 / 2  # few enough, whatever they are
     rows = np.unique(np.random.default_rng(0).integers(pairs.rows, size=_BIRTHDAYS))
     keys = link_keys(pick(pairs.packed.first, rows), pick(pairs.packed.second, rows))
     counts = np.unique(keys, return_counts=True)[1]
