@@ -10,7 +10,7 @@ import numpy as np
 from gpucal._backends.cells import Binning
 from gpucal._base.types import Array
 from gpucal._base.words import some_of
-from gpucal._checks.evidence import NEGLIGIBLE, Evidence
+from gpucal._checks.evidence import NEGLIGIBLE, Evidence, Sample
 from gpucal._checks.findings import Finding, Spell
 from gpucal._checks.score_test import CAP, ScoreTest, Shift, rows_of
 from gpucal._checks.screen import Table, leads
@@ -30,10 +30,9 @@ def changing_offsets(evidence: Evidence) -> Finding | None:
     some, chosen = evidence.closer_look(chosen)
     ends = _ends(evidence, _slices(evidence, int(chosen.sum())))
     slices = np.searchsorted(ends, some.row, side="right") - 1
-    test = ScoreTest(evidence, some, np.array([slices] * 2), chosen, np.zeros(evidence.size, bool))
     if course := evidence.outcome.course:
-        atoms = course.timeline.atoms
-        return _within_atoms(evidence, test, slices, atoms.find(some.pairs.columns["by"]), atoms)
+        return _within_atoms(evidence, some, chosen, slices, course.timeline.atoms)
+    test = ScoreTest(evidence, some, np.array([slices] * 2), chosen)
     if not (shifts := test.shifts()):
         return None
     return Finding(
@@ -73,9 +72,12 @@ def _ends(evidence: Evidence, slices: int) -> Array:
 
 
 def _within_atoms(
-    evidence: Evidence, test: ScoreTest, slices: Array, atom: Array, atoms: Atoms
+    evidence: Evidence, some: Sample, chosen: Array, slices: Array, atoms: Atoms
 ) -> Finding | None:
     """With ``--by``, only the intervals in which a shift lies are in doubt."""
+    atom = atoms.find(some.pairs.columns["by"])
+    if np.count_nonzero(np.diff(atom)) <= slices.max():  # the rows go atom by atom
+        slices = np.r_[0, np.cumsum((np.diff(atom) != 0) | (np.diff(slices) != 0))]
 
     def spell(shift: Shift) -> Spell:
         inside = (slices >= shift.start) & (slices < shift.stop)
@@ -89,7 +91,7 @@ def _within_atoms(
         _, first, last = spell(shift)
         return np.asarray((atom >= first) & (atom <= last))
 
-    if not (shifts := test.shifts(concerns)):
+    if not (shifts := ScoreTest(evidence, some, np.array([slices] * 2), chosen).shifts(concerns)):
         return None
     spells, by = tuple(map(spell, shifts)), evidence.settings.by
     spans = [(atoms.lowest[first], atoms.highest[last]) for _, first, last in spells]

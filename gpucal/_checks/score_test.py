@@ -175,8 +175,14 @@ class ScoreTest:
     """
 
     def __init__(
-        self, evidence: Evidence, some: Sample, bins: Array, chosen: Array, blamed: Array
+        self,
+        evidence: Evidence,
+        some: Sample,
+        bins: Array,
+        chosen: Array,
+        blamed: Array | None = None,
     ) -> None:
+        blamed = np.zeros(evidence.size, bool) if blamed is None else blamed
         self._evidence, self._some, core = evidence, some, evidence.core
         self._used = some.without(blamed) & (bins >= 0).all(axis=0) & (some.cross_talk < 0.5)
         self._bins, self._count = np.maximum(bins, 0), int(bins.max(initial=0)) + 1

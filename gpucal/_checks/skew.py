@@ -33,7 +33,7 @@ def lopsided_peaks(evidence: Evidence, blamed: Array) -> Iterator[Finding | Bias
     pull = some.residual * np.exp(
         (some.residual * (1 / evidence.core)).astype(np.float32) ** 2 * -0.5
     )
-    weight = some.given * (some.without(blamed) if blamed.any() else 1.0)
+    weight = some.given * (1 - some.cross_talk) * (some.without(blamed) if blamed.any() else 1.0)
     graph = Graph(some.first, some.second, np.ones(evidence.size, bool))
     # Less what the fit's own score has in common with it, so that the sample's luck cancels.
     own = some.weight * some.residual
@@ -56,9 +56,11 @@ def lopsided_peaks(evidence: Evidence, blamed: Array) -> Iterator[Finding | Bias
     moves -= group_medians(moves, evidence.problem.group)
     bias, held = np.zeros(evidence.size), graph.sums(weight)
     for labels, is_clear in zip(partitions, clear, strict=True):
-        rest = held * (bias == 0)
-        means = sums_by(labels, rest * moves) * reciprocal(sums_by(labels, rest))
-        bias += (np.abs(means) * is_clear)[labels] * (bias == 0)
+        means = (sums_by(labels, held * moves) * reciprocal(sums_by(labels, held)))[labels]
+        # A block speaks for its other channels if those together lean the same way.
+        rest, noise = (sums_by(labels, v * (bias == 0))[labels] for v in (score, variance))
+        leans = is_clear[labels] & (rest * np.sign(means) > np.sqrt(noise))
+        bias += np.abs(means) * leans * (bias == 0)
     if along_links:
         noise = 4 * evidence.errors**2 * evidence.problem.census.pairs / len(some)
         bias = np.maximum(bias, np.sqrt(np.maximum(moves**2 - noise, 0)))

@@ -19,6 +19,7 @@ from numpy.testing import assert_allclose
 import gpucal
 from gpucal._backends.cluster import shard
 from gpucal._backends.cluster.connect import dask_client
+from tests.faults import delayed
 from tests.samples import chain, random_graph
 from tests.solver import boards
 from tests.solver.test_terms import with_walk
@@ -202,3 +203,18 @@ def test_levels_and_changes_give_the_single_process_result(client, tmp_path):
     )
     assert [change["at"] for change in there.summary["changes"]] == [2]
     assert_allclose(there.at(3).offsets, here.at(3).offsets, atol=1e-3)
+
+
+def test_validate_on_a_cluster_gives_the_single_process_result(client, tmp_path):
+    first = random_graph(40, 12_000)
+    old = gpucal.calibrate(first.table, exclude=[3])
+    table = delayed(random_graph(40, 12_000, seed=1, truth=first.truth).table, [7], 1.0)
+    path = write(tmp_path / "pairs.parquet", table, row_group_size=3000)
+    alone, spread = (gpucal.validate(path, old, scheduler=one).summary for one in (None, client))
+    assert spread["backend"] == "dask"
+    assert [(one["code"], one["channels"]) for one in spread["findings"]] == [
+        ("no_constant", [3]),
+        ("moved", [7]),
+    ]
+    assert (spread["pairs"], spread["dropped"]) == (alone["pairs"], alone["dropped"])
+    assert spread["resolution_after"] == pytest.approx(alone["resolution_after"])

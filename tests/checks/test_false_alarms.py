@@ -5,6 +5,7 @@ import pytest
 
 import gpucal
 from tests.situations.catalogue import simulate
+from tests.situations.run import Run
 
 
 def codes(table, **keywords):
@@ -53,3 +54,31 @@ def test_plain_means_of_measured_pairs_are_doubted(measured, name):
     result = gpucal.calibrate(measured / name)
     assert "heavy_tails" in [finding["code"] for finding in result.summary["findings"]]
     assert np.mean(result.status == "ok") < 0.2
+
+
+@pytest.mark.parametrize("seed", range(1, 7))
+def test_events_of_many_hits_do_not_feign_a_change(seed):
+    assert codes(simulate("events_of_many_hits", "tof", seed).table, robust=seed > 4) == []
+
+
+@pytest.mark.parametrize("robust", [False, True])
+@pytest.mark.parametrize(("tick", "blur"), [(1.5625, 0), (0.5, 0.015), (1.5625, 0.05)])
+def test_the_tooth_of_a_coarse_clock_at_zero_is_not_cross_talk(tick, blur, robust):
+    run = Run("chain", 0)
+    run.set_widths(1.0)
+    phase = 0 if blur else run.random.uniform(0, tick, run.size)[run.channel]
+    fine = run.random.normal(0, blur, run.channel.shape)
+    run.digitise = lambda times: np.floor((times - phase) / tick) * tick + phase + fine
+    assert codes(run.finish().table, robust=robust) == []
+
+
+@pytest.mark.parametrize("name", ["accidentals_in_bunches", "radio_frequency_buckets"])
+@pytest.mark.parametrize("geometry", ["chain", "planes"])
+def test_bunches_are_neither_cross_talk_nor_a_second_peak(name, geometry):
+    assert codes(simulate(name, geometry, 1).table, robust=True) == []
+
+
+def test_rows_that_are_sorted_by_their_difference_do_not_drift():
+    table = simulate("clean", "planes").table
+    order = np.argsort(table["t1"] - table["t2"])
+    assert codes({name: column[order] for name, column in table.items()}) == []

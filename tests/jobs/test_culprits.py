@@ -178,3 +178,24 @@ def test_a_map_that_cannot_be_used_is_refused(keywords, message):
     result = gpucal.calibrate(random_graph().pairs)
     with pytest.raises(gpucal.GpucalError, match=message):
         gpucal.compare(result, result, **keywords)
+
+
+@pytest.mark.parametrize("accidentals", [0, 0.2])
+def test_validate_gives_the_same_on_every_back_end(backend, accidentals):
+    first = random_graph(40, 6000)
+    old, other = gpucal.calibrate(first.pairs), random_graph(40, 6000, seed=1, truth=first.truth)
+    table = delayed((other.with_accidentals(accidentals) if accidentals else other).table, [7], 1.0)
+    result, reference = (gpucal.validate(table, old, backend=name) for name in (backend, "numpy"))
+    assert blamed(result) == {"moved": [[7]]}
+    assert result.shifts == pytest.approx(reference.shifts, abs=5e-3)
+
+
+def test_files_that_do_not_fit_in_memory_are_validated_on_a_share(runs, tmp_path, monkeypatch):
+    _, old, pairs = runs
+    np.savez(tmp_path / "pairs.npz", **delayed(pairs, BOARD, 2.5))
+    monkeypatch.setattr("gpucal._base.memory._ALWAYS_FITS", 0)
+    monkeypatch.setattr("gpucal._base.memory.available_memory", lambda: 2_000_000)
+    result = gpucal.validate(tmp_path / "pairs.npz", old)
+    assert blamed(result) == {"moved": [BOARD]}
+    assert 10_000 < result.summary["pairs"] < 60_000
+    assert any("do not fit in memory" in text for text in result.summary["warnings"])
