@@ -20,6 +20,7 @@ from gpucal._data.origin import RUN
 from gpucal._data.pairs import PackedPairs
 from gpucal._machines.vectors import Vector, summed
 from gpucal._solver.fit import Fit
+from gpucal._solver.hits import clustered_sharing
 from gpucal._solver.linear import Equations
 from gpucal._solver.problem import Effort, reciprocal
 from gpucal._solver.settings import Settings
@@ -273,6 +274,9 @@ class Evidence:
         if not self.has_times:
             return self.fit.sharing
         some, rows = self.excerpt, slice(4096)
+        if self._events_are_scattered():
+            independent = float(self.fit.square.sum()) / 2 * self.problem.mean_weight
+            return clustered_sharing(self.problem, self.fit.state.unknowns, independent).factor
         channel, times = np.array([some.first[rows], some.second[rows]]), bits(self.times[:, rows])
         pull, run = (some.weight * some.residual)[rows], some.row[rows] // (4 * RUN)
 
@@ -286,6 +290,19 @@ class Evidence:
             return self.fit.sharing if len(some) > len(pull) else 1.0
         # Coarse times that are counted from a trigger are equal by chance, in far rows as well.
         return max(1 + (shared - together(np.resize(np.unique(run), len(run)))) / apart, 1.0)
+
+    def _events_are_scattered(self) -> bool:
+        """Then neighbouring rows do not show the hits that pairs share."""
+        if (
+            not self.problem.has_events
+            or (events := self.excerpt.pairs.columns.get("event")) is None
+        ):
+            return False
+        runs = 1 + np.count_nonzero(events[1:] != events[:-1])
+        if np.count_nonzero(events[1:] < events[:-1]) < runs / 100:
+            return False
+        # Without repeats, the excerpt is of events that have one pair each.
+        return bool(len(np.unique(events)) < runs)
 
     @cached_property
     def own_errors(self) -> Floats:

@@ -14,7 +14,13 @@ import numpy as np
 from gpucal._base.types import Array, Floats
 from gpucal._checks.evidence import Evidence, core_width
 from gpucal._checks.findings import Bias, Finding, worst_first
-from gpucal._checks.significance import FALSE_ALARMS, FALSE_COMPANY, critical_value, stood_still
+from gpucal._checks.significance import (
+    FALSE_ALARMS,
+    FALSE_COMPANY,
+    as_one_degree,
+    critical_value,
+    stood_still,
+)
 from gpucal._checks.statuses import THIN_PAIRS
 from gpucal._solver.population import fit_population, group_medians
 from gpucal._solver.problem import reciprocal, sums_by
@@ -36,7 +42,7 @@ def moved_within_unit(evidence: Evidence) -> Iterator[Finding | Bias]:
     bias = _shifted_blocks(
         evidence.partitions, shifts, noise + found.variance, cache(partial(_freed, evidence))
     )
-    yield Bias(np.hypot(bias, general))
+    yield Bias(np.maximum(np.hypot(bias, general), _scatter_of_blocks(evidence, shifts, noise)))
     moved = (evidence.matters(bias) | _rejected(evidence)) & (evidence.problem.counts > 0)
     if (all_moved := evidence.matters(general)).mean() > 0.5:
         # Thin pairs show the scatter of many channels, but would give each a worse constant.
@@ -111,6 +117,19 @@ def _shifted_blocks(
         if not bias.any():
             break
     return bias
+
+
+def _scatter_of_blocks(evidence: Evidence, shifts: Floats, noise: Floats) -> Floats:
+    """By how much the channels of a block significantly scatter beyond their noise."""
+    pulls, scatter = np.minimum(shifts**2 / noise, _FAR**2), np.zeros(evidence.size)
+    for labels in evidence.partitions[1:]:
+        chi_square, count = sums_by(labels, pulls), np.bincount(labels)
+        is_clear = as_one_degree(chi_square, count) > critical_value(
+            len(evidence.partitions) * len(count)
+        )
+        variance = is_clear * (chi_square - count) / sums_by(labels, 1 / noise)
+        scatter = np.where(scatter > 0, scatter, np.sqrt(np.abs(variance))[labels])
+    return scatter
 
 
 def _freed(evidence: Evidence) -> Floats:

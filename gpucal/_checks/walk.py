@@ -5,8 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from gpucal._backends.cells import Binning
+from gpucal._backends.model import Curve
 from gpucal._base.types import Array
-from gpucal._checks.evidence import Evidence
+from gpucal._checks.evidence import Evidence, Sample
 from gpucal._checks.findings import Bias, Finding, worst_first
 from gpucal._checks.score_test import ScoreTest, rows_of
 from gpucal._checks.screen import Table, leads
@@ -77,6 +78,7 @@ def walk_by_channel(evidence: Evidence, blamed: Array) -> Iterator[Finding | Bia
     if not (shifts := test.shifts()):
         return
     yield test.bias
+    yield _bias_of_scales(evidence, some, max(shift.size for shift in shifts))
     rows, size = rows_of(shifts), max(one.size for one in shifts)
     text = f"the times of {{channels}} still depend on charge, by {evidence.amount(size)} or more"
     if evidence.settings.walk == "channel" and not evidence.settings.only:
@@ -84,3 +86,15 @@ def walk_by_channel(evidence: Evidence, blamed: Array) -> Iterator[Finding | Bia
         return
     remedy = "--walk channel, and without --only" if evidence.settings.only else "--walk channel"
     yield Finding("time_walk", f"{text}; fit each channel's own walk with {remedy}", rows)
+
+
+def _bias_of_scales(evidence: Evidence, some: Sample, shift: float) -> Bias:
+    """If some channels' walk differs so much, that of any may. It matters where a channel's usual
+    charge is far from the others', and just there its own pairs say least about the curve."""
+    terms = evidence.outcome.terms
+    assert terms
+    curve = Curve(terms.knots, evidence.fit.unknowns[terms.curve])
+    walks = np.concatenate([curve.at(some.pairs.columns[name]) for name in ("q1", "q2")])
+    usual = np.bincount(some.ends.ravel(), walks, evidence.size) / np.maximum(some.counts, 1)
+    scale = min(shift / (4 * walks.std() + 1e-300), 1.0)
+    return Bias(scale * np.abs(usual - np.median(usual[some.counts > 0])) * (some.counts > 0))

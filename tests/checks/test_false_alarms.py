@@ -82,3 +82,10 @@ def test_rows_that_are_sorted_by_their_difference_do_not_drift():
     table = simulate("clean", "planes").table
     order = np.argsort(table["t1"] - table["t2"])
     assert codes({name: column[order] for name, column in table.items()}) == []
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_events_whose_rows_are_shuffled_still_share_their_hits(seed):
+    run = simulate("events_of_many_hits", "tof", seed)
+    order, table = run.random.permutation(len(run)), run.table | {"weather": run.event // 60}
+    assert codes({name: column[order] for name, column in table.items()}) == []

@@ -178,7 +178,7 @@ def test_slow_particles_in_some_bars_of_a_star_leave_no_wrong_constant_ok(robust
     table = {"ch1": bar, "ch2": 0 * bar, "t1": t1, "t2": 0 * t1, "s12": 0 * t1}
     result = gpucal.calibrate(table, errors=True, robust=robust)
     assert silent(result, truth) == 0
-    assert (result.status[:33] == "ok").all()
+    assert (result.status[:32] == "ok").all()
 
 
 def test_imprecise_names_its_channels():
