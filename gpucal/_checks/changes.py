@@ -10,8 +10,9 @@ import numpy as np
 from gpucal._backends.cells import Binning
 from gpucal._base.types import Array
 from gpucal._base.words import some_of
-from gpucal._checks.evidence import NEGLIGIBLE, Evidence, Sample
+from gpucal._checks.evidence import NEGLIGIBLE, Evidence
 from gpucal._checks.findings import Finding, Spell
+from gpucal._checks.sample import Sample
 from gpucal._checks.score_test import CAP, ScoreTest, Shift, rows_of
 from gpucal._checks.screen import Table, leads
 from gpucal._solver.changes.atoms import Atoms

@@ -5,8 +5,9 @@ import numpy as np
 from gpucal._backends.model import link_keys
 from gpucal._base.types import Array
 from gpucal._base.words import counted, some_of
-from gpucal._checks.evidence import Evidence, Sample
+from gpucal._checks.evidence import Evidence
 from gpucal._checks.findings import Finding
+from gpucal._checks.sample import Sample
 from gpucal._solver.robust.ticks import is_comb
 
 # A spike lies within this share of the peak's width from zero. Of a signal's pairs within one

@@ -10,16 +10,14 @@ from functools import cached_property
 import numpy as np
 
 from gpucal._backends.graph import clock_tick
-from gpucal._backends.mixture import explain
-from gpucal._backends.model import raw_differences, residuals
 from gpucal._base.hashing import bits, mixed
 from gpucal._base.types import Array, Floats
+from gpucal._checks.sample import Sample
 from gpucal._checks.significance import LEAST_EFFECT
 from gpucal._data.channels import find_channels
 from gpucal._data.origin import RUN
 from gpucal._data.pairs import PackedPairs
 from gpucal._machines.vectors import Vector, summed
-from gpucal._solver.fit import Fit
 from gpucal._solver.hits import clustered_sharing
 from gpucal._solver.linear import Equations
 from gpucal._solver.problem import Effort, reciprocal
@@ -28,95 +26,15 @@ from gpucal._solver.solve import Outcome
 
 # Residuals below a picosecond are what the solver left, not features of the data.
 NEGLIGIBLE = 1e-3
-# A residual says little if the pair's own two offsets took up more than this share of it.
-_MOST_LEVERAGE = 0.6
-# So many residuals give a width to 1%.
-_ENOUGH_FOR_A_WIDTH = 1 << 15
 # Blocks have 4, 16, 64 and 256 channels, as electronics comes in powers of two.
 _BLOCK_BITS = 2, 4, 6, 8
 # Of a closer look: its pairs in all, and the fewest of a channel.
 _CLOSER_PAIRS, _LEAST_QUOTA = 400_000, 80
+# For each channel, the pairs of a rich excerpt.
+_RICH_PAIRS = 10
 _RELEASE_STEPS = 8
 # In a larger detector, channels that a screen has passed are not looked at again.
 _FEW_CHANNELS = 4000
-
-
-class Sample:
-    """Some pairs on the host, and what the fit makes of each."""
-
-    def __init__(self, pairs: PackedPairs, fit: Fit) -> None:
-        self.pairs, self._fit = pairs, fit
-        # With a row for each hit of a pair.
-        self.ends = np.array([pairs.first, pairs.second], np.intp)
-        self.first, self.second = self.ends
-        self.row = pairs.columns["row"]
-        self.residual = residuals(pairs, fit.design, fit.unknowns)
-        # The given weights, over their mean.
-        self.given = np.ones(len(pairs))
-        if "weight" in pairs.columns:
-            self.given *= pairs.columns["weight"]
-            self.given /= fit.problem.mean_weight
-        # Each pair's probability of being cross-talk and signal, and its weight in the fit.
-        self.cross_talk = np.zeros(len(pairs))
-        self.signal, self.weight = np.ones(len(pairs)), self.given
-        if fit.separation:
-            found = explain(pairs, self.residual, fit.separation.mixture)
-            self.signal, self.cross_talk = found.parts.sum(axis=0), found.cross_talk
-            self.weight = self.given * self.signal * fit.separation.mixture.unit / found.variance
-
-    def __len__(self) -> int:
-        return len(self.residual)
-
-    @cached_property
-    def counts(self) -> Array:
-        """Each channel's pairs."""
-        return np.bincount(self.ends.ravel(), minlength=self._fit.problem.size)
-
-    @cached_property
-    def raw(self) -> Floats:
-        """t1 − t2 in ns."""
-        return raw_differences(self.pairs)
-
-    @cached_property
-    def freedom(self) -> Floats:
-        """The share of its variance that the fit leaves each residual; zero if that is little."""
-        share = self._fit.leverage / self._fit.problem.counts
-        leverage = share[self.first] + share[self.second]
-        return np.asarray((1 - leverage) * (leverage <= _MOST_LEVERAGE))
-
-    @cached_property
-    def restored(self) -> Floats:
-        """The residuals that have some freedom, as large as they were before the fit."""
-        free = slice(None) if self.freedom.all() else self.freedom > 0
-        return np.asarray(self.residual[free] / np.sqrt(self.freedom[free]))
-
-    @cached_property
-    def core(self) -> float:
-        return core_width(self.restored)
-
-    @cached_property
-    def event(self) -> Array:
-        """A number for each pair's event. Without that column, a run of rows stands in."""
-        if "event" in self.pairs.columns:
-            names, numbers = np.unique(self.pairs.columns["event"], return_inverse=True)
-            if len(names) > 2:
-                return numbers
-        return np.asarray(self.row // RUN)
-
-    def events_by_channel(self, hits: Array | bool = True) -> Array:
-        """In how many events each channel has one of these hits, which have a row for each end."""
-        size = self._fit.problem.size
-        keys = self.event.astype(np.int64) * size + self.ends
-        return np.bincount(np.unique(keys[hits]) % size, minlength=size)
-
-    def without(self, channels: Array) -> Array:
-        """Which pairs have neither hit in one of these channels."""
-        return np.asarray(~(channels[self.first] | channels[self.second]))
-
-    def by_channel(self, values: Array | None = None) -> Floats:
-        """The sum over each channel's pairs."""
-        size = self._fit.problem.size
-        return np.add(*(np.bincount(ends, values, size) for ends in (self.first, self.second)))
 
 
 class Evidence:
@@ -150,9 +68,9 @@ class Evidence:
 
     @cached_property
     def whole_excerpt(self) -> Sample:
-        return (
-            self._of_table(self.origin.excerpt) if self.has_times else self.of(self.problem.sample)
-        )
+        if not self.has_times:
+            return self.of(self.problem.sample)
+        return self._of_table(self.origin.excerpt)
 
     def _of_table(self, table: Mapping[str, Array]) -> Sample:
         design = self.fit.design
@@ -170,16 +88,18 @@ class Evidence:
     @cached_property
     def is_sorted_by_difference(self) -> bool:
         """Then residuals rise along the rows although nothing changes, and runs of rows mislead."""
-        raw, delta = self.excerpt.raw[:4096], self.excerpt.pairs.delta[:4096]
-        steps = np.sign(np.diff([raw, np.abs(raw), delta]))
-        return bool((np.abs(steps.sum(axis=1)) > 0.8 * np.abs(steps).sum(axis=1) + 10).any())
+        some, rows = self.excerpt, slice(4096)
+        raw, delta = some.raw[rows], some.pairs.delta[rows]
+        # The pairs of one hit come in the order of its partners' times.
+        is_new = (np.diff(some.ends[:, rows]) == 0).sum(axis=0) != 1
+        steps = np.sign(np.diff([raw, np.abs(raw), delta])) * is_new
+        return bool((np.abs(steps.sum(axis=1)) > 0.7 * len(raw) + 10).any())
 
     @property
     def excerpt_is_rich(self) -> bool:
         """Whether it is a fair sample, of enough pairs to show the faults of single channels."""
-        return (
-            len(self.excerpt) >= _LEAST_QUOTA / 8 * self.size and not self.is_sorted_by_difference
-        )
+        is_large = len(self.excerpt) >= _RICH_PAIRS * self.size
+        return is_large and not self.is_sorted_by_difference
 
     def of(self, pairs: PackedPairs) -> Sample:
         return Sample(pairs, self.fit)
@@ -293,10 +213,8 @@ class Evidence:
 
     def _events_are_scattered(self) -> bool:
         """Then neighbouring rows do not show the hits that pairs share."""
-        if (
-            not self.problem.has_events
-            or (events := self.excerpt.pairs.columns.get("event")) is None
-        ):
+        events = self.excerpt.pairs.columns.get("event")
+        if events is None or not self.problem.has_events:
             return False
         runs = 1 + np.count_nonzero(events[1:] != events[:-1])
         if np.count_nonzero(events[1:] < events[:-1]) < runs / 100:
@@ -322,20 +240,13 @@ class Evidence:
         if np.abs(self.mean_residuals).max() < 3 * tol:
             return self.problem.backend.vector(self.mean_residuals)
         equations = Equations.of_offsets(self.problem, summed(sums.weights))
-        return equations.solve(
-            summed(sums.pulls), tol, Effort(_RELEASE_STEPS), is_rough=True
-        ).correction
+        solution = equations.solve(summed(sums.pulls), tol, Effort(_RELEASE_STEPS), is_rough=True)
+        return solution.correction
 
     @cached_property
     def variances(self) -> Floats:
         """Σ w r² for each of a channel's pairs."""
         return np.asarray(self.fit.square / np.maximum(self.fit.signal - 1, 1))
-
-
-def core_width(residual: Floats) -> float:
-    """The σ of a Gaussian with the same lowest quarter or half of |r|, whatever the tails."""
-    size = np.sort(np.abs(residual[:: len(residual) // _ENOUGH_FOR_A_WIDTH + 1]))
-    return float(min(size[len(size) // 4] / 0.3186, size[len(size) // 2] / 0.6745))
 
 
 def _rows_of(channels: Array, ids: Array) -> Array:

@@ -12,8 +12,9 @@ from functools import cache, partial
 import numpy as np
 
 from gpucal._base.types import Array, Floats
-from gpucal._checks.evidence import Evidence, core_width
+from gpucal._checks.evidence import Evidence
 from gpucal._checks.findings import Bias, Finding, worst_first
+from gpucal._checks.sample import core_width
 from gpucal._checks.significance import (
     FALSE_ALARMS,
     FALSE_COMPANY,

@@ -7,8 +7,9 @@ import numpy as np
 from gpucal._backends.graph import link_labels
 from gpucal._backends.model import link_keys
 from gpucal._base.types import Array
-from gpucal._checks.evidence import Evidence, Sample
+from gpucal._checks.evidence import Evidence
 from gpucal._checks.findings import Finding, worst_first
+from gpucal._checks.sample import Sample
 from gpucal._checks.statuses import THIN_PAIRS
 
 # A part is more than a few stray channels if it holds this many pairs of a sample.

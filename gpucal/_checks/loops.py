@@ -15,8 +15,9 @@ import numpy as np
 from gpucal._backends.cells import Binning, Screening
 from gpucal._base.hashing import random_signs
 from gpucal._base.types import Array, Floats
-from gpucal._checks.evidence import NEGLIGIBLE, Evidence, Sample
+from gpucal._checks.evidence import NEGLIGIBLE, Evidence
 from gpucal._checks.findings import Bias, Finding, worst_first
+from gpucal._checks.sample import Sample
 from gpucal._checks.shifts import Graph, LeastSquares
 from gpucal._checks.significance import FALSE_LEADS, as_one_degree, critical_value
 from gpucal._solver.population import group_medians
@@ -136,43 +137,39 @@ def _binning(evidence: Evidence) -> Binning:
 
 
 def _lead(evidence: Evidence) -> tuple[_View, Array] | None:
-    """The view in which the sums of all pairs show the clearest misfit, and its channels."""
-    binning, problem = _binning(evidence), evidence.problem
-    stride = max(
-        problem.census.pairs // (_SCREENED_PAIRS * (1 if evidence.is_quick else _THOROUGH)), 1
-    )
-    state = evidence.fit.state
+    """The view in which the back end's sums show the clearest misfit, and its channels."""
+    binning, problem, state = _binning(evidence), evidence.problem, evidence.fit.state
+    screened = _SCREENED_PAIRS * (1 if evidence.is_quick else _THOROUGH)
+    stride = max(problem.census.pairs // screened, 1)
     state = state.moved(evidence.release) if state.prior else state
     flat = problem.backend.cell_sums(state.unknowns, binning, Screening(stride=stride))
-    sums, (bins, nodes) = (
-        np.array([*map(np.asarray, flat)]).reshape(4, *binning.shape),
-        binning.shape,
-    )
-    views = [(_View(binning, 1, 1), sums)]
-    if bins >= 3 * _POOLED and not binning.is_relative:
-        views.append((_View(binning, 1, _POOLED), _pooled(sums, 1)))
-    while nodes >= 3 * _POOLED * views[-1][0].nodes:
-        view, sums = views[-1]
-        views.append((view._replace(nodes=view.nodes * _POOLED), _pooled(sums, 2)))
+    views = [*_views(binning, np.array([*map(np.asarray, flat)]).reshape(4, *binning.shape))]
     best, most = None, 1.0
-    has_single_links = nodes == evidence.size and (bins == nodes or binning.is_relative)
-    for number, (view, sums) in enumerate(views):
-        sharing = 1.0 if has_single_links and not number else evidence.sharing
-        excess, groups = (
-            _Excess.of(sums, view.has_single_channels / stride, sharing),
-            view.groups(evidence),
-        )
-        own, common = (
-            surprise / critical_value(2 * len(views) * len(surprise), FALSE_LEADS)
-            for surprise in (
-                excess.surprise(view.correlation(evidence.sharing)),
-                excess.pooled(groups).surprise(evidence.sharing),
-            )
-        )
+    for view, sums in views:
+        # The pairs of one link come from different events.
+        is_by_link = view.bins == 1 and (binning.is_relative or binning.bins == evidence.size)
+        sharing = 1.0 if is_by_link and view.has_single_channels else evidence.sharing
+        excess = _Excess.of(sums, view.has_single_channels / stride, sharing)
+        groups = view.groups(evidence)
+        own = excess.surprise(view.correlation(evidence.sharing))
+        common = excess.pooled(groups).surprise(evidence.sharing)
+        for surprise in own, common:
+            surprise /= critical_value(2 * len(views) * len(surprise), FALSE_LEADS)
         # The finest view names the fewest channels.
         if (clarity := max(own.max(), common.max())) > most:
             best, most = (view, ((own > 0.5) | (common > 1)[groups])[view.labels]), 2 * clarity
     return best
+
+
+def _views(binning: Binning, sums: Floats) -> Iterator[tuple[_View, Floats]]:
+    """From fine to coarse, each with its tables."""
+    yield (view := _View(binning, 1, 1)), sums
+    if binning.bins >= 3 * _POOLED and not binning.is_relative:
+        view, sums = view._replace(bins=_POOLED), _pooled(sums, 1)
+        yield view, sums
+    while sums.shape[2] >= 3 * _POOLED:
+        view, sums = view._replace(nodes=view.nodes * _POOLED), _pooled(sums, 2)
+        yield view, sums
 
 
 def _pooled(sums: Floats, axis: int) -> Floats:

@@ -16,8 +16,10 @@ import numpy as np
 from gpucal._backends.graph import link_labels, numbered_groups
 from gpucal._base.hashing import random_signs
 from gpucal._base.types import Array, Floats
-from gpucal._checks.evidence import NEGLIGIBLE, Evidence, Sample
+from gpucal._checks.evidence import NEGLIGIBLE, Evidence
 from gpucal._checks.findings import Bias, worst_first
+from gpucal._checks.sample import Sample
+from gpucal._checks.scan import LEAST_HITS, Loss, Nodes, Scan
 from gpucal._checks.shifts import Graph, LeastSquares, against_majority
 from gpucal._checks.significance import (
     FALSE_ALARMS,
@@ -31,8 +33,6 @@ from gpucal._solver.problem import reciprocal, sums_by
 # In widths. No residual counts as larger.
 CAP = 3.0
 _MOST_ROUNDS, _MOST_FAILURES = 10, 3
-# On either side of a shift. Fewer may be accidentals that agree by chance.
-_LEAST_HITS = 6
 _PROBES = 6
 
 
@@ -49,123 +49,6 @@ def rows_of(shifts: list[Shift]) -> Array:
     """All their channels, each once."""
     rows = np.concatenate([shift.rows for shift in sorted(shifts, key=lambda one: -one.size)])
     return np.asarray(rows[np.sort(np.unique(rows, return_index=True)[1])])
-
-
-class _Loss(NamedTuple):
-    """Each pair's pull and weight, in ns and in typical pairs."""
-
-    pull: Floats
-    weight: Floats
-    # A smaller shift of the mean cannot stand for the least effect.
-    least: float
-    ignores_background: bool
-
-
-class _Nodes:
-    """Channels, or blocks of them. Each event counts once in a node."""
-
-    def __init__(self, labels: Array, some: Sample, event: Array | None, chosen: Array) -> None:
-        self.labels, self.count = labels, int(labels.max()) + 1
-        self.of_hits = labels[some.ends]
-        self.is_open = sums_by(labels, chosen) > 0
-        # A node whose shift a fit has not borne out is tried no more.
-        self.is_tried = self.is_open.copy()
-        self.share = np.ones(self.of_hits.shape)
-        self._cluster, self._node_of_cluster = None, self.of_hits.ravel()
-        if event is not None:
-            keys = (event * self.count + self.of_hits).ravel()
-            keys, self._cluster, hits = np.unique(keys, return_inverse=True, return_counts=True)
-            self._node_of_cluster = keys % self.count
-            self.share = 1 / hits[self._cluster].reshape(2, -1)
-
-    def squares(self, values: Floats) -> Floats:
-        """For each node, the sum over events of the square of its hits' summed values."""
-        values = values.ravel() if self._cluster is None else sums_by(self._cluster, values.ravel())
-        return sums_by(self._node_of_cluster, values**2, self.count)
-
-
-class _Scan:
-    """Each open node's sums over the bins."""
-
-    def __init__(self, nodes: _Nodes, loss: _Loss, bins: Array, count: int, used: Array) -> None:
-        self.nodes, self.loss, self.open = nodes, loss, np.flatnonzero(nodes.is_tried)
-        # A pair within one node and bin says nothing of a shift.
-        used = used & ((nodes.of_hits[0] != nodes.of_hits[1]) | (bins[0] != bins[1]))
-        share, columns = nodes.share * used, len(self.open) + 1
-        weight, pull = share * loss.weight, share * np.array([loss.pull, -loss.pull])
-        # What all channels share in a bin is none's own.
-        common = sums_by(bins.ravel(), pull.ravel()) * reciprocal(
-            sums_by(bins.ravel(), weight.ravel())
-        )
-        pull -= weight * common[bins]
-        cells = (bins + 1) * columns + (nodes.is_tried * np.cumsum(nodes.is_tried))[nodes.of_hits]
-        self._weight, self._pull = (
-            sums_by(cells.ravel(), values.ravel(), (count + 1) * columns)
-            .reshape(-1, columns)[:, 1:]
-            .cumsum(axis=0)
-            for values in (weight, pull)
-        )
-        total = self._weight[-1] + 1e-300
-        self._pull -= self._weight * (self._pull[-1] / total)
-        self._scatter = nodes.squares(pull)[self.open] / total
-        self._events = total**2 / (nodes.squares(weight)[self.open] + 1e-300)
-        self._usual = np.median(self._scatter[seen]) if (seen := self._events > 1).any() else 0.0
-
-    def contrast(
-        self, start: Array | int, stop: Array | int, columns: slice = slice(None)
-    ) -> tuple[Floats, Floats]:
-        """The score of a shift in a range of bins, and its information once the offset is free."""
-        weight, pull = self._weight[:, columns], self._pull[:, columns]
-        part, total = weight[stop] - weight[start], weight[-1] + 1e-300
-        return pull[stop] - pull[start], part * (1 - part / total) + 1e-9 * total
-
-    def variance(self, gain: Floats) -> Floats:
-        """For unit weight, once a shift has taken up so much."""
-        own = (self._scatter * self._events - gain) / np.maximum(self._events - 1, 1)
-        return np.asarray(np.maximum(own, self._usual) + NEGLIGIBLE**2)
-
-    def chi_squares(self) -> Floats:
-        """Of each open node's best range, among lengths that grow by halves."""
-        count, gain = len(self._weight) - 1, np.zeros(len(self.open))
-        for length in np.unique(
-            np.geomspace(1, max(count - 1, 1), 2 * count.bit_length()).round().astype(int)
-        ):
-            starts = np.arange(count - length + 1)
-            gain = np.maximum(gain, self._gain(starts, starts + length).max(axis=0))
-        gain = np.maximum(gain, self._gain_of_a_trend())
-        return np.asarray(gain / self.variance(gain) * (self._events >= 2 * _LEAST_HITS))
-
-    def _gain_of_a_trend(self) -> Floats:
-        """A steady rise across the bins is clearer than any one range shows."""
-        weight, total = np.diff(self._weight, axis=0), self._weight[-1] + 1e-300
-        # Each bin's mean rank among the node's hits, from −1 to 1.
-        rank = (self._weight[1:] + self._weight[:-1]) / total - 1
-        score, information = (
-            (rank * np.diff(self._pull, axis=0)).sum(axis=0),
-            (weight * rank**2).sum(axis=0),
-        )
-        return np.asarray(
-            score**2
-            / (information + 1e-9 * total)
-            * (np.abs(score) > self.loss.least * information)
-        )
-
-    def best_range(self, column: int) -> tuple[int, int]:
-        starts, stops = np.triu_indices(len(self._weight), 1)
-        best = int(self._gain(starts, stops, slice(column, column + 1)).argmax())
-        return int(starts[best]), int(stops[best])
-
-    def _gain(self, starts: Array, stops: Array, columns: slice = slice(None)) -> Floats:
-        score, information = self.contrast(starts, stops, columns)
-        return np.asarray(score**2 / information * (np.abs(score) > self.loss.least * information))
-
-    def means(self, start: int, stop: int) -> tuple[Floats, Floats]:
-        """For every node, the shift of its mean in these bins, and the variance of that."""
-        score, information = self.contrast(start, stop)
-        shifts, variances = np.zeros(self.nodes.count), np.full(self.nodes.count, np.inf)
-        shifts[self.open] = score / information
-        variances[self.open] = self.variance(score**2 / information) / (information + 1e-30)
-        return shifts, variances
 
 
 class ScoreTest:
@@ -190,7 +73,7 @@ class ScoreTest:
         # Of the shifts that were significant, but too small to be named.
         self.bias = Bias(np.zeros(evidence.size))
         self._levels = [
-            _Nodes(one, some, self._event, chosen & ~blamed) for one in evidence.partitions
+            Nodes(one, some, self._event, chosen & ~blamed) for one in evidence.partitions
         ]
         self._width = np.full(len(some), core)
         if evidence.separation:
@@ -198,21 +81,12 @@ class ScoreTest:
             self._width = np.maximum(self._width, own)
         weight, reach = some.given * (core / self._width) ** 2, CAP * self._width
         near = weight * some.signal / (1 + (some.residual / (2 * reach)) ** 2) ** 4
-        least = evidence.least_effect
+        least, kept = evidence.least_effect, near.sum() / (weight.sum() + 1e-300)
+        capped = weight * some.residual.clip(-reach, reach)
         # The first sees small shifts best. The second sees those that carry pairs out of the peak.
         self._losses = (
-            _Loss(
-                near * some.residual,
-                weight * (near.sum() / (weight.sum() + 1e-300)),
-                1.5 * least,
-                True,
-            ),
-            _Loss(
-                weight * some.residual.clip(-reach, reach),
-                weight,
-                least * evidence.signal_share,
-                False,
-            ),
+            Loss(near * some.residual, kept * weight, 1.5 * least, ignores_background=True),
+            Loss(capped, weight, least * evidence.signal_share, ignores_background=False),
         )
 
     def shifts(self, concerns: Callable[[Shift], Array] | None = None) -> list[Shift]:
@@ -231,9 +105,8 @@ class ScoreTest:
             if not sizes.any() and (scan.loss.ignores_background or len(found) >= _MOST_ROUNDS):
                 # Without a fit that tells them apart, the partners share the blame.
                 clear = scan.open[chi_square > max(chi_square[column] / 2, 1)]
-                sizes[clear] = np.maximum(
-                    np.abs(scan.means(start, stop)[0][clear]), scan.loss.least
-                )
+                means = np.abs(scan.means(start, stop)[0])
+                sizes[clear] = np.maximum(means[clear], scan.loss.least)
             sizes = self._of_members(scan, sizes, start, stop)
             if not sizes.any():
                 scan.nodes.is_tried[scan.open[column]], failures = False, failures + 1
@@ -244,11 +117,11 @@ class ScoreTest:
             self._used &= ~explained
         return found
 
-    def _scans(self, nodes: _Nodes) -> Iterator[_Scan]:
+    def _scans(self, nodes: Nodes) -> Iterator[Scan]:
         for loss in self._losses * bool(nodes.is_tried.any()):
-            yield _Scan(nodes, loss, self._bins, self._count, self._used)
+            yield Scan(nodes, loss, self._bins, self._count, self._used)
 
-    def _best(self, chance: float) -> tuple[_Scan, Floats] | None:
+    def _best(self, chance: float) -> tuple[Scan, Floats] | None:
         """Of the smallest nodes that show anything, with each one's χ² over the critical one."""
         for nodes in self._levels:
             ranges = self._count * (1 + math.log2(self._count))
@@ -258,33 +131,27 @@ class ScoreTest:
                 return max(clear, key=lambda one: one[1].max())
         return None
 
-    def _of_members(self, scan: _Scan, sizes: Floats, start: int, stop: int) -> Floats:
+    def _of_members(self, scan: Scan, sizes: Floats, start: int, stop: int) -> Floats:
         """A channel shares in the shift of most of its block, unless it clearly stood still."""
         sizes, channels = sizes[scan.nodes.labels], self._levels[0]
         if not sizes.any():
             return sizes
-        each = (
-            scan
-            if scan.nodes is channels
-            else _Scan(channels, scan.loss, self._bins, self._count, self._used)
-        )
-        own, variances = each.means(start, stop)
-        if each is not scan:
-            return np.asarray(
-                sizes * ~stood_still(own, scan.means(start, stop)[0][scan.nodes.labels], variances)
-            )
+        if scan.nodes is not channels:
+            each = Scan(channels, scan.loss, self._bins, self._count, self._used)
+            own, variances = each.means(start, stop)
+            common = scan.means(start, stop)[0][scan.nodes.labels]
+            return np.asarray(sizes * ~stood_still(own, common, variances))
+        own, variances = scan.means(start, stop)
         for labels in (level.labels for level in self._levels[1:]):
             moved = sums_by(labels, sizes > 0)
-            size, common = (
-                (sums_by(labels, v * (sizes > 0)) * reciprocal(moved))[labels] for v in (sizes, own)
-            )
-            follows = (2 * moved > np.bincount(labels))[labels] & ~stood_still(
-                own, common, variances
-            )
-            sizes = np.where(follows & (sizes == 0) & (own * common > 0), size, sizes)
+            share = (sizes > 0) * reciprocal(moved)[labels]
+            size, common = (sums_by(labels, share * values)[labels] for values in (sizes, own))
+            follows = (2 * moved > np.bincount(labels))[labels] & (own * common > 0)
+            follows &= ~stood_still(own, common, variances)
+            sizes = np.where(follows & (sizes == 0), size, sizes)
         return sizes
 
-    def _fitted(self, nodes: _Nodes, start: int, stop: int) -> Floats:
+    def _fitted(self, nodes: Nodes, start: int, stop: int) -> Floats:
         """By how much each node's hits in these bins are off against the majority, if clearly.
 
         A node has one unknown for those hits, and one for its others.
@@ -295,20 +162,16 @@ class ScoreTest:
         if not len(rows):
             return np.zeros(nodes.count)
         graph = Graph(ends[0, rows], ends[1, rows], nodes.is_open.repeat(2))
-        residual, width, share = (
-            some.residual[rows],
-            self._width[rows],
-            nodes.share[:, rows].min(axis=0),
-        )
-        values, weight = graph.solve_robustly(
-            residual, some.given[rows] * share, width, 1 - 3 / max(len(rows), 300)
-        )
+        residual, width = some.residual[rows], self._width[rows]
+        share = nodes.share[:, rows].min(axis=0)
+        # The fit starts wide enough for a shift that only a few pairs show.
+        reach = 1 - LEAST_HITS / 2 / max(len(rows), 300)
+        values, weight = graph.solve_robustly(residual, some.given[rows] * share, width, reach)
         left = residual - graph.differences(values)
         in_peak = np.abs(left) < 2.5 * width
         hits = graph.sums(share * in_peak)
-        is_solid = graph.free & (
-            hits >= np.maximum(3, evidence.signal_share * graph.sums(share) / 2)
-        )
+        expected = evidence.signal_share * graph.sums(share)
+        is_solid = graph.free & (2 * hits >= np.maximum(LEAST_HITS, expected))
         known = is_solid.reshape(-1, 2).all(axis=1)
 
         # Each linked part has its own zero, unless nodes that stand still fix it.
@@ -336,16 +199,13 @@ class ScoreTest:
 
         sizes = np.abs(relative(values)) * known
         chi_square = sizes**2 / (own + others + NEGLIGIBLE**2)
-        is_clear = (chi_square > critical_value(nodes.count, FALSE_LEADS)) & (
-            sizes > 2 * evidence.least_effect
-        )
-        is_clear &= hits.reshape(-1, 2).min(axis=1) >= _LEAST_HITS
+        least = 2 * evidence.least_effect  # the constant lies between the two parts
+        is_clear = (chi_square > critical_value(nodes.count, FALSE_LEADS)) & (sizes > least)
+        is_clear &= hits.reshape(-1, 2).min(axis=1) >= LEAST_HITS
         if not is_clear.any():
             return np.zeros(nodes.count)
         # Once some shift is certain, less evidence will do for others.
         sizes *= chi_square > critical_value(min(nodes.count, 100), FALSE_COMPANY)
-        is_named = is_clear | (
-            sizes > max(np.median(sizes[is_clear]) / 2, 2 * evidence.least_effect)
-        )
+        is_named = is_clear | (sizes > max(np.median(sizes[is_clear]) / 2, least))
         self.bias = Bias(np.maximum(self.bias.sizes, (sizes / 2 * ~is_named)[nodes.labels]))
         return np.asarray(sizes * is_named)

@@ -13,7 +13,8 @@ import numpy as np
 
 from gpucal._backends.cells import Binning, Screening
 from gpucal._base.types import Array, Floats
-from gpucal._checks.evidence import Evidence, Sample
+from gpucal._checks.evidence import Evidence
+from gpucal._checks.sample import Sample
 from gpucal._checks.significance import FALSE_LEADS, as_one_degree, critical_value
 from gpucal._machines.vectors import Keys, Vector, summed, zeros_beside
 from gpucal._solver.problem import reciprocal, sums_by

@@ -12,8 +12,9 @@ import numpy as np
 
 from gpucal._base.threads import dot
 from gpucal._base.types import Array, Floats
-from gpucal._checks.evidence import NEGLIGIBLE, Evidence, Sample
+from gpucal._checks.evidence import NEGLIGIBLE, Evidence
 from gpucal._checks.findings import Bias, Finding, worst_first
+from gpucal._checks.sample import Sample
 from gpucal._checks.shifts import Graph
 from gpucal._checks.significance import as_one_degree, critical_value
 from gpucal._solver.population import group_medians

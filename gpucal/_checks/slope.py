@@ -9,7 +9,8 @@ import numpy as np
 
 from gpucal._base.threads import dot
 from gpucal._base.types import Floats
-from gpucal._checks.evidence import Evidence, core_width
+from gpucal._checks.evidence import Evidence
+from gpucal._checks.sample import core_width
 from gpucal._checks.shifts import Graph
 from gpucal._checks.significance import FALSE_LEADS, critical_value
 from gpucal._data.origin import RUN

@@ -9,8 +9,9 @@ import numpy as np
 from gpucal._base.hashing import lots
 from gpucal._base.threads import dot
 from gpucal._base.types import Array
-from gpucal._checks.evidence import NEGLIGIBLE, Evidence, core_width
+from gpucal._checks.evidence import NEGLIGIBLE, Evidence
 from gpucal._checks.findings import Finding, worst_first
+from gpucal._checks.sample import core_width
 from gpucal._checks.significance import as_one_degree, critical_value
 
 # Standard deviation over core: from which tails count as heavy, and from which they spoil means.

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from gpucal._checks.evidence import Evidence, core_width
+from gpucal._checks.evidence import Evidence
 from gpucal._checks.findings import Finding
+from gpucal._checks.sample import core_width
 
 # In ns. Hardly a detector times its pairs better than the first, or worse than the second.
 _FINEST, _COARSEST = 2e-3, 200.0

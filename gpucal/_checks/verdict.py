@@ -120,7 +120,7 @@ def _check(evidence: Evidence, found: _Tally) -> None:
     if slope and slope.narrowing > GROSS and not is_pulled:
         found.add(wrong_s12(evidence, slope))
     # The goodness of fit names no cause, so it comes after all that do.
-    if not found.has("repeated_rows"):
+    if evidence.kind == "time" and not found.has("repeated_rows"):
         for test in misfit_of_links, misfit_along_covariates, misfit_of_priors, lopsided_peaks:
             found.add(*test(evidence, blamed) if not blamed.all() else ())
     found.add(contradicting_references(evidence), shared_hits(evidence), unmapped(evidence))

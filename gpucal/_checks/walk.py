@@ -7,8 +7,9 @@ import numpy as np
 from gpucal._backends.cells import Binning
 from gpucal._backends.model import Curve
 from gpucal._base.types import Array
-from gpucal._checks.evidence import Evidence, Sample
+from gpucal._checks.evidence import Evidence
 from gpucal._checks.findings import Bias, Finding, worst_first
+from gpucal._checks.sample import Sample
 from gpucal._checks.score_test import ScoreTest, rows_of
 from gpucal._checks.screen import Table, leads
 from gpucal._checks.slope import residual_slope

@@ -6,8 +6,9 @@ import numpy as np
 
 from gpucal._backends.model import link_keys
 from gpucal._base.types import Floats
-from gpucal._checks.evidence import Evidence, Sample, core_width
+from gpucal._checks.evidence import Evidence
 from gpucal._checks.findings import Finding
+from gpucal._checks.sample import Sample, core_width
 
 _LEAST_PAIRS = 3
 # A crowd lies within this share of a period from its place.

@@ -187,3 +187,11 @@ def test_imprecise_names_its_channels():
     named = finding(result, "imprecise")["channels"]
     assert len(named) > 100
     assert "ok" not in result.status[named]
+
+
+def test_a_jump_is_found_in_flashes_whose_pairs_come_in_order_of_time():
+    random = np.random.default_rng(7)
+    event, channel = np.divmod(np.arange(400 * 40), 40)
+    time = 1e4 * event + random.normal(0, 0.5, len(event)) + 2.0 * (channel < 4) * (event > 250)
+    result = gpucal.calibrate({"event": event, "channel": channel, "time": time}, window=20)
+    assert sorted(finding(result, "offsets_change")["channels"]) == [0, 1, 2, 3]

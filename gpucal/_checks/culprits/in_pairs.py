@@ -15,7 +15,7 @@ from gpucal._checks.culprits.lineup import Lineup
 from gpucal._checks.culprits.moves import excess_of, find_moves, significance_bar
 from gpucal._checks.culprits.rates import NOISY, Rates, noisy_culprits
 from gpucal._checks.culprits.widths import too_wide
-from gpucal._checks.evidence import core_width
+from gpucal._checks.sample import core_width
 from gpucal._checks.significance import LEAST_EFFECT
 from gpucal._data.calibration import Calibration
 from gpucal._data.channels import find_channels

@@ -17,7 +17,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from gpucal._base.types import Array, Floats
 from gpucal._checks.culprits.culprit import Culprit
 from gpucal._checks.culprits.lineup import Lineup, Span
-from gpucal._checks.evidence import core_width
+from gpucal._checks.sample import core_width
 
 # Channels whose shifts differ by this share have still moved together.
 _ALIKE = 0.1
