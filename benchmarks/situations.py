@@ -80,6 +80,15 @@ def row(name, geometry, by_fit, details):
     return [label, expected, *sides]
 
 
+def total(kind, fit, scores):
+    """A fit is as expected if it has the situation's finding, or none where there is none."""
+    met = sum(code in one.findings if code else not one.findings for code, one in scores)
+    wrong = [one.silent for _, one in scores]
+    channels = sum(one.channels for _, one in scores)
+    counts = len(scores), met, np.count_nonzero(wrong)
+    return [kind, fit, *(f"{count:,}" for count in counts), f"{sum(wrong):,} of {channels:,}"]
+
+
 def parse():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     names = [*SITUATIONS, "all-clean", "all-hard", "all-fault"]
@@ -110,20 +119,19 @@ def main():
         if geometry in arguments.geometries
         for seed in range(arguments.seeds)
     ]
-    table, clean = defaultdict(lambda: defaultdict(lambda: defaultdict(list))), defaultdict(list)
+    table, by_kind = defaultdict(lambda: defaultdict(lambda: defaultdict(list))), defaultdict(list)
     for (name, geometry, _), scores in zip(cases, run_all(cases, arguments), strict=True):
         for fit, score in scores.items():
             table[name, geometry * arguments.by_geometry][fit][geometry].append(score)
-            if SITUATIONS[name].kind == "clean":
-                clean[fit].append(bool(score.findings))
+            by_kind[SITUATIONS[name].kind, fit].append((SITUATIONS[name].finding, score))
 
     header = ["situation", "expected"]
     for fit in arguments.fits:
         header += [f"{fit}: {COLUMNS[0]}", *COLUMNS[1:], *DETAILS * arguments.details]
     rows = [row(*key, by_fit, arguments.details) for key, by_fit in table.items()]
     show(f"Simulated situations; seeds for each geometry: {arguments.seeds}", header, rows)
-    for fit, flagged in clean.items():
-        print(f"\n{sum(flagged)} of {len(flagged)} {fit} fits of clean situations have a finding.")
+    header = ["situations", "fit", "fits", "as expected", "with a wrong channel", "wrong channels"]
+    show("In all", header, [total(*key, scores) for key, scores in by_kind.items()])
 
 
 if __name__ == "__main__":

@@ -11,7 +11,8 @@ from gpucal._backends.cells import Binning
 from gpucal._base.types import Array
 from gpucal._base.words import some_of
 from gpucal._checks.evidence import NEGLIGIBLE, Evidence
-from gpucal._checks.findings import Finding, Spell
+from gpucal._checks.findings import Finding, Spell, worst_first
+from gpucal._checks.goodness import affordable_cells, significant_misfit
 from gpucal._checks.sample import Sample
 from gpucal._checks.score_test import CAP, ScoreTest, Shift, rows_of
 from gpucal._checks.screen import Table, leads
@@ -43,6 +44,24 @@ def changing_offsets(evidence: Evidence) -> Finding | None:
         "with a column that orders the pairs, or calibrate the parts of the run apart",
         rows_of(shifts),
     )
+
+
+def wandering_offsets(evidence: Evidence, blamed: Array) -> Iterator[Finding]:
+    """Swings that are too quick for any one range of slices to stand out."""
+    slices = min(affordable_cells(evidence) // evidence.size, _MOST_SLICES)
+    if slices < _USUAL_SLICES or evidence.settings.by or evidence.is_sorted_by_difference:
+        return
+    binning = Binning(evidence.everyone, slices, evidence.problem.census.pairs)
+    if not (found := significant_misfit(evidence, binning, blamed)):
+        return
+    if (swings := (found.sizes > evidence.least_effect) & ~blamed).any():
+        yield Finding(
+            "offsets_change",
+            f"the offsets of {{channels}} swing along the run, by up to "
+            f"{evidence.amount(found.sizes.max())} RMS, so no one constant is right; look for a "
+            "cycle of temperature, or use --by with a column of times",
+            worst_first(swings, found.sizes),
+        )
 
 
 def _tables(evidence: Evidence) -> Iterator[Table]:

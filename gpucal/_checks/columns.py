@@ -9,7 +9,7 @@ import numpy as np
 from gpucal._base.types import Array
 from gpucal._checks.evidence import NEGLIGIBLE, Evidence
 from gpucal._checks.findings import Bias, Finding
-from gpucal._checks.score_test import ScoreTest, rows_of
+from gpucal._checks.score_test import ScoreTest, rows_of, with_minorities
 from gpucal._checks.slope import residual_slope
 from gpucal._data.origin import FEW_VALUES, unused_values
 
@@ -30,6 +30,7 @@ def unused_columns(evidence: Evidence, blamed: Array) -> Iterator[Finding | Bias
             if not (shifts := test.shifts()):
                 continue
             rows, size = rows_of(shifts), max(shift.size for shift in shifts)
+            rows = with_minorities(rows, evidence.problem.group)
             yield test.bias
         # The lowest is as a rule the first or the leading one.
         usual = values[np.argmax(counts > counts.max() / 2)].item()

@@ -10,7 +10,7 @@ from gpucal._base.threads import dot
 from gpucal._base.types import Array
 from gpucal._checks.evidence import NEGLIGIBLE, Evidence
 from gpucal._checks.findings import Bias, Finding
-from gpucal._checks.score_test import ScoreTest, rows_of
+from gpucal._checks.score_test import ScoreTest, rows_of, with_minorities
 from gpucal._checks.screen import Table, leads
 
 _BINS = 8
@@ -39,7 +39,7 @@ def misfit_along_covariates(evidence: Evidence, blamed: Array) -> Iterator[Findi
             size = evidence.amount(max(shift.size for shift in shifts))
             text = f"the residuals of {{channels}} depend on {name}, by {size} or more, {cause}"
             yield test.bias
-            yield Finding("misfit", text, rows_of(shifts))
+            yield Finding("misfit", text, with_minorities(rows_of(shifts), evidence.problem.group))
 
 
 def _by_s12(evidence: Evidence) -> Array | None:

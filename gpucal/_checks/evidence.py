@@ -29,7 +29,7 @@ NEGLIGIBLE = 1e-3
 # Blocks have 4, 16, 64 and 256 channels, as electronics comes in powers of two.
 _BLOCK_BITS = 2, 4, 6, 8
 # Of a closer look: its pairs in all, and the fewest of a channel.
-_CLOSER_PAIRS, _LEAST_QUOTA = 400_000, 80
+_CLOSER_PAIRS, _LEAST_QUOTA = 250_000, 80
 # For each channel, the pairs of a rich excerpt.
 _RICH_PAIRS = 10
 _RELEASE_STEPS = 8

@@ -51,6 +51,13 @@ def rows_of(shifts: list[Shift]) -> Array:
     return np.asarray(rows[np.sort(np.unique(rows, return_index=True)[1])])
 
 
+def with_minorities(rows: Array, group: Array) -> Array:
+    """Where most of a group is named, the rest only agree with each other, and are no better."""
+    is_rest = (2 * np.bincount(group[rows], minlength=group.max() + 1) > np.bincount(group))[group]
+    is_rest[rows] = False
+    return np.concatenate([rows, np.flatnonzero(is_rest)])
+
+
 class ScoreTest:
     """``bins`` has a row for each hit of a pair, and −1 where it is unknown.
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpucal._base.types import Array, Floats
 from gpucal._base.words import some_of
-from gpucal._checks.changes import changing_offsets
+from gpucal._checks.changes import changing_offsets, wandering_offsets
 from gpucal._checks.columns import unused_columns
 from gpucal._checks.convergence import unconverged
 from gpucal._checks.covariates import misfit_along_covariates
@@ -40,6 +40,13 @@ from gpucal._solver.solve import Outcome
 
 # Faults of the input as a whole. Once one puts every channel in doubt, the rest would be symptoms.
 _OF_THE_TIMES = window_under_tick, too_fine, piled_times, wrong_wrap, locked_pulser
+_OF_THE_FIT = (
+    misfit_of_links,
+    wandering_offsets,
+    misfit_along_covariates,
+    misfit_of_priors,
+    lopsided_peaks,
+)
 _OF_SHAPE = ("second_peak", "wide", "heavy_tails")
 
 
@@ -121,7 +128,7 @@ def _check(evidence: Evidence, found: _Tally) -> None:
         found.add(wrong_s12(evidence, slope))
     # The goodness of fit names no cause, so it comes after all that do.
     if evidence.kind == "time" and not found.has("repeated_rows"):
-        for test in misfit_of_links, misfit_along_covariates, misfit_of_priors, lopsided_peaks:
+        for test in _OF_THE_FIT:
             found.add(*test(evidence, blamed) if not blamed.all() else ())
     found.add(contradicting_references(evidence), shared_hits(evidence), unmapped(evidence))
     found.add(imprecise(evidence))

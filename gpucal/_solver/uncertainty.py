@@ -99,7 +99,8 @@ class Bootstrap:
         backend, equations, unknowns = fit.problem.backend, self._equations, fit.state.unknowns
         hierarchy, timeline, ridge = equations.hierarchy, fit.state.timeline, equations.ridge
         seeds = self._random.integers(1, 1 << 63, 3).tolist()
-        pull = backend.project(Load.RESIDUAL, unknowns, seeds[0])
+        solved = slice(len(equations.inverse))  # the equations may hold the terms fixed
+        pull = backend.project(Load.RESIDUAL, unknowns, seeds[0])[solved]
         covered = pull[channels].copy()
         # The truth is taken to be a draw from the priors, which then pull the fit away from it.
         width, others = (fit.variance * fit.sharing) ** 0.5, slice(channels.stop, None)
@@ -117,7 +118,7 @@ class Bootstrap:
             pull[channels] += hierarchy.force(truth)
         # Residuals lack what the fit took up: all of it, on a lone pair between two clusters.
         # A fit to pure noise shows how much that is, and puts it back.
-        noise = fit.variance**0.5 * backend.project(Load.NOISE, unknowns, seeds[1])
+        noise = fit.variance**0.5 * backend.project(Load.NOISE, unknowns, seeds[1])[solved]
         taken = equations.solve(noise, tol, share=0.4).correction
         pull += backend.project(Load.PRODUCT, taken, seeds[2])
         deviation = equations.solve(pull, tol).correction

@@ -51,6 +51,15 @@ def test_validate_uses_the_fitted_walk_and_speed():
     assert after == pytest.approx(0.25, rel=0.02)
 
 
+def test_validate_keeps_the_walk_on_a_chain_with_accidentals():
+    """Both at once call for sampled errors, from equations in which the walk is held."""
+    sample = with_walk(chain(40, 200)).with_accidentals(0.1)
+    result = gpucal.calibrate(sample.table, robust=True, walk="shared")
+    checked = gpucal.validate(sample.table, result)
+    assert checked.summary["culprits"] == []
+    assert np.abs(checked.shifts / checked.errors).max() < 1
+
+
 def test_streamed_distribution_is_exact_and_bounded(monkeypatch):
     monkeypatch.setattr(distribution, "_MOST_KEPT", 10_000)
     values, stream = np.random.default_rng(0).normal(0, 2, 100_000), distribution.Distribution()

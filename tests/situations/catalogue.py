@@ -271,6 +271,11 @@ def small_jump_under_background(run):
     _background(run, 0.4, _flat(run))
 
 
+@situation("fault", "offsets_change", without=("sfgd", "modules", "chain", "tof"))
+def quick_swings(run):
+    _move(run, 0.6 * np.sin(2 * np.pi * 40 * run.progress))
+
+
 @situation("fault", "unused_column")
 def two_triggers(run):
     """Some boards are late under one of two triggers, which a column tells apart."""
