@@ -18,7 +18,7 @@ def unused_columns(evidence: Evidence, blamed: Array) -> Iterator[Finding | Bias
     """Only the first such column is reported, as others may merely go with it."""
     if not evidence.has_times or evidence.spread < NEGLIGIBLE or blamed.all():
         return
-    for name, column, known in unused_values(evidence.origin.excerpt):
+    for name, column, known in unused_values(evidence.excerpt.pairs.columns):
         values, codes, counts = np.unique(column[known], return_inverse=True, return_counts=True)
         if not 1 < len(values) <= FEW_VALUES or evidence.is_sorted_by_difference:
             continue

@@ -143,13 +143,13 @@ class ScoreTest:
         sizes, channels = sizes[scan.nodes.labels], self._levels[0]
         if not sizes.any():
             return sizes
-        if scan.nodes is not channels:
+        if scan.nodes is channels:
+            own, variances = scan.means(start, stop)
+        else:
             each = Scan(channels, scan.loss, self._bins, self._count, self._used)
             own, variances = each.means(start, stop)
-            common = scan.means(start, stop)[0][scan.nodes.labels]
-            return np.asarray(sizes * ~stood_still(own, common, variances))
-        own, variances = scan.means(start, stop)
-        for labels in (level.labels for level in self._levels[1:]):
+            sizes *= ~stood_still(own, scan.means(start, stop)[0][scan.nodes.labels], variances)
+        for labels in (one.labels for one in self._levels if one.count < scan.nodes.count):
             moved = sums_by(labels, sizes > 0)
             share = (sizes > 0) * reciprocal(moved)[labels]
             size, common = (sums_by(labels, share * values)[labels] for values in (sizes, own))

@@ -185,9 +185,11 @@ def test_only_reports_what_it_cannot_mend():
     start = calibration_of(old[:-1])
     start = replace(start, status=np.where(start.channels == 1, "thin", "ok"))
     new = gpucal.calibrate(table, start=start, only="slot", **LEVELS)
-    assert findings(new)["moved_within_unit"]["channels"] == [40]
+    assert findings(new)["moved_within_unit"]["channels"][0] == 40
+    # Its whole board has followed it a little, and is wrong too.
+    assert (new.offsets - old)[BOARD == 2].min() > 0.15
     assert findings(new)["unit_unmeasured"]["units"] == ["slot 0/7"]
-    assert_array_equal(new.status != "ok", (BOARD == 7) | np.isin(CHANNEL, [1, 40]))
+    assert_array_equal(new.status != "ok", np.isin(BOARD, [2, 7]) | (CHANNEL == 1))
     assert new.offsets[-1] == pytest.approx(old[-1], abs=0.6)
 
 
