@@ -37,15 +37,18 @@ PORTABLE T greater(T a, T b) {
 
 // `fetch` asks a CPU to start loading a cache line. ONE_BY_ONE is a loop over a batch that reaches
 // for scattered addresses. A CPU does that faster without vectors, which the empty asm rules out.
+// UNROLLED is a short loop over an array that is to stay in registers.
 #ifdef __CUDACC__
 PORTABLE void fetch(const void*) {}
 #define ONE_BY_ONE(k, size) for (int k = 0; k < (size); ++k)
+#define UNROLLED(k, size) _Pragma("unroll") for (int k = 0; k < (size); ++k)
 #else
 PORTABLE void no_vectors() { asm volatile(""); }
 // Without the asm, GCC drops the call of a function that does nothing but fetch.
 PORTABLE void fetch(const void* address) { __builtin_prefetch(address), no_vectors(); }
 #define ONE_BY_ONE(k, size) \
     _Pragma("GCC unroll 4") for (i64 k = 0, end = (size); k < end; ++k, no_vectors())
+#define UNROLLED(k, size) _Pragma("GCC unroll 4") for (int k = 0; k < size; ++k)
 #endif
 
 // A CPU's own prefetching falls behind a loop that reads several arrays in turns.
@@ -224,6 +227,13 @@ PORTABLE void search(const T* keys, i64 count, const T* values, int size, i64* f
     }
     for (i64 half = count / 2; half; count -= half, half = count / 2)
         for (int k = 0; k < size; ++k) found[k] += keys[found[k] + half] <= values[k] ? half : 0;
+}
+
+// How many of the rising keys are below the value. There is at least one key.
+PORTABLE i64 count_below(const i64* keys, i64 count, i64 value) {
+    i64 last;
+    search(keys, count, &--value, 1, &last);
+    return last + (keys[last] <= value);
 }
 
 // A set of keys with linear probing, which starts as zeros. The key zero has the last slot.

@@ -8,6 +8,8 @@
 #include "columns.h"
 #include "events.h"
 #include "graph.h"
+#include "hit_mixture.h"
+#include "hits.h"
 #include "mixture.h"
 #include "packing.h"
 #include "passes.h"
@@ -92,19 +94,26 @@ THREADED(Descents, 0)
 THREADED(Draw, 2)
 THREADED(Enrol, 0)
 THREADED(Evaluate, 2)
+THREADED(EvaluateHits, 1)
 THREADED(EventCuts, 0)
 THREADED(Fill, 0)
+THREADED(HitProduct, 1)
+THREADED(HitProject, 0)
+THREADED(HitSums, 0)
 THREADED(ListMarks, 0)
 THREADED(Merge, 1)
 THREADED(OnCurve, 2)
 THREADED(OnLinks, 0)
 THREADED(Pack, 2)
+THREADED(Partners, 0)
 THREADED(Product, 1)
 THREADED(Project, 1)
 THREADED(Rank, 0)
 THREADED(Renumber, 0)
 THREADED(Scale, 0)
 THREADED(SingleProduct, 1)
+THREADED(SlopeCorrections, 0)
+THREADED(SumSlopes, 0)
 THREADED(SumsByKey, 1)
 THREADED(Sweep, 1)
 THREADED(Take, 0)
@@ -112,6 +121,7 @@ THREADED(Tally, 0)
 THREADED(Thin, 0)
 THREADED(Totals, 1)
 THREADED(Unite, 0)
+THREADED(UniteHits, 0)
 THREADED(Within, 0)
 
 ALONE(Accumulate)

@@ -60,6 +60,24 @@ struct CpuWorker {
         for (i64 n = count * number / threads; n < last; ++n) body(n);
     }
 
+    // Those who work on one event together: each takes every `lanes`-th hit from `lane` on. Every
+    // member must call the reductions, and gets their result.
+    struct Team {
+        static constexpr int lane = 0, lanes = 1;
+        double sum(double value) const { return value; }
+        double most(double value) const { return value; }
+    };
+
+    // Calls body(event, team) for this worker's share of the events, whose rows begin at `starts`.
+    template <class Body>
+    void teams(const i64* starts, i64 count, Body body) {
+        auto first_of = [&](int n) {
+            return count_below(starts, count, starts[count] * n / threads);
+        };
+        for (i64 event = first_of(number), last = first_of(number + 1); event < last; ++event)
+            body(event, Team{});
+    }
+
     // The copy of the table that this worker adds to.
     double* mine(const Table& table) const { return table.cells + number * table.size; }
 

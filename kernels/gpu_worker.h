@@ -23,6 +23,36 @@ struct GpuWorker {
         batches(0, count, [&](i64 n, int) { body(n); });
     }
 
+    // A thread by itself, or a whole warp.
+    struct Team {
+        int lane, lanes;
+
+        __device__ double sum(double value) const {
+            for (int gap = lanes / 2; gap; gap /= 2)
+                value += __shfl_xor_sync(ALL_LANES, value, gap);
+            return value;
+        }
+
+        __device__ double most(double value) const {
+            for (int gap = lanes / 2; gap; gap /= 2)
+                value = fmax(value, __shfl_xor_sync(ALL_LANES, value, gap));
+            return value;
+        }
+    };
+
+    // First each thread takes small events, and then each warp large ones.
+    template <class Body>
+    __device__ __forceinline__ void teams(const i64* starts, i64 count, Body body) {
+#pragma unroll 1
+        for (int lanes = 1; lanes <= WARP; lanes *= WARP) {
+            const Team team = {(int)threadIdx.x % lanes, lanes};
+            const i64 step = (i64)gridDim.x * blockDim.x / lanes;
+#pragma unroll 1
+            for (i64 event = number() / lanes; event < count; event += step)
+                if ((starts[event + 1] - starts[event] < WARP) == (lanes == 1)) body(event, team);
+        }
+    }
+
     __device__ double* mine(const Table& table) const {
         return table.cells + (u32)number() % (u32)table.copies * table.size;
     }

@@ -43,6 +43,16 @@ LOOP u32 root_of(u32* parents, u32 node, Worker& worker) {
     }
 }
 
+LOOP void unite(const Unite& args, u32 a, u32 b, Worker& worker) {
+    while (worker.load(args.parents + a) != worker.load(args.parents + b)) {
+        a = root_of(args.parents, a, worker);
+        b = root_of(args.parents, b, worker);
+        u32 upper = greater(a, b);
+        if (a != b && worker.swap_if(args.parents + upper, upper, lesser(a, b)) == upper)
+            worker.count(args.unions, 1ull);
+    }
+}
+
 LOOP void run(const Unite& args, Worker& worker) {
     worker.batches(0, args.pairs.rows, [&](i64 start, int size) {
         if ((i64)worker.load(args.unions) + 1 == args.pairs.channels) return;  // one group
@@ -55,14 +65,7 @@ LOOP void run(const Unite& args, Worker& worker) {
         for (int k = 0; k < size && apart; ++k) {
             if (args.least_weight && weight_at(args.pairs.weight, start + k) < args.least_weight)
                 continue;
-            u32 a = batch.first[k], b = batch.second[k];
-            while (worker.load(parents + a) != worker.load(parents + b)) {
-                a = root_of(args.parents, a, worker);
-                b = root_of(args.parents, b, worker);
-                u32 upper = greater(a, b);
-                if (a != b && worker.swap_if(args.parents + upper, upper, lesser(a, b)) == upper)
-                    worker.count(args.unions, 1ull);
-            }
+            unite(args, batch.first[k], batch.second[k], worker);
         }
     });
 }

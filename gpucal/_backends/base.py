@@ -2,12 +2,14 @@
 
 J, x and r are as in ``model.py``. W holds the pairs' weights: the given ones at first, and those
 of the last ``evaluate`` afterwards. Nothing that a back end returns grows with the number of pairs.
+Where the rows are the hits of whole events, r is what each event's own fit leaves.
 """
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -17,15 +19,20 @@ from gpucal._backends.cells import Binning, CellSums, Screening
 from gpucal._backends.iteration import HostIteration, Iteration, System
 from gpucal._backends.mixture import Mixture
 from gpucal._backends.model import Curve, Design, Links
+from gpucal._backends.slopes import SlopeSums
 from gpucal._base.types import Array, Floats
 from gpucal._data.pairs import PackedPairs
 from gpucal._machines.vectors import Vector
 
 
 class Census(NamedTuple):
+    # Whole events count as many pairs as they have hits beyond their own unknowns.
     pairs: int
     # The smallest given weight, if there are weights.
     lightest: float | None
+    # Pairs or hits; and the events, if those are held whole.
+    rows: int
+    events: int = 0
 
 
 class Sums(NamedTuple):
@@ -113,6 +120,8 @@ class Backend(ABC):
     device: str
     # All about the pairs but their rows. Its empty columns show which columns are held.
     outline: PackedPairs
+    # Samples of whole events lack the slopes that those have at these unknowns, and under W.
+    followed: Vector | None = None
 
     @abstractmethod
     def census(self) -> Census: ...
@@ -143,12 +152,12 @@ class Backend(ABC):
         """The distinct channel pairs with their summed W, or None if they are more than most."""
 
     @abstractmethod
-    def sample(self, chance: Floats, parts: Array | None = None) -> PackedPairs:
+    def draw(self, chance: Floats, parts: Array | None = None) -> PackedPairs:
         """The pairs whose lot is below the ``chance`` of either channel, in their order.
 
         ``parts`` is as in ``counts``. The sample has every column that is held, and ``row``. Its
         ``weight``, if any, is the given one times the design's factors. With a column of events,
-        the lots do not depend on the order of the rows.
+        the lots do not depend on the order of the rows. Whole events give pairs that share no hit.
         """
 
     @abstractmethod
@@ -177,6 +186,28 @@ class Backend(ABC):
     @abstractmethod
     def scatter(self, unknowns: Vector) -> Vector:
         """For each channel, the sum over events of its squared pull in the event."""
+
+    def slope_corrections(self, unknowns: Vector, rows: Array, partners: Array) -> Floats:
+        """For pairs of hits at rising rows: what takes their event's slopes out of Δ, and leaves r
+        as wide as if none were fitted. It is zero for a pair that is held elsewhere."""
+        raise TypeError("only whole events have slopes")
+
+    def slope_sums(self, unknowns: Vector, most_variance: Floats) -> SlopeSums:
+        """A well-measured event's slopes have less variance, over that of a hit of unit weight."""
+        raise TypeError("only whole events have slopes")
+
+    def without_slopes(self, delta: Floats, columns: Mapping[str, Array]) -> Floats:
+        """Δ of pairs that were drawn, or that the excerpt has."""
+        if not self.outline.origin.slopes:
+            return delta
+        rows, zeros = columns["row"], np.zeros(len(self.outline.channels))
+        unknowns = zeros if self.followed is None else self.followed
+        return delta + self.slope_corrections(unknowns, rows, rows + columns["apart"])
+
+    def sample(self, chance: Floats, parts: Array | None = None) -> PackedPairs:
+        """As drawn, but without any slopes."""
+        pairs = self.draw(chance, parts)
+        return replace(pairs, delta=self.without_slopes(pairs.delta, pairs.columns))
 
     def vector(self, values: Array) -> Vector:
         """Where the pairs are."""

@@ -17,7 +17,7 @@ TAIL_VARIANCES = (1.0, 4.0, 16.0)
 # The sidebands begin this many typical widths from the peak's centre.
 SIDEBAND = 2.5
 # Per typical width. A pair that is far beyond the tails is background, however rare that is.
-_LEAST_BACKGROUND = 1e-20
+LEAST_BACKGROUND = 1e-20
 # Histograms have sixteen bins to each doubling of 1 + |x|. The last takes all that lies beyond.
 BINS, CHARGE_BINS = 768, 64
 EDGES = np.ldexp(1 + np.arange(BINS + 1) % 16 / 16, np.arange(BINS + 1) // 16) - 1
@@ -61,6 +61,8 @@ class Mixture(NamedTuple):
     spike: Curve | None = None
     # Whether the background lives in |Δ| instead, as when pairs were cut around their s12.
     follows_s12: bool = False
+    # A typical channel's factor. In a whole event it stands in for the partner's.
+    usual_odds: float = 1.0
 
     @property
     def width(self) -> float:
@@ -126,7 +128,7 @@ def explain(pairs: PackedPairs, residual: Floats, mixture: Mixture) -> Explanati
     parts = signal_densities(residual**2 / variance, mixture.shares) / np.sqrt(variance)
 
     odds = mixture.odds[pairs.first] * mixture.odds[pairs.second]
-    stray = np.maximum(odds * mixture.density(pairs), _LEAST_BACKGROUND / mixture.width)
+    stray = np.maximum(odds * mixture.density(pairs), LEAST_BACKGROUND / mixture.width)
     talk_odds = talk = np.zeros(len(pairs))
     if mixture.cross_talk is not None and mixture.spike is not None:
         talk_odds = mixture.cross_talk.of(pairs, absent=0.0)

@@ -89,23 +89,31 @@ class Design(NamedTuple):
 
 def derivatives(pairs: PackedPairs, terms: tuple[Term, ...]) -> Iterator[tuple[Array, Floats]]:
     """The entries of J, each as every pair's unknown and the slope by it."""
-    for hit, (channel, sign) in enumerate([(pairs.first, 1.0), (pairs.second, -1.0)]):
-        signs = np.broadcast_to(sign, len(pairs))
-        yield channel, signs
-        for term in terms:
-            values = pairs.columns[term.columns[hit]]
-            start = term.start[channel] if isinstance(term.start, np.ndarray) else term.start
-            slope = signs if term.slope is None else sign * term.slope.at(values)
-            if term.place is None:
-                yield np.broadcast_to(start, len(pairs)), slope
-                continue
-            place = term.place.at(values)
-            if term.stepped:
-                yield (start + (place + 0.5).astype(np.int64)) * (start >= 0), slope * (start >= 0)
-                continue
-            below = np.minimum(place.astype(np.int64), math.ceil(term.place.values.max()) - 1)
-            yield start + below, slope * (1 - (place - below))
-            yield start + below + 1, slope * (place - below)
+    for hit in 0, 1:
+        yield from hit_derivatives(pairs, terms, hit)
+
+
+def hit_derivatives(
+    pairs: PackedPairs, terms: tuple[Term, ...], hit: int
+) -> Iterator[tuple[Array, Floats]]:
+    """Those of the first or the second hit."""
+    channel, sign = (pairs.second, -1.0) if hit else (pairs.first, 1.0)
+    signs = np.broadcast_to(sign, len(pairs))
+    yield channel, signs
+    for term in terms:
+        values = pairs.columns[term.columns[hit]]
+        start = term.start[channel] if isinstance(term.start, np.ndarray) else term.start
+        slope = signs if term.slope is None else sign * term.slope.at(values)
+        if term.place is None:
+            yield np.broadcast_to(start, len(pairs)), slope
+            continue
+        place = term.place.at(values)
+        if term.stepped:
+            yield (start + (place + 0.5).astype(np.int64)) * (start >= 0), slope * (start >= 0)
+            continue
+        below = np.minimum(place.astype(np.int64), math.ceil(term.place.values.max()) - 1)
+        yield start + below, slope * (1 - (place - below))
+        yield start + below + 1, slope * (place - below)
 
 
 def raw_differences(pairs: PackedPairs) -> Floats:

@@ -71,7 +71,7 @@ class NumpyBackend(Backend):
     def _by_channel(self, first: Array, second: Array, rows: slice = slice(None)) -> Floats:
         """The sums of one value for each pair's first hit and another for its second."""
         ends = (self._pairs.first, first), (self._pairs.second, second)
-        return np.add(*(_add_up(end[rows], values[rows], self._size) for end, values in ends))
+        return np.add(*(add_up(end[rows], values[rows], self._size) for end, values in ends))
 
     def _joins(self, parts: Array | None) -> Array:
         if parts is None:
@@ -79,7 +79,8 @@ class NumpyBackend(Backend):
         return np.asarray(parts[self._pairs.first] != parts[self._pairs.second])
 
     def census(self) -> Census:
-        return Census(len(self._pairs), float(self._given.min()) if self._is_weighted else None)
+        lightest = float(self._given.min()) if self._is_weighted else None
+        return Census(len(self._pairs), lightest, len(self._pairs))
 
     def configure(self, design: Design) -> None:
         before, self._design = self._design, design
@@ -107,17 +108,18 @@ class NumpyBackend(Backend):
         links = merge_links(self._size, [(self._pairs.first, self._pairs.second, self._weight)])
         return links if most is None or len(links.first) <= most else None
 
-    def sample(self, chance: Floats, parts: Array | None = None) -> PackedPairs:
-        pairs, rows = self._pairs, self._rows
-        keys = rows
+    def _is_drawn(self, chance: Floats, parts: Array | None) -> Array:
+        pairs, keys = self._pairs, self._rows
         if self._has_events:
             keys = mixed(self._events(), 0) + link_keys(pairs.first, pairs.second).view(np.uint64)
             keys = mixed(keys, 0) + np.abs(pairs.delta).astype(np.float32).view(np.uint32)
         drawn = lots(keys) < np.maximum(chance[pairs.first], chance[pairs.second])
-        columns = (
-            pairs.columns | {"row": rows} | ({"weight": self._given} if self._is_weighted else {})
-        )
-        return replace(pairs, columns=columns).select(drawn & self._joins(parts))
+        return np.asarray(drawn & self._joins(parts))
+
+    def draw(self, chance: Floats, parts: Array | None = None) -> PackedPairs:
+        columns = {"row": self._rows} | ({"weight": self._given} if self._is_weighted else {})
+        pairs = replace(self._pairs, columns=self._pairs.columns | columns)
+        return pairs.select(self._is_drawn(chance, parts))
 
     def sweep(self, unknowns: Floats, cuts: Sequence[int] = ()) -> Sums:
         residual, weight = residuals(self._pairs, self._design, unknowns), self._weight
@@ -141,9 +143,7 @@ class NumpyBackend(Backend):
         row = atoms.at(pairs.columns["by"].astype(np.float64)).astype(np.intp) // stride
         keys = np.tile(row * shape[1], 2) + nodes[np.r_[pairs.first, pairs.second]]
         signed = np.r_[residual, -residual]
-        sums = (
-            _add_up(keys, np.tile(weight, 2) * signed**n, shape[0] * shape[1]) for n in range(3)
-        )
+        sums = (add_up(keys, np.tile(weight, 2) * signed**n, shape[0] * shape[1]) for n in range(3))
         return np.reshape([*sums], (3, *shape))
 
     def cell_sums(self, unknowns: Floats, binning: Binning, screening: Screening) -> CellSums:
@@ -155,7 +155,7 @@ class NumpyBackend(Backend):
         cells += binning.nodes[np.r_[pairs.first, pairs.second]]
         weight, pull = np.r_[weight, weight], np.r_[pull, -pull]
         return CellSums(
-            *(_add_up(cells, v, bins * nodes) for v in (weight, weight**2, pull, pull**2))
+            *(add_up(cells, v, bins * nodes) for v in (weight, weight**2, pull, pull**2))
         )
 
     def residuals(self, unknowns: Floats) -> Residuals:
@@ -185,16 +185,16 @@ class NumpyBackend(Backend):
             outlying = stray + given * found.parts[-1]
             by_pull, by_raw = bins_of(np.sqrt(z2)), bins_of(raw)
             histograms[:8] = [
-                *(_add_up(by_pull, v, BINS) for v in (given, signal, signal * z2, freedom)),
-                _add_up(by_raw, given, BINS),
-                _add_up(by_raw, given * (np.abs(distance) > SIDEBAND / 2), BINS),
-                _add_up(by_raw, outlying * (np.abs(distance) > SIDEBAND), BINS),
-                _add_up(bins_of(raw - distance), expected, BINS),
+                *(add_up(by_pull, v, BINS) for v in (given, signal, signal * z2, freedom)),
+                add_up(by_raw, given, BINS),
+                add_up(by_raw, given * (np.abs(distance) > SIDEBAND / 2), BINS),
+                add_up(by_raw, outlying * (np.abs(distance) > SIDEBAND), BINS),
+                add_up(bins_of(raw - distance), expected, BINS),
             ]
         if not newton and mixture.by_charge:
             for name, share in zip(("q1", "q2"), shares, strict=True):
                 bins = mixture.by_charge.bins_of(pairs.columns[name])
-                histograms[8:] += [_add_up(bins, share * v, BINS) for v in (u1 * z2, freedom)]
+                histograms[8:] += [add_up(bins, share * v, BINS) for v in (u1 * z2, freedom)]
         return Evaluation(
             weight=self._by_channel(weight, weight),
             pull=self._spread(weight * residual, len(unknowns)),
@@ -215,7 +215,7 @@ class NumpyBackend(Backend):
         """Jᵀ force, with each entry of J to this power."""
         total = np.zeros(size)
         for unknown, slope in self._entries(size):
-            total += _add_up(unknown, force * (slope if power == 1 else slope**power), size)
+            total += add_up(unknown, force * (slope if power == 1 else slope**power), size)
         return total
 
     def project(self, load: Load, vector: Floats, seed: int = 0) -> Floats:
@@ -235,8 +235,8 @@ class NumpyBackend(Backend):
     def scatter(self, unknowns: Floats) -> Floats:
         pull = self._weight * residuals(self._pairs, self._design, unknowns)
         channel, hit = self._hits()
-        return _add_up(channel, np.bincount(hit, np.r_[pull, -pull]) ** 2, self._size)
+        return add_up(channel, np.bincount(hit, np.r_[pull, -pull]) ** 2, self._size)
 
 
-def _add_up(rows: Array, values: Array, size: int) -> Floats:
+def add_up(rows: Array, values: Array, size: int) -> Floats:
     return np.bincount(rows, values, size).astype(np.float64, copy=False)

@@ -51,7 +51,7 @@ def wandering_offsets(evidence: Evidence, blamed: Array) -> Iterator[Finding]:
     slices = min(affordable_cells(evidence) // evidence.size, _MOST_SLICES)
     if slices < _USUAL_SLICES or evidence.settings.by or evidence.is_sorted_by_difference:
         return
-    binning = Binning(evidence.everyone, slices, evidence.problem.census.pairs)
+    binning = Binning(evidence.everyone, slices, evidence.problem.census.rows)
     if not (found := significant_misfit(evidence, binning, blamed)):
         return
     if (swings := (found.sizes > evidence.least_effect) & ~blamed).any():
@@ -67,7 +67,7 @@ def wandering_offsets(evidence: Evidence, blamed: Array) -> Iterator[Finding]:
 def _tables(evidence: Evidence) -> Iterator[Table]:
     """The fit's own slices miss pairs that it rejects, and what ``--by`` has averaged out."""
     yield Table.of_slices(evidence)
-    pairs, cap = evidence.problem.census.pairs, CAP * evidence.core
+    pairs, cap = evidence.problem.census.rows, CAP * evidence.core
     if evidence.separation:
         slices = max(min(_CELLS // evidence.size, _USUAL_SLICES), _FEWEST_SLICES)
         yield Table.summed(evidence, Binning(evidence.everyone, slices, pairs), cap)
@@ -86,7 +86,7 @@ def _slices(evidence: Evidence, nodes: int) -> int:
 
 def _ends(evidence: Evidence, slices: int) -> Array:
     """The rows that bound about so many slices. The fit's own cuts are among them."""
-    coarse = [0, *evidence.problem.cuts, evidence.problem.census.pairs]
+    coarse = [0, *evidence.problem.cuts, evidence.problem.census.rows]
     parts = max(slices // (len(coarse) - 1), 1)
     return np.unique([np.linspace(*span, parts + 1).astype(np.int64) for span in pairwise(coarse)])
 

@@ -78,7 +78,7 @@ class Evidence:
             self.problem.backend.outline,
             first=_rows_of(self.problem.channels, table["ch1"]),
             second=_rows_of(self.problem.channels, table["ch2"]),
-            delta=table["delta"],
+            delta=self.problem.backend.without_slopes(table["delta"], table),
             columns=dict(table),
         )
         if design.factors is not None or design.by_hits:
@@ -88,6 +88,8 @@ class Evidence:
     @cached_property
     def is_sorted_by_difference(self) -> bool:
         """Then residuals rise along the rows although nothing changes, and runs of rows mislead."""
+        if self.problem.has_whole_events:
+            return False
         some, rows = self.excerpt, slice(4096)
         raw, delta = some.raw[rows], some.pairs.delta[rows]
         # The pairs of one hit come in the order of its partners' times.
@@ -116,7 +118,7 @@ class Evidence:
 
     def events(self, some: Sample) -> Array | None:
         """Numbers that pairs have in common if they may share a hit; None if hardly any do."""
-        if self.sharing < 1.05:
+        if self.sharing < 1.05 and not self.problem.has_whole_events:
             return None
         if self.problem.has_events and "event" in some.pairs.columns:
             return some.event
@@ -191,7 +193,7 @@ class Evidence:
     @cached_property
     def sharing(self) -> float:
         """The factor by which hits that stand in several pairs raise the variance of a sum."""
-        if not self.has_times:
+        if not self.has_times or self.problem.has_whole_events:
             return self.fit.sharing
         some, rows = self.excerpt, slice(4096)
         if self._events_are_scattered():

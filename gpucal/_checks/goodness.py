@@ -120,7 +120,7 @@ def _lead(evidence: Evidence, binning: Binning) -> tuple[_View, Array] | None:
     """The view in which the back end's sums show the clearest misfit, and its channels."""
     problem, state = evidence.problem, evidence.fit.state
     screened = _SCREENED_PAIRS * (1 if evidence.is_quick else _THOROUGH)
-    stride = max(problem.census.pairs // screened, 1)
+    stride = max(problem.census.rows // screened, 1)
     state = state.moved(evidence.release) if state.prior else state
     flat = problem.backend.cell_sums(state.unknowns, binning, Screening(stride=stride))
     views = [*_views(binning, np.array([*map(np.asarray, flat)]).reshape(4, *binning.shape))]

@@ -19,11 +19,27 @@ _ROUNDING = 1e-5
 def repeated_rows(evidence: Evidence) -> Finding | None:
     if not evidence.has_times or evidence.spread < NEGLIGIBLE:
         return None
+    are_hits = evidence.problem.has_whole_events
+    share = evidence.origin.repeated_share if are_hits else _repeated_share(evidence)
+    if share < _LEAST_SHARE:
+        return None
+    amount = f"about {share:.0%}" if share < 0.5 else "half or more"
+    return Finding(
+        "repeated_rows",
+        f"{amount} of the {'hits' if are_hits else 'pairs'} repeat another exactly, so the "
+        "constants seem more precise than they are; look for a file that is given twice"
+        + ", or pairs that are listed in both orders"
+        * (not are_hits),
+        evidence.everyone[: None if share > _HARMFUL_SHARE else 0],
+    )
+
+
+def _repeated_share(evidence: Evidence) -> float:
     some, times = evidence.excerpt, evidence.times
     link = link_keys(some.first, some.second)
     keys = np.sort(bits(times[0]) + bits(times[1]) + mixed(link, 0))
     if np.count_nonzero(keys[1:] == keys[:-1]) < _LEAST_ROWS:
-        return None
+        return 0.0
     times = np.where(some.first < some.second, times, times[::-1])
     order = np.lexsort((times[1], times[0], link))
     times, same_link = times[:, order], np.diff(link[order]) == 0
@@ -33,20 +49,11 @@ def repeated_rows(evidence: Evidence) -> Finding | None:
     gaps = np.abs(np.subtract(times[:, 1:], times[:, :-1], dtype=np.float64)).max(axis=0)
     near = same_link & ~copies & (gaps < 3.5 * step)
     if copies.sum() < _LEAST_ROWS or near.sum() > 0.1 * copies.mean() * (~copies).sum():
-        return None
+        return 0.0
     # A copy that lies far from its original is seen only if the excerpt has both.
     far = copies & (np.diff(some.row[order] // RUN) != 0)
     seen = len(some) / evidence.problem.census.pairs
-    share = float((copies & ~far).mean() + far.mean() / seen)
-    if share < _LEAST_SHARE:
-        return None
-    amount = f"about {share:.0%}" if share < 0.5 else "half or more"
-    return Finding(
-        "repeated_rows",
-        f"{amount} of the pairs repeat another exactly, so the constants seem more precise than "
-        "they are; look for a file that is given twice, or pairs that are listed in both orders",
-        evidence.everyone[: None if share > _HARMFUL_SHARE else 0],
-    )
+    return float((copies & ~far).mean() + far.mean() / seen)
 
 
 def _step(times: Array, same_link: Array, unit: float) -> float:

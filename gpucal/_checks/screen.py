@@ -47,7 +47,7 @@ class Table(NamedTuple):
     @classmethod
     def summed(cls, evidence: Evidence, binning: Binning, cap: float = math.inf) -> Table:
         backend, unknowns = evidence.problem.backend, evidence.fit.state.unknowns
-        screening = Screening(cap, stride=evidence.problem.census.pairs // _SCREENED_PAIRS + 1)
+        screening = Screening(cap, stride=evidence.problem.census.rows // _SCREENED_PAIRS + 1)
         weights, weight_squares, pulls, pull_squares = (
             _as_rows(flat, binning.shape)
             for flat in backend.cell_sums(unknowns, binning, screening)

@@ -29,6 +29,7 @@ from gpucal._checks.s12 import GROSS, s12_slope, wrong_s12
 from gpucal._checks.skew import lopsided_peaks
 from gpucal._checks.statuses import channel_status
 from gpucal._checks.tails import heavy_tails, imprecise
+from gpucal._checks.undetermined import undetermined_offsets
 from gpucal._checks.unit import too_coarse, too_fine
 from gpucal._checks.units import unmapped
 from gpucal._checks.walk import unfitted_walk, walk_by_channel
@@ -130,6 +131,7 @@ def _check(evidence: Evidence, found: _Tally) -> None:
     if evidence.kind == "time" and not found.has("repeated_rows"):
         for test in _OF_THE_FIT:
             found.add(*test(evidence, blamed) if not blamed.all() else ())
+    found.add(*undetermined_offsets(evidence))
     found.add(contradicting_references(evidence), shared_hits(evidence), unmapped(evidence))
     found.add(imprecise(evidence))
 

@@ -15,7 +15,7 @@ from gpucal._reading.options import ReadOptions
 from gpucal._solver.settings import Settings
 
 
-@with_reading(pairs=True)
+@with_reading(pairs=True, events=True)
 def calibrate(
     files: options.PairFiles,
     outputs: options.Outputs,
@@ -34,6 +34,12 @@ def calibrate(
     fit_speed: Annotated[
         bool, option("--fit-speed", None, "Fit s12 = (d1 − d2)/speed.", "Model")
     ] = False,
+    mean_slopes: Annotated[
+        str | None,
+        option(
+            "--mean-slopes", "A,B", "The events' known mean slopes, which fix the tilt.", "Model"
+        ),
+    ] = None,
     unit_map: options.Map = None,
     levels: options.Levels = None,
     only: Annotated[
@@ -68,7 +74,7 @@ def calibrate(
     scheduler: options.Scheduler = None,
     reading: ReadOptions,
 ) -> None:
-    """Find each channel's time offset in ns from pairs of hits."""
+    """Find each channel's time offset in ns from pairs of hits, or from whole events."""
     from gpucal._store.files import check_holds
 
     check_destinations(outputs, report, [*files, *filter(None, (start, unit_map))])
@@ -88,6 +94,7 @@ def calibrate(
             balance=balance,
             walk=walk,
             fit_speed=fit_speed,
+            mean_slopes=mean_slopes,
             map=unit_map,
             levels=levels,
             only=only,

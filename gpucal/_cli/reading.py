@@ -76,18 +76,30 @@ _MATCHING_FLAGS = (
     _flag("max_hits", int, "N", "More hits in one window are a noise burst. Default: 100.", "Hits"),
     _flag("merge_files", bool, None, "The files are one run: their hits pair together.", "Hits"),
 )
+_EVENT_FLAGS = (
+    _flag("events", bool, None, "Fit each event's hits whole, and make no pairs.", "Hits"),
+    _flag(
+        "event_slopes",
+        str,
+        "X,Y",
+        "Each event has its own slope along these columns, of the hits or of --map.",
+        "Hits",
+    ),
+)
 _PAIR_FLAGS = (
     _flag("speed", float, "V", "Take s12 = (d1 − d2)/V. V is distance per ns, in any time unit."),
     _flag("s12", float, "T", "One s12 for every pair, in the time unit; 0 for none."),
 )
 
 
-def with_reading(pairs: bool, matching: bool = True) -> Callable[[Command], Command]:
+def with_reading(
+    pairs: bool, matching: bool = True, events: bool = False
+) -> Callable[[Command], Command]:
     """Replace a command's ``reading: ReadOptions`` parameter with the reading flags.
 
     Its ``files`` reach it with folders, patterns and lists expanded.
     """
-    flags = _MATCHING_FLAGS * matching + _TABLE_FLAGS + _PAIR_FLAGS * pairs
+    flags = _EVENT_FLAGS * events + _MATCHING_FLAGS * matching + _TABLE_FLAGS + _PAIR_FLAGS * pairs
 
     def decorate(command: Command) -> Command:
         @functools.wraps(command)

@@ -28,7 +28,9 @@ def _count(text: str) -> Any:
 
 
 def simulate(
-    kind: Annotated[str, typer.Argument(metavar="sfgd|tof|bars", help="The kind of detector.")],
+    kind: Annotated[
+        str, typer.Argument(metavar="sfgd|tof|bars|array", help="The kind of detector.")
+    ],
     output: Annotated[
         Path, typer.Option("-o", "--output", metavar="FILE", help=".parquet, .root or .csv.")
     ],
@@ -37,7 +39,7 @@ def simulate(
         _option(
             "NxN...",
             "sfgd: cubes (20x5x20). tof: bars of every panel (5), or of each of the six. "
-            "bars: planes and their bars (10x32).",
+            "bars: planes and their bars (10x32). array: stations (20x20).",
         ),
     ] = None,
     pairs: Annotated[int | None, _count("How many pairs. Default: 300000.")] = None,
@@ -46,7 +48,7 @@ def simulate(
     offsets: Annotated[str, _option("SHAPE", "uniform, gaussians or boards.")] = "uniform",
     spread: Annotated[float, _option("NS", "The scale of the offsets.")] = 1.0,
     smearing: Annotated[
-        float | None, _option("NS", "The resolution of a hit. Default: 0.25, or 0.13 for tof.")
+        float | None, _option("NS", "The resolution of a hit. Default: 0.25; tof 0.13; array 1.")
     ] = None,
     accidentals: Annotated[float, _option("SHARE", "Chance pairs, or noise hits.")] = 0.0,
     accidental_window: Annotated[float, _option("NS", "They are flat over ± this.")] = 100.0,
@@ -72,7 +74,7 @@ def simulate(
     drift: Annotated[float, _option("NS", "One board drifts this far over the runs.")] = 0.0,
     map_output: Annotated[
         Path | None,
-        _option("FILE", "For crates and slots. Default, with runs or their spreads: NAME-map.csv."),
+        _option("FILE", "For crates, slots and stations. Default, where of use: NAME-map.csv."),
     ] = None,
     truth: Annotated[
         Path | None, _option("FILE", "For the offsets. Default: NAME-truth.csv beside the output.")
@@ -92,11 +94,15 @@ def simulate(
     check_outputs([output], suffixes=TABLE_SUFFIXES)
     stem = output.name[: -len(suffix_of(output))]
     truth = truth or output.with_name(f"{stem}-truth.csv")
+    is_array = kind == "array"
+    if is_array and detector:
+        raise InputError("an array has no detector file: its map has the stations' places")
     detector = detector or output.with_name(f"{stem}-detector.toml")
     check_outputs([truth], suffixes=CALIBRATION_SUFFIXES)
     check_outputs([detector], suffixes=[".toml"])
-    files = {"output": output, "truth": truth, "detector": detector}
-    if map_output or (map is None and (runs, crate_spread, board_spread) != (None, None, None)):
+    files = {"output": output, "truth": truth} | ({} if is_array else {"detector": detector})
+    has_units = map is None and (runs, crate_spread, board_spread) != (None, None, None)
+    if map_output or has_units or is_array:
         files["map"] = map_output or output.with_name(f"{stem}-map.csv")
         check_outputs([files["map"]], suffixes=TABLE_SUFFIXES)
     suffixes = [*CALIBRATION_SUFFIXES, ".toml"]
@@ -112,10 +118,11 @@ def simulate(
     with atomic_outputs([*files.values()]) as drafts:
         write_table(drafts[0], made.table)
         write_calibration(made.truth, drafts[1])
-        write_description(made.detector, drafts[2])
+        if made.detector:
+            write_description(made.detector, drafts[2])
         if "map" in files:
-            write_table(drafts[3], made.map)
-    counts = {"hits" if hits else "pairs": len(made.table["event"])}
+            write_table(drafts[-1], made.map)
+    counts = {"pairs" if "ch1" in made.table else "hits": len(made.table["event"])}
     counts["channels"] = len(made.truth.channels)
     written = {name: str(path) for name, path in files.items()}
     rows = [

@@ -14,7 +14,7 @@ from gpucal._reading.options import ReadOptions
 from gpucal._report.summaries import validation_rows
 
 
-@with_reading(pairs=True)
+@with_reading(pairs=True, events=True)
 def validate(
     files: options.PairFiles,
     calibration: Annotated[

@@ -15,6 +15,8 @@ class Layout(NamedTuple):
     detector: Any = None
     # The columns that name a channel together, if several do.
     parts: tuple[str, ...] = ()
+    # Those that events have slopes along, for which alone the map may be meant.
+    slopes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,6 +21,8 @@ _MOST_ROWS = 1 << 16
 MOST_BY_VALUES = 8192
 # A column with no more values may say what kind of hit each is.
 FEW_VALUES = 8
+# The keys of ``Origin.event_counts``, as they stand in a summary.
+TOO_SMALL, IN_LINE = "events_too_small", "events_in_line"
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class Origin:
     Its columns are ``row`` (among the usable pairs), ``ch1, ch2`` (IDs), ``t1, t2`` (as stored,
     in counts of ``clock``), ``s12`` and ``delta`` (ns), and the input's optional columns, whether
     or not the fit uses them. A charge that was not read is NaN. For the columns that gpucal has no
-    use for, see ``unused_key``.
+    use for, see ``unused_key``. Of whole events, ``row`` is a hit's and ``apart`` leads to another.
     """
 
     excerpt: Mapping[str, Array] = field(default_factory=dict)
@@ -50,10 +52,22 @@ class Origin:
     # What a job has counted while it prepared the pairs. Those of shares add up.
     tallies: Mapping[tuple[str, Any], float] = field(default_factory=dict)
 
+    # Where the rows are the hits of whole events: the columns that those have slopes along, counts
+    # of the odd events, and the share of the hits that repeat another exactly.
+    slopes: tuple[str, ...] | None = None
+    event_counts: Mapping[str, int] = field(default_factory=dict)
+    repeated_share: float = 0.0
+
+    @property
+    def has_whole_events(self) -> bool:
+        return self.slopes is not None
+
     @property
     def summary(self) -> dict[str, int]:
         """What a summary says of it."""
-        return {"hits": self.hits} if self.hits else {}
+        odd = (TOO_SMALL, IN_LINE)[: self.has_whole_events + bool(self.slopes)]
+        counts = {key: self.event_counts.get(key, 0) for key in odd}
+        return ({"hits": self.hits} if self.hits else {}) | counts
 
     def with_by(self, column: Array) -> Origin:
         """With the values of the pairs' column "by"."""
@@ -77,9 +91,14 @@ class Origin:
         starts = tuple(kept_before(np.array(self.input_starts)).tolist())
         if not self.excerpt:
             return replace(self, input_starts=starts)
-        rows = kept_before(self.excerpt["row"])
-        kept = kept_before(self.excerpt["row"] + 1) > rows
-        excerpt = {name: column[kept] for name, column in {**self.excerpt, "row": rows}.items()}
+        old = self.excerpt["row"]
+        changed = {"row": kept_before(old)}
+        kept = kept_before(old + 1) > changed["row"]
+        if "apart" in self.excerpt:
+            partners = old + self.excerpt["apart"]
+            changed["apart"] = kept_before(partners) - changed["row"]
+            kept &= kept_before(partners + 1) > kept_before(partners)
+        excerpt = {name: column[kept] for name, column in {**self.excerpt, **changed}.items()}
         return replace(self, excerpt=excerpt, input_starts=starts)
 
 
@@ -130,6 +149,9 @@ def join_origins(
         hits=sum(origin.hits for origin in origins),
         choices=filled[0].choices,
         tallies=sum((Counter(origin.tallies) for origin in origins), Counter()),
+        slopes=filled[0].slopes,
+        event_counts=sum((Counter(origin.event_counts) for origin in origins), Counter()),
+        repeated_share=max(origin.repeated_share for origin in filled),
     )
 
 

@@ -19,7 +19,9 @@ from gpucal._machines.rows import pick
 OPTIONAL_COLUMNS = ("d1", "d2", "q1", "q2", "weight", "event")
 NARROW_CHANNELS = 1 << 16
 # Every run has hits that are in no pair for these reasons. They are counted, but need no warning.
-NO_PARTNER, AMBIGUOUS, LATER_HIT = _ORDINARY = ("no partner", "ambiguous", "later hit of a channel")
+NO_PARTNER, AMBIGUOUS, LATER_HIT = "no partner", "ambiguous", "later hit of a channel"
+TOO_FEW_HITS = "too few in their event"
+_ORDINARY = NO_PARTNER, AMBIGUOUS, LATER_HIT, TOO_FEW_HITS
 FILES_APART = "Hits of different files pair only with --merge-files"
 
 
@@ -73,6 +75,14 @@ class PackedPairs:
     def select(self, rows: Array | slice) -> PackedPairs:
         """Some of the rows, over the same channels, on the host."""
         return self.mapped(lambda column: select_rows(column, rows))
+
+    def boundary(self, row: int) -> int:
+        """The first row from this one on at which a part may begin."""
+        return row
+
+    def part(self, rows: slice) -> PackedPairs:
+        """The rows from one boundary to another."""
+        return self.select(rows)
 
     def checked(self) -> PackedPairs:
         """In the form that compiled loops trust. A caller may have changed a ``Pairs``."""

@@ -22,6 +22,8 @@ T = TypeVar("T")
 
 # The tables of one job that a thread makes ahead. Any more are made as they are taken.
 _TABLES_AHEAD = 4
+# From so many pairs in all and for each hit, whole events are noticeably quicker.
+_MANY_PAIRS, _MANY_PAIRS_A_HIT = 1_000_000, 10
 # Shares of the inputs number their events from this far apart.
 _EVENTS_A_FILE = 1 << 36
 
@@ -39,6 +41,10 @@ class Matching:
 
     def __init__(self, sources: Any, options: ReadOptions, need: Collection[str] = ()) -> None:
         self._matcher: Matcher
+        if options.events:
+            raise InputError(
+                "--events makes no pairs: it goes with calibrate, validate and inspect"
+            )
         if options.detector is not None:
             keys = read_description(options.detector, options.channel_parts)
             self._matcher = ByGeometry(make_detector(keys), keys)
@@ -46,7 +52,8 @@ class Matching:
             self._matcher = ByWindow(options.window, options.within, options.max_hits)
         else:
             raise InputError(HOW_TO_MATCH)
-        self.hits = HitSource(sources, options, [*self._matcher.needs, *need], ["event", "charge"])
+        want = ["event", "charge", *["expected"] * (options.detector is None)]
+        self.hits = HitSource(sources, options, [*self._matcher.needs, *need], want)
         self._merged, self._tally = options.merge_files, Tally()
 
     def run(self, take: Callable[[Iterator[Block]], T], progress: Progress = no_progress) -> T:
@@ -97,8 +104,22 @@ class Matching:
             "pairs": tally.pairs,
             "dropped": dict(Counter(hits.dropped) + tally.rejected),
             "inputs": list(hits.inputs),
-            "warnings": [*hits.warnings, *self._matcher.warnings(tally)],
+            "warnings": [*hits.warnings, *self._matcher.warnings(tally), *self._advice(tally)],
         }
+
+    @property
+    def whole_events(self) -> str:
+        """Advice for hits that make very many pairs, if it applies."""
+        if isinstance(self._matcher, ByWindow) and "event" in self.hits.readers[0].found:
+            return "--events, in place of --window, fits each event whole at the cost of its hits"
+        return ""
+
+    def _advice(self, tally: Tally) -> list[str]:
+        if not self.whole_events:
+            return []
+        if tally.pairs > max(_MANY_PAIRS_A_HIT * tally.hits, _MANY_PAIRS):
+            return [f"{tally.hits:,} hits made {tally.pairs:,} pairs. {self.whole_events}"]
+        return []
 
 
 def _started(placed: tuple[int, Job]) -> tuple[int, Iterator[PairTable], Tally]:

@@ -9,6 +9,7 @@ from gpucal._base.types import Array, Floats
 from gpucal._data.pairs import AMBIGUOUS, LATER_HIT, NO_PARTNER
 from gpucal._detectors.keys import Keys
 from gpucal._detectors.matching import Detector, EventHits, marked, run_starts
+from gpucal._detectors.positions import Positions
 from gpucal._detectors.table import EventNumbers, HitTable, Job, PairTable, Tally, sorting
 from gpucal._detectors.window import clusters
 
@@ -30,15 +31,25 @@ class ByGeometry:
             *["charge"] * (self._min_charge is not None),
         )
 
-    def jobs(self, hits: HitTable, numbers: EventNumbers) -> Iterator[Job]:
+    def groups(self, hits: HitTable) -> Iterator[tuple[HitTable, Array]]:
+        """Blocks of whole events, each with the event of every hit."""
         for block, event in hits.blocks():
-            if self._window is None:
-                yield partial(self._match, numbers.label(block, event), event)
-                continue
-            for part, cluster in clusters(block, event, self._window):
-                yield partial(self._match, numbers.number(part, cluster), cluster)
+            yield from clusters(block, event, self._window) if self._window else [(block, event)]
 
-    def _match(self, block: HitTable, event: Array, tally: Tally) -> Iterator[PairTable]:
+    def jobs(self, hits: HitTable, numbers: EventNumbers) -> Iterator[Job]:
+        name = numbers.number if self._window else numbers.label
+        for block, event in self.groups(hits):
+            yield partial(self._match, name(block, event), event)
+
+    def arrivals(
+        self, block: HitTable, event: Array, tally: Tally
+    ) -> tuple[HitTable, Array, Floats]:
+        """For a flash: the usable hits, their events, and the ns that the light takes to each."""
+        assert isinstance(self._detector, Positions)
+        usable, hits = self._usable(block, event, tally)
+        return usable, hits.event, self._detector.flight_times(hits.sensor)
+
+    def _usable(self, block: HitTable, event: Array, tally: Tally) -> tuple[HitTable, EventHits]:
         tally.hits += len(block)
         sensor, time = self._detector.sensors(block.columns), block.in_group(event)
         unusable = {_UNMAPPED: sensor < 0}
@@ -52,14 +63,16 @@ class ByGeometry:
             rows = rows[order]
         fired, rows = len(rows), _earliest(rows, place[rows], time)
         tally.rejected[LATER_HIT] += fired - len(rows)
-        if not len(rows):
-            return
-
         usable = block.take(rows)
-        used, reasons = np.zeros(len(rows), bool), dict[str, Array]()
-        hits = EventHits(event[rows], sensor[rows], time[rows], usable.columns)
+        return usable, EventHits(event[rows], sensor[rows], time[rows], usable.columns)
+
+    def _match(self, block: HitTable, event: Array, tally: Tally) -> Iterator[PairTable]:
+        usable, hits = self._usable(block, event, tally)
+        if not len(usable):
+            return
+        used, reasons = np.zeros(len(usable), bool), dict[str, Array]()
         for matches in self._detector.match(hits):
-            used |= marked(len(rows), matches.first, matches.second, matches.merged)
+            used |= marked(len(usable), matches.first, matches.second, matches.merged)
             reasons = matches.reasons
             doubts = (text for text, holds in matches.doubts.items() if holds)
             tally.doubts.update(dict.fromkeys(doubts, len(matches.first)))

@@ -68,6 +68,11 @@ class Positions:
     def sensors(self, hits: Mapping[str, Array]) -> Array:
         return self._index.find(hits["channel"])
 
+    def flight_times(self, sensors: Array) -> Floats:
+        """From the source, in ns."""
+        assert self._from_source is not None
+        return np.asarray(self._from_source[sensors] / self._speed)
+
     def match(self, hits: EventHits) -> Iterator[Matches]:
         ambiguous = np.zeros(len(hits.event), bool)
         if self._layer is not None:

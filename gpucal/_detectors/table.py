@@ -53,6 +53,11 @@ class HitTable:
             counts += fraction[later] - fraction[earlier]
         return counts * self.clock.unit
 
+    def expected_between(self, later: Array | slice, earlier: Array | slice) -> Floats:
+        """Likewise for the column ``expected``, which does not wrap."""
+        expected = self.columns["expected"]
+        return Clock().difference(expected[later], expected[earlier]) * self.clock.unit
+
     def in_group(self, group: Array) -> Floats:
         """The time in ns from the first row of each hit's group, as ``blocks`` numbers them."""
         return self.elapsed(slice(None), np.flatnonzero(run_starts(group))[group])
@@ -85,7 +90,7 @@ class HitTable:
             table |= {"q1": charge[first], "q2": charge[second]}
         if (by := self.columns.get("by")) is not None:
             table["by"] = np.minimum(by[first], by[second])
-        table |= {"event": self.columns["event"][first], **given}
+        table |= given if "event" in given else {"event": self.columns["event"][first], **given}
         table = {name: table[name] for name in _COLUMNS if name in table}
         if (place := self.columns.get("place")) is not None:
             table |= {"place1": place[first], "place2": place[second]}

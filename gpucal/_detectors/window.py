@@ -47,7 +47,9 @@ class ByWindow:
             differ = channel[first] != channel[second]
             first, second = first[differ], second[differ]
             used[first] = used[second] = True
-            yield hits.pair_columns(first, second, {"s12": np.zeros(len(first))})
+            is_expected = "expected" in hits.columns
+            s12 = hits.expected_between(first, second) if is_expected else np.zeros(len(first))
+            yield hits.pair_columns(first, second, {"s12": s12})
         tally.reject(~used, {_BURST: burst, NO_PARTNER: ~used})
 
     def warnings(self, tally: Tally) -> list[str]:
@@ -55,7 +57,7 @@ class ByWindow:
             return []
         return [
             f"{bursts:,} hits lie in bursts of more than {self._max_hits:,} within the window and "
-            "were left out; raise --max-hits if they are signal"
+            "were left out; raise --max-hits if they are signal, or fit whole events with --events"
         ]
 
 

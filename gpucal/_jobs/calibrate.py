@@ -7,6 +7,8 @@ from dataclasses import replace
 from os import PathLike
 from typing import Any, Literal
 
+import numpy as np
+
 from gpucal._backends.base import Backend
 from gpucal._base.errors import InputError
 from gpucal._base.types import Progress, no_progress
@@ -42,6 +44,7 @@ def calibrate(
     levels: str | Sequence[str] | None = None,
     only: str | None = None,
     by: str | None = None,
+    mean_slopes: str | float | Sequence[float] | None = None,
     strict: bool = False,
     workers: int | None = None,
     scheduler: Any = None,
@@ -50,7 +53,8 @@ def calibrate(
 ) -> Calibration:
     """Find each channel's time offset in ns: corrected time = time − offset.
 
-    ``pairs`` is a ``Pairs``, or files or a table with the keywords of ``read_pairs``. The other
+    ``pairs`` is a ``Pairs``, or files or a table with the keywords of ``read_pairs``, those of
+    ``build_pairs``, or ``events`` and ``event_slopes``. The other
     keywords mirror the flags of ``gpucal calibrate``; ``scheduler`` is an address or a Dask
     ``Client``. A fit that does not converge is returned with ``converged`` false. With
     ``strict``, any of the summary's ``findings`` raises a ``GpucalError`` instead.
@@ -72,6 +76,7 @@ def calibrate(
         walk=walk,
         fit_speed=fit_speed,
         by=by,
+        mean_slopes=None if mean_slopes is None else _numbers(mean_slopes),
     )
     if start is not None:
         from gpucal._store.files import as_calibration
@@ -84,6 +89,14 @@ def calibrate(
     if by and not isinstance(unwrap(pairs), PackedPairs):
         reading = reading | {"by": by}
     source = Source.of(pairs, reading, need, settings.helpful_columns + ("s12",) * bool(kept.speed))
+    # The paper's iteration and --balance are defined on pairs.
+    source = source.by_events(map, may_choose=alpha == "auto" and not (iterations or balance))
+    if settings.mean_slopes is not None and (
+        only or len(settings.mean_slopes) != len(source.slopes)
+    ):
+        raise InputError(
+            "--mean-slopes needs one number for each column of --event-slopes, and no --only"
+        )
     if by and source.options is None and "by" not in source.pairs.columns:
         raise InputError(f"these pairs lack {by}: read them with read_pairs(..., by={by!r})")
     if unit_map := _unit_map(map, levels, only, start, source):
@@ -94,6 +107,13 @@ def calibrate(
         source, settings, known, "time", Hardware(backend, workers, scheduler), progress
     )
     return enforce(with_layout(result, reading, map, settings.levels or None), strict)
+
+
+def _numbers(slopes: str | float | Sequence[float]) -> tuple[float, ...]:
+    try:
+        return tuple(map(float, slopes.split(",") if isinstance(slopes, str) else np.ravel(slopes)))
+    except (TypeError, ValueError):
+        raise InputError(f"--mean-slopes {slopes}: give numbers, as in 0,0") from None
 
 
 def _unit_map(
@@ -115,7 +135,9 @@ def _unit_map(
         return None
     from gpucal._jobs import layout
 
-    unit_map = layout.unit_map(Layout(map=map, levels=levels, parts=source.channel_parts))
+    unit_map = layout.unit_map(
+        Layout(map, levels, parts=source.channel_parts, slopes=source.slopes)
+    )
     if unit_map is None or only is None:
         return unit_map
     names = [level.name for level in unit_map.levels]

@@ -27,6 +27,7 @@ from gpucal._solver.problem import Problem
 from gpucal._solver.settings import Settings
 from gpucal._solver.solve import Given, Outcome, solve
 from gpucal._solver.terms import AbsorbedTermError, KeptTerms
+from gpucal._solver.tilts import Tilts
 
 _ABSORBED = {
     "walk": (
@@ -77,12 +78,13 @@ def fit_and_judge(
             "the noise. Use more pairs, or leave out --errors"
         )
     verdict, converged = judge(outcome, settings, kind), bool(fit.remaining <= settings.tol)
+    problem.follow(outcome.unknowns)
     term_fields, term_summary = _terms(outcome, kind)
 
     result = Calibration(
         channels=problem.channels.copy(),
         offsets=outcome.offsets,
-        pairs=problem.counts,
+        pairs=problem.rows,
         groups=references.group,
         status=verdict.status,
         errors=errors,
@@ -111,6 +113,7 @@ def fit_and_judge(
         "device": backend.device,
         "resolution_before": _resolution(problem.before.misfit, problem),
         "resolution_after": _resolution(outcome.misfit, problem),
+        **events_summary(problem, references.tilts, outcome.unknowns),
         **_robust_summary(fit),
         **term_summary,
         **map_summary,
@@ -153,6 +156,8 @@ def _status_counts(status: Array) -> dict[str, int]:
 def _as_stored(settings: Settings) -> dict[str, Any]:
     reference = {str(channel): float(value) for channel, value in settings.reference.items()}
     stored = asdict(replace(settings, reference=reference)) | {"levels": list(settings.levels)}
+    if slopes := stored.pop("mean_slopes"):
+        stored["mean_slopes"] = list(slopes)
     return {key: v.item() if isinstance(v, np.generic) else v for key, v in stored.items()}
 
 
@@ -211,6 +216,18 @@ def _with_known_channels(
             return result, summary, findings + inherited_findings(doubts(start))
         result = with_inherited(result, outcome, unit_map)
     return with_channels(result, start.channels) if start else result, summary, findings
+
+
+def events_summary(problem: Problem, tilts: Tilts | None, unknowns: Floats) -> dict[str, Any]:
+    summary: dict[str, Any] = {"events": problem.census.events} if problem.has_whole_events else {}
+    if tilts:
+        values, errors = (
+            [None if math.isnan(value) else value for value in each[:, 0].tolist()]
+            for each in tilts.mean_slopes(unknowns)
+        )
+        summary |= {"event_slopes": list(tilts.names), "mean_slopes": values}
+        summary["mean_slope_errors"] = errors
+    return summary
 
 
 def _robust_summary(fit: Fit) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from gpucal._data.packing import PairsBuilder
 from gpucal._data.pairs import PackedPairs
 from gpucal._detectors.build import Block, Matching
 from gpucal._formats.table import Part
+from gpucal._reading.hits import HitSource
 from gpucal._reading.options import ReadOptions
 from gpucal._reading.pairs import check_room, kept_columns, replace_s12, share_out, stray_names
 from gpucal._reading.spare import SpareColumns
@@ -29,7 +30,7 @@ def pack_hits(
     progress: Progress = no_progress,
 ) -> PackedPairs:
     """As ``load_pairs``. The result's ``dropped`` also counts the hits that are in no pair."""
-    matching = _matching(hits, options, need)
+    matching = Matching(hits, options, ["charge"] * ("q1" in need))
     source = matching.hits
     source.spare = SpareColumns() if source.readers[0].unused else None
 
@@ -47,7 +48,8 @@ def pack_hits(
                 builder = PairsBuilder(kept, expected_rows=guess)
             if len(builder) > foreseen + _TELLING_PAIRS:
                 foreseen = len(builder)
-                check_room(max(round(foreseen / (share or 1)) - foreseen, foreseen // 4), kept)
+                more = max(round(foreseen / (share or 1)) - foreseen, foreseen // 4)
+                check_room(more, kept, matching.whole_events)
             if clock.unit != 1:
                 table["s12"] = table["s12"] / clock.unit
             replace_s12(table, options, source.clock, clock.unit)
@@ -72,14 +74,11 @@ def pack_hits(
 
 
 def split_hits(
-    paths: Any, options: ReadOptions, shares: int, need: Collection[str]
+    paths: Any, options: ReadOptions, shares: int
 ) -> tuple[list[list[Part]], ReadOptions]:
-    """Runs of whole files that workers can match alone, and the options to do so with."""
-    parts = share_out(_matching(paths, options, need).hits.readers, shares, whole_files=True)
+    """Runs of whole files that workers can take alone, and the options to do so with."""
+    want = ["event", "charge", "expected", *options.event_slopes]
+    parts = share_out(HitSource(paths, options, want=want).readers, shares, whole_files=True)
     if isinstance(options.detector, str | Path):  # workers have working folders of their own
         options = replace(options, detector=Path(options.detector).absolute())
     return parts, options
-
-
-def _matching(hits: Any, options: ReadOptions, need: Collection[str]) -> Matching:
-    return Matching(hits, options, ["charge"] * ("q1" in need))

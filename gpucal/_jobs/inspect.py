@@ -14,6 +14,7 @@ from gpucal._base.words import some_of
 from gpucal._checks.crossings import Crossings
 from gpucal._checks.distribution import Distribution
 from gpucal._checks.statuses import THIN_PAIRS
+from gpucal._data.hits import PackedHits
 from gpucal._data.pairs import dropped_warnings, no_pairs_error
 from gpucal._jobs.source import Source
 from gpucal._solver.settings import Settings
@@ -41,19 +42,30 @@ class Inspection(Shown):
         return self._crossings.shares()
 
 
-def inspect(pairs: Any, *, progress: Progress = no_progress, **reading: Any) -> Inspection:
-    """Examine a ``Pairs``, or files or a table, without calibrating."""
+def inspect(
+    pairs: Any, *, map: Any = None, progress: Progress = no_progress, **reading: Any
+) -> Inspection:
+    """Examine a ``Pairs``, or files or a table, without calibrating.
+
+    Whole events are seen as chains of pairs. The ``map`` may have the columns of their slopes.
+    """
     from gpucal._solver import spectrum
     from gpucal._solver.direct import adjacency
 
-    pairs = Source.of(pairs, reading, want=("weight",)).load(progress)
+    pairs = (
+        Source.of(pairs, reading, want=("weight",)).by_events(map, may_choose=False).load(progress)
+    )
     if not len(pairs):
         raise no_pairs_error(pairs.inputs, pairs.dropped)
+    hits = pairs if isinstance(pairs, PackedHits) else None
+    pairs = hits.chained() if hits else pairs
     progress("finding eigenvalues", 0, None)
     size, counts, delta = len(pairs.channels), np.zeros(len(pairs.channels), int), Distribution()
     for chunk in Source(pairs, None).stream():
         counts += np.bincount(np.concatenate([chunk.first, chunk.second]), minlength=size)
         delta.add(chunk.delta)
+    if hits:
+        counts = np.bincount(hits.first, minlength=size)
     edges = merge_links(size, [(pairs.first, pairs.second, pairs.columns.get("weight"))])
     crossings = Crossings(size)
     crossings.add(*edges)
@@ -77,7 +89,8 @@ def inspect(pairs: Any, *, progress: Progress = no_progress, **reading: Any) -> 
         warnings.append(f"the channels form {len(sizes):,} groups that no pair links")
     if len(thin):
         warnings.append(
-            f"fewer than {THIN_PAIRS} pairs in {len(thin):,} of the channels: {some_of(thin)}"
+            f"fewer than {THIN_PAIRS} {'hits' if hits else 'pairs'} in {len(thin):,} of the "
+            f"channels: {some_of(thin)}"
         )
     if bipartite:
         warnings.append("the geometry is bipartite, so --alpha 1 oscillates for ever")
@@ -102,6 +115,7 @@ def inspect(pairs: Any, *, progress: Progress = no_progress, **reading: Any) -> 
         "expected_iterations": iterations(best),
         "expected_iterations_at_half": iterations(0.5),
         "resolution": delta.resolution,
+        **({"events": len(hits.starts) - 1} if hits else {}),
         **pairs.origin.summary,
         "dropped": dict(pairs.dropped),
         "warnings": [*warnings, *pairs.warnings, *dropped_warnings(pairs.dropped)],

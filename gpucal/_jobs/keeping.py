@@ -30,7 +30,8 @@ def doubted_channels(result: Calibration) -> Array:
 def usual_sample(backend: Backend) -> Mapping[str, Array]:
     """As a rule it is at hand from reading."""
     if excerpt := backend.outline.origin.excerpt:
-        return excerpt
+        delta = backend.without_slopes(excerpt["delta"], excerpt)
+        return excerpt if delta is excerpt["delta"] else {**excerpt, "delta": delta}
     chance = _SAMPLE_PAIRS / backend.census().pairs
     return _table(backend.sample(np.full(len(backend.outline.channels), chance)))
 
@@ -61,7 +62,9 @@ def with_charges(result: Calibration, sample: Charges) -> Calibration:
 def with_layout(
     result: Calibration, reading: Mapping[str, Any], map: Any = None, levels: Any = None
 ) -> Calibration:
-    layout = Layout(map, levels, reading.get("detector"))
+    layout = Layout(
+        map, levels, reading.get("detector"), slopes=result.settings.get("event_slopes", ())
+    )
     return replace(result, _kept=replace(result._kept, layout=layout))
 
 

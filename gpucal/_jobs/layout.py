@@ -30,7 +30,7 @@ def unit_map(layout: Layout) -> UnitMap | None:
         return None
     if layout.levels is not None:
         return read_unit_map(layout.map, layout.levels, layout.parts)
-    if places(layout._replace(detector=None)) is None:
+    if not layout.slopes and places(layout._replace(detector=None)) is None:
         name = layout.map if isinstance(layout.map, str | PathLike) else "the map"
         raise InputError(
             f"{name} has no positions, so name its columns of crates or boards with --levels, as "

@@ -17,6 +17,7 @@ from gpucal._data.calibration import Calibration, with_intervals
 from gpucal._data.intervals import Intervals
 from gpucal._formats.table import PathName
 from gpucal._jobs.pairs import Pairs
+from gpucal._simulation.array import ArrayModel
 from gpucal._simulation.bars import BarsModel
 from gpucal._simulation.electronics import Electronics, true_stretches
 from gpucal._simulation.model import Model
@@ -24,7 +25,12 @@ from gpucal._simulation.readout import Readout
 from gpucal._simulation.sfgd import SfgdModel
 from gpucal._simulation.tof import TofModel
 
-_MODELS: dict[str, Callable[..., Model]] = {"sfgd": SfgdModel, "tof": TofModel, "bars": BarsModel}
+_MODELS: dict[str, Callable[..., Model]] = {
+    "sfgd": SfgdModel,
+    "tof": TofModel,
+    "bars": BarsModel,
+    "array": ArrayModel,
+}
 _OFFSETS = ("uniform", "gaussians", "boards")
 _MAX_ROWS = 2_000_000_000
 _MAX_RUNS = 100_000
@@ -38,13 +44,15 @@ class Simulation(Shown):
     table: dict[str, Array]
     truth: Calibration
     detector: dict[str, Any]
-    # The columns channel, crate and slot.
+    # The columns channel, crate and slot; and for an array x and y.
     map: dict[str, Array]
 
     @cached_property
     def pairs(self) -> Pairs:
         """The pairs; simulated hits are matched as ``gpucal pairs`` would."""
         by = "run" if "run" in self.table else None
+        if not self.detector:
+            raise InputError("an array gives hits and no pairs: fit its table with events=True")
         if "ch1" not in self.table:
             from gpucal._jobs.build_pairs import build_pairs
 
@@ -85,14 +93,16 @@ def simulate(
 ) -> Simulation:
     """Simulate ``pairs`` of an "sfgd", "tof" or "bars" detector, or the ``hits`` of ``events``.
 
-    Times are in ns. ``seed`` fixes the detector (its offsets and dead channels), and each ``run``
-    is an independent sample of events on it. With ``runs``, there are so many of that size, and
-    boards may jump or drift between them. See docs/simulation.md for the rest.
+    An "array" gives the hits of air showers. Times are in ns. ``seed`` fixes the detector (its
+    offsets and dead channels), and each ``run`` is an independent sample of events on it. With
+    ``runs``, there are so many of that size, and boards may jump or drift between them. See
+    docs/simulation.md for the rest.
     """
     map_path = None if map is None else Path(map)
     model = _model(
         kind, size=size, alternate_ends=alternate_ends, cosmic=cosmic, tracker=tracker, map=map_path
     )
+    hits = hits or (model.has_only_hits and pairs is None)
     if (pairs if hits else events) is not None or (tracker and not hits):
         raise InputError("events and tracker go with hits, and a number of pairs goes without")
     if offsets not in _OFFSETS:
@@ -126,7 +136,7 @@ def simulate(
     else:
         delays = spread * _unit_offsets(offsets, electronics.board, random)
     live = random.permutation(count) >= int(dead * count)
-    delays -= delays[live].mean()
+    delays -= model.unseen(delays, live)
     shifts = electronics.changes(
         np.random.default_rng([seed, 2]),
         runs=runs or 1,
@@ -172,7 +182,7 @@ def simulate(
         numbers = run + np.arange(runs)
         truth = with_intervals(truth, Intervals("run", numbers, numbers), stretches)
         table = _series(tables, numbers)
-    return Simulation(table, truth, model.description, electronics.table)
+    return Simulation(table, truth, model.description, {**electronics.table, **model.places})
 
 
 def _series(tables: list[dict[str, Array]], runs: Array) -> dict[str, Array]:

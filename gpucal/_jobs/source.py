@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,9 @@ class Source:
     need: tuple[str, ...] = ()
     want: tuple[str, ...] = ()
     transform: Callable[[PackedPairs], PackedPairs] | None = None
+    # Whether hits are grouped by event instead of paired, and a map for the events' slopes.
+    whole_events: bool = False
+    map: Any = None
 
     @classmethod
     def of(
@@ -62,9 +66,26 @@ class Source:
             pairs = _without_channels(pairs.on_host().checked(), options)
         return cls(pairs, None, need, want)
 
+    def by_events(self, map: Any, *, may_choose: bool = True) -> Source:
+        """With whole events where they are asked for; or, if it ``may_choose``, for a flash."""
+        if self.options is None or not self.matches_hits:
+            return self
+        from gpucal._jobs.from_events import is_flash
+
+        if not self.options.events and not (
+            may_choose and "d1" not in self.need and is_flash(self.options)
+        ):
+            return self
+        map = map if self.options.event_slopes else None
+        return replace(self, whole_events=True, map=map)
+
     @property
     def matches_hits(self) -> bool:
         return self.options is not None and self.options.matches_hits
+
+    @property
+    def slopes(self) -> tuple[str, ...]:
+        return tuple(self.options.event_slopes) if self.options else ()
 
     @property
     def channel_parts(self) -> tuple[str, ...]:
@@ -89,6 +110,10 @@ class Source:
         return replace(pairs, origin=pairs.origin.with_by(np.asarray(pairs.columns["by"])))
 
     def _read(self, options: ReadOptions, progress: Progress, on_gpu: bool) -> PackedPairs:
+        if self.whole_events:
+            from gpucal._jobs.from_events import Grouping
+
+            return Grouping(self.pairs, options, self.map, self.need, self.want).packed(progress)
         if options.matches_hits:
             from gpucal._jobs.from_hits import pack_hits
 
@@ -146,11 +171,12 @@ class Source:
                 return [replace(self, pairs=part) for part in parts]
             # Hits that may pair with each other are matched in one place.
             if len(list_sources(paths)) >= max(shares, 2) and not self.options.merge_files:
-                parts, options = split_hits(paths, self.options, shares, self.need)
-                return [replace(self, pairs=part, options=options) for part in parts]
+                parts, options = split_hits(paths, self.options, shares)
+                map = Path(self.map).absolute() if isinstance(self.map, str | Path) else self.map
+                return [replace(self, pairs=part, options=options, map=map) for part in parts]
         pairs = replace(self, transform=None).load()
         whole = replace(self, options=None)
-        ends = pairwise(len(pairs) * share // shares for share in range(shares + 1))
+        ends = pairwise(pairs.boundary(len(pairs) * share // shares) for share in range(shares + 1))
         rows = [slice(*span) for span in ends]
         return [
             replace(whole, pairs=replace(part, origin=part.origin.part(span)))
@@ -159,9 +185,10 @@ class Source:
 
 
 def _parts(pairs: PackedPairs, rows: list[slice]) -> Iterator[PackedPairs]:
-    """The first part alone counts the hits and the dropped rows."""
-    for number, part in enumerate(map(pairs.select, rows)):
-        yield replace(part, dropped={}, origin=replace(part.origin, hits=0)) if number else part
+    """The first part alone has the counts of reading."""
+    for number, part in enumerate(map(pairs.part, rows)):
+        origin = replace(part.origin, hits=0, event_counts={})
+        yield replace(part, dropped={}, origin=origin) if number else part
 
 
 def _without_channels(pairs: PackedPairs, options: ReadOptions) -> PackedPairs:

@@ -31,7 +31,7 @@ from gpucal._data.pairs import PackedPairs
 from gpucal._data.units import UnitMap
 from gpucal._jobs.covered import LEFT_OUT, OUTSIDE, SQUARE, UNKNOWN, covered, steady_offsets
 from gpucal._jobs.effect import Effect
-from gpucal._jobs.fitting import Known, given_of
+from gpucal._jobs.fitting import Known, events_summary, given_of
 from gpucal._jobs.keeping import usual_sample
 from gpucal._jobs.layout import completed, map_notes, unit_map
 from gpucal._jobs.pairs import unwrap
@@ -94,8 +94,8 @@ def validate(
     name, calibration = name_of(calibration), as_calibration(calibration)
     if calibration.kind != "time":
         raise InputError("validate takes time offsets, but this calibration holds gains")
-    source = _source(pairs, calibration, reading)
-    layout = Layout(map, levels, reading.get("detector"), source.channel_parts)
+    source = _source(pairs, calibration, reading).by_events(map)
+    layout = Layout(map, levels, reading.get("detector"), source.channel_parts, source.slopes)
     layout = completed(layout, calibration)
     units, hardware = unit_map(layout), Hardware(backend, workers, scheduler)
     notes = map_notes(units, calibration.channels)
@@ -117,28 +117,31 @@ def _validated(
     backend: Backend, calibration: Calibration, units: UnitMap | None, progress: Progress
 ) -> Validation:
     outline, channels = backend.outline, calibration.channels
-    effect, held = (
-        Effect.on_kept(calibration, usual_sample(backend)),
-        _last_held(calibration, outline),
-    )
-    assert effect
+    held = _last_held(calibration, outline)
     start = replace(latest(calibration), offsets=steady_offsets(calibration))
+    given = given_of(outline.channels, Known(start), keeps_terms=True)
+    backend.followed = given.start
+    effect = Effect.on_kept(calibration, usual_sample(backend))
+    assert effect
     tol = max(_PRECISION * effect.cores[1].width, 1e-6)
-    left = Leftover(
-        backend, given_of(outline.channels, Known(start), keeps_terms=True), tol, progress
-    )
+    left = Leftover(backend, given, tol, progress)
+    problem = left.evidence.problem
     rows, pairs = find_channels(channels, outline.channels), np.zeros(len(channels), np.int64)
-    pairs[rows] = left.pairs
+    pairs[rows] = problem.rows
     live = np.isfinite(held.offsets) & ~Exclusions(outline.origin.choices.get("exclude", ())).among(
         channels
     )
     rates = Rates(pairs + _left_out(outline, channels), calibration.pairs, live)
     blame = blame_residuals(left, held, rates, live, units)
-    codes, count = verdicts(blame.culprits, len(channels)), int(pairs.sum()) // 2
+    codes, count = verdicts(blame.culprits, len(channels)), problem.census.pairs
+    if problem.slopes:  # the fit has shown which hits tilt their events
+        left.follow_stored()
+        effect = Effect.on_kept(calibration, usual_sample(backend)) or effect
     before = outline.origin.tallies.get(SQUARE, left.square_before)
     summary: dict[str, Any] = {
         "pairs": count,
         **outline.origin.summary,
+        **events_summary(problem, left.evidence.outcome.references.tilts, left.stored),
         "channels": len(rows),
         "backend": backend.name,
         "device": backend.device,

@@ -9,7 +9,7 @@ CHANNELS = ("ch1", "ch2", "channel")
 LABELS = (*CHANNELS, "event", "end")
 TIMES = ("t1", "t2", "time")
 CHARGES = ("q1", "q2", "charge")
-NUMBERS = (*CHARGES, "s12", "d1", "d2", "weight", "position", "time_fraction")
+NUMBERS = (*CHARGES, "s12", "d1", "d2", "weight", "position", "time_fraction", "expected")
 # The column that constants change with.
 BY = "by"
 _KNOWN = (*LABELS, *TIMES, *NUMBERS)
@@ -145,11 +145,11 @@ def _remedy(table: Table, absent: list[str], renamed: Collection[str]) -> str:
         )
     if "ch1" in absent and {"channel", "time"} & {*names, *renamed}:
         return (
-            "These look like hits: match them with --window NS or --detector FILE.toml, here or "
-            "in `gpucal pairs`"
+            "These look like hits: fit their events whole with --events, or match them with "
+            "--window NS or --detector FILE.toml, here or in `gpucal pairs`"
         )
     if "channel" in absent and {"ch1", "ch2"} <= names:
-        return "These look like pairs, which need no --window or --detector"
+        return "These look like pairs, which need no --window or --detector, and no --events"
     if not any(name in _KNOWN for name in absent):
         return "Rename the column in the file"
     return f"Name yours with --column {absent[0]}=NAME"

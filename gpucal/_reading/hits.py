@@ -50,7 +50,7 @@ def open_hits(
 
 def reject_timeless(rows: Rows) -> None:
     """Mark the hits whose time is not finite."""
-    for name in ("time", "time_fraction"):
+    for name in ("time", "time_fraction", "expected"):
         if name in rows.columns and rows.columns[name].dtype.kind == "f":
             rows.reject(~np.isfinite(rows.columns[name]), "non-finite")
 
@@ -136,6 +136,7 @@ class HitSource:
                 find_columns(reader.table, ["event"], (), self._options.columns)
             except InputError as error:
                 remedy = "or have events made from the times, by the detector file's key window"
+                remedy = remedy if self._options.detector else "or pair the hits with --window NS"
                 raise InputError(f"{error}, {remedy}") from None
             raise InputError(f"{reader.table.label} has a column event, but other inputs do not")
 

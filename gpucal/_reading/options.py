@@ -61,12 +61,17 @@ class ReadOptions:
     within: str | None = None
     max_hits: int | None = None
     merge_files: bool = False
+    # Or the hits' events are fitted whole, with slopes along these columns. A text or a list
+    # becomes a tuple.
+    events: bool = False
+    event_slopes: Any = ()
 
     def __post_init__(self) -> None:
         missing = self.missing if isinstance(self.missing, Iterable) else [self.missing]
         object.__setattr__(self, "missing", tuple(missing))
         object.__setattr__(self, "columns", {k: _joined(v) for k, v in dict(self.columns).items()})
         object.__setattr__(self, "exclude", self._excluded())
+        object.__setattr__(self, "event_slopes", self._slopes())
         ns_per_count(self.time_unit)
         for flag, value in {"--period": self.period, "--speed": self.speed}.items():
             if value is not None and not 0 < value < math.inf:
@@ -96,7 +101,27 @@ class ReadOptions:
         excluded.files = tuple(files)
         return excluded
 
+    def _slopes(self) -> tuple[str, ...]:
+        text = _joined(self.event_slopes or ())
+        names = tuple(name.strip() for name in text.split(",")) if text else ()
+        if names and not self.events:
+            raise InputError("--event-slopes goes with --events")
+        if len(names) > 3 or len({*names} - {"", "time", "event"}) < len(names):
+            raise InputError(
+                f"--event-slopes {text}: name one to three different columns of places, as in x,y"
+            )
+        return names
+
     def _check_matching(self) -> None:
+        if self.events and (self.window, self.speed, self.s12) != (None, None, None):
+            raise InputError(
+                "--events makes no pairs, so --window, --speed and --s12 do not apply. Give each "
+                "hit's expected time with --column expected=NAME"
+            )
+        if self.detector is not None and "expected" in self.columns:
+            raise InputError(
+                "--detector and --column expected both give the expected times: use one"
+            )
         if self.window is None:
             clash = (self.within, self.max_hits) != (None, None)
         else:
@@ -113,7 +138,7 @@ class ReadOptions:
 
     @property
     def matches_hits(self) -> bool:
-        return self.window is not None or self.detector is not None
+        return self.window is not None or self.detector is not None or self.events
 
     @property
     def states_unit(self) -> bool:
@@ -139,6 +164,8 @@ class ReadOptions:
             "within": self.within,
             "max_hits": self.max_hits,
             "merge_files": self.merge_files or None,
+            "events": self.events or None,
+            "event_slopes": list(self.event_slopes) or None,
             "channel_columns": list(self.channel_parts) or None,
         }
         return {name: value for name, value in given.items() if value is not None}

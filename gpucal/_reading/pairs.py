@@ -154,12 +154,14 @@ def kept_columns(
     return kept + ["s12"] * ("raw" in asked or "d1" in kept)
 
 
-def check_room(pairs: int, kept: Collection[str]) -> None:
+def check_room(pairs: int, kept: Collection[str], advice: str = "") -> None:
     check_memory(
         pairs,
         _BYTES_PER_PAIR + _BYTES_PER_COLUMN * len({*kept} - {"s12"}),
         "pairs",
-        "use fewer files, or spread them over nodes with --scheduler",
+        ". ".join(
+            filter(None, ["use fewer files, or spread them over nodes with --scheduler", advice])
+        ),
     )
 
 

@@ -70,7 +70,7 @@ def scale_factors(table: Table, found: Mapping[str, str], clock: Clock) -> dict[
         raise InputError(f"{table.label} has d1 and d2 in {' and '.join(both)}: use one unit")
     factors = {}
     for name, unit in units.items():
-        if name == "s12":
+        if name in ("s12", "expected"):
             times = {table.unit_of(found[time]) for time in TIMES if time in found}
             size, ours = clock.unit if unit in times else _ns_in(unit), clock.unit
         elif name in _IN_NS and "gain" not in found:

@@ -273,7 +273,7 @@ class Reader:
             if name in CHARGES and self.options.min_charge is not None:
                 rows.reject(~(values >= self.options.min_charge), "below --min-charge")
         for name, values in rows.columns.items():
-            if name in (*CHANNELS, *TIMES, "s12", "d1", "d2", "position"):
+            if name in (*CHANNELS, *TIMES, "s12", "expected", "d1", "d2", "position"):
                 marker = evident_marker(
                     values if rows.unusable is None else values[~rows.unusable], name
                 )

@@ -31,7 +31,7 @@ def calibration_rows(summary: Summary, kind: str = "time") -> Rows:
     )
     yield "precision", f"{reached} reached, {scale * summary['tol']:g}{unit} asked"
     yield "back end", f"{summary['backend']} ({summary['device']})"
-    yield "pairs", _pairs(summary)
+    yield from _input_rows(summary)
     yield "channels", f"{summary['channels']:,} in {counted(summary['groups'], 'group')}"
     yield "status", ", ".join(f"{count:,} {name}" for name, count in summary["status"].items())
     yield "findings", finding_codes(summary)
@@ -81,12 +81,32 @@ def _first_few(label: str, lines: Sequence[str], most: int = 25) -> Rows:
     return _listed(label, [*lines[:most], *more] or ["none"])
 
 
+def _hits(summary: Summary) -> str:
+    reasons = ", ".join(f"{count:,} {why}" for why, count in summary["dropped"].items())
+    return f"{summary['hits']:,} hits (left out: {reasons or 'none'})"
+
+
 def _pairs(summary: Summary) -> str:
-    dropped = sum(summary["dropped"].values())
     if "hits" in summary:
-        reasons = ", ".join(f"{count:,} {why}" for why, count in summary["dropped"].items())
-        return f"{summary['pairs']:,} from {summary['hits']:,} hits (left out: {reasons or 'none'})"
+        return f"{summary['pairs']:,} from {_hits(summary)}"
+    dropped = sum(summary["dropped"].values())
     return f"{summary['pairs']:,}" + f" used, {dropped:,} dropped" * bool(dropped)
+
+
+def _input_rows(summary: Summary) -> Rows:
+    if "events" not in summary:
+        yield "pairs", _pairs(summary)
+        return
+    yield "events", f"{summary['events']:,} from {_hits(summary)}"
+    odd = {"events_too_small": "too small to use", "events_in_line": "with their hits in a line"}
+    if counts := [f"{summary[key]:,} {what}" for key, what in odd.items() if summary.get(key)]:
+        yield "odd events", ", ".join(counts)
+    slopes = (summary.get(key, ()) for key in ("event_slopes", "mean_slopes", "mean_slope_errors"))
+    lines = [
+        f"{name} not measured" if mean is None else f"{mean:+.3g} ± {error:.2g} ns per {name}"
+        for name, mean, error in zip(*slopes, strict=False)
+    ]
+    yield from _listed("mean slopes", lines)
 
 
 def culprit_rows(summary: Summary) -> Rows:
@@ -102,7 +122,7 @@ def validation_rows(summary: Summary) -> Rows:
     yield "constants", summary["calibration"]
     if summary["inputs"]:
         yield "inputs", some_of(summary["inputs"])
-    yield "pairs", _pairs(summary)
+    yield from _input_rows(summary)
     error = summary["median_error"]
     yield (
         "channels",
@@ -116,10 +136,17 @@ def inspection_rows(summary: Summary) -> Rows:
     def iterations(key: str) -> str:
         return "never" if summary[key] is None else counted(summary[key], "iteration")
 
-    yield "pairs", f"{_pairs(summary)}, on {counted(summary['channel_pairs'], 'channel pair')}"
+    if "events" in summary:
+        yield from _input_rows(summary)
+    else:
+        links = counted(summary["channel_pairs"], "channel pair")
+        yield "pairs", f"{_pairs(summary)}, on {links}"
     yield "channels", f"{summary['channels']:,}, {summary['thin']:,} of them thin"
     coverage = summary["pairs_per_channel"]
-    yield "pairs per channel", ", ".join(f"{name} {n:,.0f}" for name, n in coverage.items())
+    yield (
+        f"{'hits' if 'events' in summary else 'pairs'} per channel",
+        ", ".join(f"{name} {n:,.0f}" for name, n in coverage.items()),
+    )
     yield "groups", f"{summary['groups']:,}; the largest has {summary['largest_group']:,} channels"
     yield "bipartite", "yes" if summary["bipartite"] else "no"
     yield "eigenvalues", f"λ₁ {summary['lambda_1']:.6g}, λ_min {summary['lambda_min']:.6g}"

@@ -1,8 +1,9 @@
 """What the simulation needs of each kind of detector."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,9 @@ class Model(ABC):
     channels: Array
     # The usual smearing in ns, and how many hits are averaged into a time with that smearing.
     smearing, ends = 0.25, 1
+    has_only_hits = False
+    # Columns for the map, by channel.
+    places: Mapping[str, Array] = MappingProxyType({})
 
     @abstractmethod
     def pairs(self, random: np.random.Generator, events: int) -> IdealPairs: ...
@@ -53,6 +57,10 @@ class Model(ABC):
     def noise(self, random: np.random.Generator, sensor: Array) -> dict[str, Array]:
         """For noise on these sensors, the columns that the ideal hits carry."""
         return {}
+
+    def unseen(self, delays: Floats, live: Array) -> Floats:
+        """The part of the delays that no event can show, which the truth is to lack."""
+        return np.full(len(delays), delays[live].mean())
 
 
 def checked_size(size: Sequence[int], lengths: Sequence[int], meaning: str) -> list[int]:

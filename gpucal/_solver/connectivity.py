@@ -29,6 +29,8 @@ def probe(problem: Problem, weight: Vector | None = None) -> Connectivity | None
     Conjugate gradients start from a random residual. It has about 1/size of its energy in any one
     mode, and a weak mode keeps that until they meet its eigenvalue.
     """
+    if problem.slopes:  # it would find the tilts
+        return None
     sample = problem.backend.thinned(SAMPLE_PAIRS_PER_CHANNEL * problem.size)
     if (weight := sample.totals().weight if sample else weight) is None:
         return None

@@ -95,4 +95,5 @@ class Learner:
                 state, is_settled = self.with_sharing(settle(objective, state)), True
         if self.changes:
             objective.problem.backend.configure(objective.design(state))
+            objective.problem.follow(state.unknowns)
         return state

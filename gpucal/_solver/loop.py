@@ -142,7 +142,8 @@ def _with_noise_learnt(objective: Objective, state: State, stage: Stage) -> tupl
         noise = noise.with_peak(found, with_tails=stage >= Stage.OWN_WIDTHS)
         noise = noise.with_charge_curve(found)
     if stage >= Stage.OWN_WIDTHS:
-        noise = noise.with_own_variances(sums, hits * objective.signal_shares(state) > THIN_HITS)
+        credible = hits * objective.signal_shares(state) > THIN_HITS
+        noise = noise.with_own_variances(sums, credible, problem.own_share)
         moved = noise.own_variance.values - state.noise.own_variance.values
         change = math.sqrt(totals(moved**2)[0] / problem.size) / 2
     return replace(state, noise=noise, variance=noise.variance), change

@@ -61,6 +61,9 @@ def _descend(
     """
     is_linear = state.noise is None and state.scale_variances is None
     accuracy, share = (tol / 2, 0.0) if is_linear else (tol / 10, SOLVE_SHARE)
+    # Walk scales take their curve as given, and a hit the rest of its event, so neither fit is a
+    # minimum of F.
+    has_least_cost = state.scale_variances is None and not objective.problem.has_whole_events
     # Single precision leaves this much noise in F.
     rounding = 1e-3 + 1e-6 * math.sqrt(objective.problem.census.pairs)
     damping, remaining = _FIRST_DAMPING if state.noise else 1.0, math.inf
@@ -73,8 +76,7 @@ def _descend(
             continue
         equations = _newton(objective, here, damping) if damping < 1 else here.equations
         solution = equations.solve(here.residual, accuracy, objective.effort, share=share)
-        # Walk scales take their curve as given, so their fit is no minimum of F.
-        before = here.state if damping < 1 and state.scale_variances is None else None
+        before = here.state if damping < 1 and has_least_cost else None
         state = here.state.moved(solution.correction)
         sizes.append(largest(solution.correction))
         remaining = solution.remaining + (1e-9 * sizes[-1] if is_linear else _left(sizes, tol))

@@ -157,6 +157,7 @@ class Objective:
         problem, backend, unknowns = self.problem, self.problem.backend, state.unknowns
         if self.terms or state.timeline:
             backend.configure(self.design(state))
+        problem.follow(unknowns)
         if state.noise:
             found = self._of_mixture(state, state.noise, newton)
         else:

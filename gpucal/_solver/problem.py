@@ -12,6 +12,7 @@ import numpy as np
 from gpucal._backends.base import Backend
 from gpucal._backends.graph import numbered_groups
 from gpucal._backends.model import Design, link_keys
+from gpucal._base.errors import InputError
 from gpucal._base.types import Array, Floats, Progress, no_progress
 from gpucal._data.pairs import PackedPairs
 from gpucal._machines.vectors import Keys, Vector
@@ -57,6 +58,11 @@ class Problem:
         """With ``by_hits``, the pairs of an event count only as much as its hits."""
         self.backend, self.channels = backend, backend.outline.channels
         self.size = len(self.channels)
+        # Whether the rows are hits, and the columns that their events have slopes along.
+        self.has_whole_events = backend.outline.origin.has_whole_events
+        self.slopes = backend.outline.origin.slopes or ()
+        if balance and self.has_whole_events:
+            raise InputError("--balance weighs the links of pairs, and --events makes none")
         # The number of events, if they are too few to show their own scatter.
         self.scarce_events = _scarce_events(backend.outline)
         self.has_events = "event" in backend.outline.columns and not self.scarce_events
@@ -68,12 +74,13 @@ class Problem:
         backend.configure(self.design)
         if by_hits and self.has_events:
             self._weigh_by_hits()
+        self.has_events |= self.has_whole_events
         self.census = backend.census()
         self.group = numbered_groups(backend.labels())
         self.groups = int(self.group.max()) + 1
         self.before = backend.totals()
         weight = np.asarray(self.before.weight)
-        self.counts = backend.counts() if self.census.lightest else weight.astype(np.int64)
+        self.counts = backend.counts() if self.census.lightest else _whole(weight)
         self.mean_weight = float(weight.sum()) / (2 * self.census.pairs)
         # What solves have shown: for the back end's present weights, and for any.
         self.connectivity: Connectivity | None = None
@@ -89,12 +96,22 @@ class Problem:
     @cached_property
     def shares_hits(self) -> bool:
         """Whether the column of events puts any hit in several pairs."""
-        return bool(self.hits.sum() < 2 * self.backend.census().pairs)
+        return not self.has_whole_events and self.hits.sum() < 2 * self.backend.census().pairs
 
     @cached_property
     def hits(self) -> Floats:
         """In how many events each channel is."""
         return self.backend.hits() if self.has_events else self.counts.astype(np.float64)
+
+    @property
+    def rows(self) -> Array:
+        """Each channel's pairs, or its hits if events are whole."""
+        return _whole(self.hits) if self.has_whole_events else self.counts
+
+    @property
+    def own_share(self) -> float:
+        """A hit's typical share of the variance of its residual."""
+        return self.census.pairs / self.census.rows if self.has_whole_events else 0.5
 
     def hits_where_few(self) -> Floats:
         """The same, wherever they are fewer than ``THIN_HITS``. This spares counting the rest."""
@@ -114,11 +131,21 @@ class Problem:
     @cached_property
     def cuts(self) -> list[int]:
         """The rows at which the last pass is cut into slices: at tenths, and between inputs."""
-        pairs, starts = self.census.pairs, self.backend.outline.origin.input_starts
+        pairs, starts = self.census.rows, self.backend.outline.origin.input_starts
         tenths = pairs * np.arange(_SLICES + 1) // _SLICES
         nearest = np.array(starts)[np.abs(np.subtract.outer(tenths, starts)).argmin(axis=1)]
         cuts = np.where(np.abs(nearest - tenths) <= pairs / (2 * _SLICES), nearest, tenths)
         return sorted({int(cut) for cut in cuts[1:-1] if 0 < cut < pairs})
+
+    def follow(self, unknowns: Vector, design: Design | None = None) -> None:
+        """From now on, samples lack the slopes that the events have at these unknowns: of this
+        design, or of the back end's."""
+        if self.slopes:
+            if design:
+                self.backend.configure(design)
+            self.backend.followed = unknowns
+            for name in "sample", "repeated_links":
+                vars(self).pop(name, None)
 
     @cached_property
     def sample(self) -> PackedPairs:
@@ -151,6 +178,10 @@ class Problem:
         sample = copy(self)
         sample.backend, sample.steps_to_factorise = backend, np.inf
         return sample
+
+
+def _whole(counts: Floats) -> Array:
+    return np.maximum(np.rint(counts), 1).astype(np.int64)
 
 
 def _scarce_events(outline: PackedPairs) -> int:

@@ -1,4 +1,4 @@
-"""Where zero lies in each group: at the mean, or wherever the references put it."""
+"""Where zero lies in each group: at the mean and with no tilt, or wherever references put it."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,6 +11,7 @@ from gpucal._data.channels import find_channels
 from gpucal._machines.vectors import Keys
 from gpucal._solver.linear import Equations, Solution
 from gpucal._solver.problem import Problem, reciprocal
+from gpucal._solver.tilts import Tilts
 
 
 class References:
@@ -36,11 +37,20 @@ class References:
                 "give --reference for one channel of each group"
             )
         self._equations: Equations | None = None
+        self.tilts = Tilts(problem, group) if problem.slopes else None
+
+    @property
+    def pivots(self) -> Array:
+        """The channels whose mean is the zero of their group."""
+        return np.asarray(self.held | (self.per_group[self.group] == 0))
 
     def anchor(self, offsets: Floats, values: Floats, degree: Floats, tol: float) -> Solution:
         """The offsets that fit best while the held channels have these values."""
         problem, held = self._problem, self.held
-        counted = held | (self._centre & (self.per_group[self.group] == 0))
+        if self.tilts and self._centre:
+            offsets = offsets - self.tilts.fitted(offsets, np.ones(problem.size))
+            offsets = offsets + self.tilts.fitted(values - offsets, 1.0 * held)
+        counted = self.pivots if self._centre else held
         change = (values - offsets) * counted
         groups = Keys(offsets, self.group)
         shift = groups.take(groups.sums(change) * reciprocal(groups.sums(counted)))

@@ -29,6 +29,7 @@ class Settings:
     levels: tuple[str, ...] = ()
     only: str | None = None
     by: str | None = None
+    mean_slopes: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
         if self.alpha != "auto" and not (_is_finite(self.alpha) and 0 < float(self.alpha) <= 1):
@@ -44,6 +45,8 @@ class Settings:
             raise InputError(
                 "--levels and --by choose their own steps: leave out --alpha and --iterations"
             )
+        if self.mean_slopes is not None and not all(map(_is_finite, self.mean_slopes)):
+            raise InputError(f"--mean-slopes must be finite numbers, not {self.mean_slopes}")
         for channel, value in self.reference.items():
             if not _is_finite(value):
                 raise InputError(f"the reference for channel {channel} is not a number: {value!r}")

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpucal._base.errors import InputError
 from gpucal._base.types import Array, Floats, Progress
 from gpucal._machines.vectors import Vector, padded
 from gpucal._solver.changes.result import Course, course_of
@@ -64,12 +65,19 @@ class Outcome(NamedTuple):
     levels: list[LevelFit]
     course: Course | None
 
+    @property
+    def unknowns(self) -> Floats:
+        """The fit's, with the offsets that are returned."""
+        return np.append(self.offsets, self.fit.unknowns[len(self.offsets) :])
+
 
 def solve(problem: Problem, given: Given, settings: Settings, progress: Progress) -> Outcome:
     tree = Tree(problem, given.units)
     references = References(
         problem, settings.reference, tree.group, moves_units=bool(settings.only)
     )
+    if settings.mean_slopes is not None and references.per_group.max() > 1:
+        raise InputError("--mean-slopes and several references both fix the tilt: give only one")
     effort = Effort(settings.iterations or settings.max_iterations, progress)
     terms = Terms(problem, settings, given.kept) if settings.columns or given.kept.columns else None
     objective, changes = Objective(problem, terms, settings.tol, effort), None
@@ -83,6 +91,7 @@ def solve(problem: Problem, given: Given, settings: Settings, progress: Progress
         fit = _in_rounds(learner, _first_state(learner, tree, start, old, settings), settings)
     else:
         fit = _plain_means(objective, start if np.isfinite(given.start).any() else None, settings)
+    problem.follow(fit.state.unknowns)
     if settings.errors or terms:
         fit = _with_events(learner, fit)
     anchored = references.anchor(fit.offsets, references.values, fit.weight, settings.tol / 10)
@@ -107,6 +116,11 @@ def solve(problem: Problem, given: Given, settings: Settings, progress: Progress
         sums = changes.sums(objective.design(fit.state), timeline, fit.unknowns)
         unresolved = changes.unresolved(sums, learner.noise(fit.state))
         errors = np.sqrt(errors**2 + unresolved * ~references.held)
+    if settings.mean_slopes is not None and references.tilts:
+        unknowns = np.r_[offsets, fit.unknowns[problem.size :]]
+        wanted = np.array(settings.mean_slopes)
+        tilt, doubt = references.tilts.towards(wanted, unknowns, references.pivots)
+        offsets, errors = offsets + tilt, None if errors is None else np.hypot(errors, doubt)
     return Outcome(
         given=given,
         fit=fit,

@@ -21,6 +21,7 @@ from gpucal._backends.graph import link_labels, merge_links
 from gpucal._backends.mixture import Mixture
 from gpucal._backends.model import Curve, Design, Links
 from gpucal._backends.select import Choice
+from gpucal._backends.slopes import SlopeSums
 from gpucal._base.errors import BackendError, InputError
 from gpucal._base.types import Array, Floats
 from gpucal._data.channels import common_channels
@@ -107,8 +108,10 @@ class ClusterBackend(Backend):
         return _added(self._each(name, *arguments))
 
     def census(self) -> Census:
-        pairs, lightest = zip(*self._each("census"), strict=True)
-        return Census(sum(pairs), None if None in lightest else min(lightest))
+        pairs, lightest, rows, events = zip(*self._each("census"), strict=True)
+        return Census(
+            sum(pairs), None if None in lightest else min(lightest), sum(rows), sum(events)
+        )
 
     def configure(self, design: Design) -> None:
         if design.factors is not self._factors:
@@ -162,8 +165,14 @@ class ClusterBackend(Backend):
         links = merge_links(len(self.outline.channels), parts)
         return links if most is None or len(links.first) <= most else None
 
-    def sample(self, chance: Floats, parts: Array | None = None) -> PackedPairs:
-        samples = self._each("sample", chance, parts)
+    def slope_corrections(self, unknowns: Floats, rows: Array, partners: Array) -> Floats:
+        return cast(Floats, self._sum("slope_corrections", unknowns, rows, partners))
+
+    def slope_sums(self, unknowns: Floats, most_variance: Floats) -> SlopeSums:
+        return cast(SlopeSums, self._sum("slope_sums", unknowns, most_variance))
+
+    def draw(self, chance: Floats, parts: Array | None = None) -> PackedPairs:
+        samples = self._each("draw", chance, parts)
         return replace(
             self.outline,
             first=np.concatenate([each.first for each in samples]),

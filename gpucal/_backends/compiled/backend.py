@@ -52,14 +52,17 @@ _LIGHT_PASS = 4
 class CompiledBackend(Backend):
     def __init__(self, machine: Machine, pairs: PackedPairs, first_row: int = 0) -> None:
         self._machine, self._first_row = machine, first_row
-        self._pairs = HeldPairs(machine, pairs)
+        self._pairs = self._hold(pairs)
         self.name, self.device = machine.name, machine.describe(len(pairs))
         self.outline = self._pairs.packed.select(np.empty(0, int))
         self._design = Design()
         self._terms: list[HeldTerm] = []
         self._term_records: Record | None = None
-        self._may_merge = len(pairs) >= _WORTH_MERGING
+        self._may_merge, self._may_round = len(pairs) >= _WORTH_MERGING, True
         self._set_given_weights()
+
+    def _hold(self, pairs: PackedPairs) -> HeldPairs:
+        return HeldPairs(self._machine, pairs)
 
     def _set_given_weights(self) -> None:
         pairs, design = self._pairs, self._design
@@ -168,7 +171,7 @@ class CompiledBackend(Backend):
         return as_vector(self._machine, values)
 
     def census(self) -> Census:
-        return Census(self._pairs.rows, self._lightest)
+        return Census(self._pairs.rows, self._lightest, self._pairs.rows)
 
     def configure(self, design: Design) -> None:
         self._terms = hold_terms(self._pairs, design.terms)
@@ -210,7 +213,7 @@ class CompiledBackend(Backend):
             return graph.merge(self._pairs, self._weight, most)
         return self._merged if len(self._merged.first) <= most else None
 
-    def sample(self, chance: Floats, parts: Array | None = None) -> PackedPairs:
+    def _drawn_rows(self, chance: Floats, parts: Array | None) -> Array:
         machine, pairs = self._machine, self._pairs
         marks = machine.empty(pairs.rows, np.uint8)
         self._pass(
@@ -223,8 +226,11 @@ class CompiledBackend(Backend):
             parts=self._parts(parts),
             marks=marks,
         )
-        rows = machine.get(Selection(machine, marks).rows)
-        sample = pairs.packed.select(rows)
+        return machine.get(Selection(machine, marks).rows)
+
+    def draw(self, chance: Floats, parts: Array | None = None) -> PackedPairs:
+        rows = self._drawn_rows(chance, parts)
+        sample = self._pairs.packed.select(rows)
         sample.columns["row"] = rows + self._first_row
         if self._given is not None:
             sample.columns["weight"] = pick(self._given, rows).astype(np.float64)
@@ -340,8 +346,8 @@ class CompiledBackend(Backend):
         cells = BINS * len(Histograms._fields)
         small = self.vector(machine.zeros(cells + 1))
         table, histograms = pairs.table(8), pairs.new_table(BINS, len(Histograms._fields))
-        self._pass(
-            "Evaluate",
+        self._weigh(
+            mixture,
             model=self._model_at(unknowns, self._given),
             **mixture_fields(pairs, mixture, unknowns[: pairs.channels]),
             newton=newton,
@@ -361,6 +367,13 @@ class CompiledBackend(Backend):
         in_bins = Histograms(*found[:cells].reshape(-1, BINS))
         return Evaluation._make([weights, pull, *sums, float(found[-1]), in_bins])
 
+    def _weigh(self, mixture: Mixture, **fields: Any) -> None:
+        self._pass("Evaluate", **fields)
+
+    def _linear_pass(self, loop: str, arguments: Record) -> tuple[str, Record]:
+        """The loop that does this one's work on the rows that are held."""
+        return loop, arguments
+
     def _projection(
         self,
         load: Load,
@@ -374,8 +387,10 @@ class CompiledBackend(Backend):
         machine, terms = self._machine, self._terms_of(len(out))
         if load == Load.PRODUCT and not seed and not terms:
             loop = "SingleProduct" if table.width == 1 else "Product"
-            arguments = machine.record(loop, pairs=self._graph(), table=table.record)
-            return [machine.launcher(loop, arguments.struct.pairs.rows, arguments)]
+            rows = self._graph()
+            arguments = machine.record(loop, pairs=rows, table=table.record)
+            loop, arguments = self._linear_pass(loop, arguments)
+            return [machine.launcher(loop, rows.struct.rows, arguments)]
         arguments = machine.record(
             "Project",
             model=self._model(len(out), vector, self._weight),
@@ -385,8 +400,9 @@ class CompiledBackend(Backend):
             table=table.record,
             square=square,
         )
+        loop, arguments = self._linear_pass("Project", arguments)
         return [
-            machine.launcher("Project", self._pairs.rows * (1 + len(terms)), arguments),
+            machine.launcher(loop, self._pairs.rows * (1 + len(terms)), arguments),
             *(term.sums.collector(out, start=term.lowest) for term in terms),
         ]
 
@@ -410,7 +426,9 @@ class CompiledBackend(Backend):
 
     def begin(self, system: System, residual: Vector) -> Iteration:
         channels = self._pairs.channels
-        is_single = system.may_round and _MANY_CHANNELS < channels == len(residual)
+        is_single = (
+            system.may_round and self._may_round and _MANY_CHANNELS < channels == len(residual)
+        )
         width = 1 if is_single and self._merged is None else 2
         work = self._pairs.rows // (_LIGHT_PASS if channels == len(residual) else 1)
         table = self._pairs.table(width, self._machine.copies(channels * width, work))

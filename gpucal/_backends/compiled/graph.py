@@ -16,17 +16,16 @@ _BIRTHDAYS = 4096
 _FEW_CHANNELS = 300
 
 
-def labels(machine: Machine, pairs: Record, least_weight: float) -> Array:
+def labels(
+    machine: Machine, pairs: Record, least_weight: float, grouping: Record | None = None
+) -> Array:
+    """With a grouping, the rows are hits."""
     parents = machine.vector(np.arange(pairs.struct.channels), np.uint32)
-    unions = machine.zeros(1, np.uint64)
-    machine.run(
-        "Unite",
-        pairs.struct.rows,
-        pairs=pairs,
-        least_weight=least_weight,
-        parents=parents,
-        unions=unions,
-    )
+    unions, loop = machine.zeros(1, np.uint64), "UniteHits" if grouping else "Unite"
+    fields = {"pairs": pairs, "least_weight": least_weight, "parents": parents, "unions": unions}
+    if grouping:
+        fields = {"of": machine.record("Unite", **fields), "grouping": grouping}
+    machine.run(loop, pairs.struct.rows, **fields)
     found = machine.get(parents).astype(np.int32)
     while ((roots := found[found]) != found).any():
         found = roots

@@ -35,9 +35,9 @@ class Leftover:
         settings, problem = Settings(tol=tol), Problem(backend)
         self.pairs, self.square_before = problem.counts, problem.before.misfit
         outcome = solve(problem, given, settings, progress)
-        self._stored = np.r_[given.start, outcome.fit.unknowns[problem.size :]]
+        self.stored = np.r_[given.start, outcome.fit.unknowns[problem.size :]]
         # Of what the stored constants leave.
-        self.sums: Sums = backend.sweep(self._stored)
+        self.sums: Sums = backend.sweep(self.stored)
         if has_outliers(evidence := Evidence(outcome, settings, "time")):
             settings = replace(settings, robust=True)
             outcome = solve(Problem(backend, by_hits=True), given, settings, progress)
@@ -49,6 +49,8 @@ class Leftover:
         self.own_errors = evidence.own_errors * np.sqrt(trust * noisier + 1 - trust)
         self.own_errors /= fit.state.gradient.firmness if fit.state.gradient else 1.0
         moves = fit.offsets - given.start
+        if tilts := outcome.references.tilts:
+            moves -= tilts.of_majority(moves, self.own_errors)
         shifts = against_majority(moves, problem.group, self.known, 3 * self.own_errors)
         self.shifts = np.where(self.known, shifts, np.nan)
 
@@ -110,9 +112,14 @@ class Leftover:
         chance = np.zeros(len(self.pairs))
         for rows in sets:
             chance[rows] = pairs / max(self.pairs[rows].sum(), 1)
+        self.follow_stored()
         some = self.evidence.problem.backend.sample(chance)
-        left = residuals(some, self.evidence.fit.design, self._stored)
+        left = residuals(some, self.evidence.fit.design, self.stored)
         return Residuals(some.first, some.second, left)
+
+    def follow_stored(self) -> None:
+        """From now on, samples lack the slopes that events have under the stored constants."""
+        self.evidence.problem.follow(self.stored)
 
 
 def _without_priors(outcome: Outcome, tol: float) -> Outcome:
@@ -122,5 +129,6 @@ def _without_priors(outcome: Outcome, tol: float) -> Outcome:
     pull = problem.backend.project(Load.RESIDUAL, fit.state.unknowns)[: problem.size]
     state = fit.state.moved(equations.solve(pull, tol, is_rough=True).correction)
     sums = problem.backend.sweep(state.unknowns)
+    problem.follow(state.unknowns)
     free = replace(fit, state=replace(state, prior=None), equations=equations, sums=sums)
     return outcome._replace(fit=free)

@@ -60,6 +60,7 @@ def better_blocks(
     kinds, kind, counts = np.unique(keys, axis=1, return_inverse=True, return_counts=True)
     if not (counts > 1).any():
         return
+    problem.follow(unknowns, design)
     sample = problem.sample
     residual, pair = residuals(sample, design, unknowns), np.tile(np.arange(len(sample)), 2)
     weight = np.ones(len(sample)) * sample.columns.get("weight", 1.0) / variance

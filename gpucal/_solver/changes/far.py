@@ -42,6 +42,7 @@ def far_cells(
     quota = max(_SAMPLE_PAIRS / len(lacking), _LEAST_QUOTA)
     rows = np.r_[lacking, -1][nodes.rows(timeline.changing[lacking])]
     chance = np.minimum((quota / (nodes.pairs + 1))[nodes.members] * (rows >= 0), 1).max(axis=0)
+    problem.follow(unknowns, design)
     sample = problem.backend.sample(chance)
     residual = residuals(sample, design, unknowns)
     signal = explain(sample, residual, mixture).parts.sum(axis=0)

@@ -38,7 +38,9 @@ _CLEAR_GAIN = 0.3
 
 def top_rung(objective: Objective, states: list[State]) -> State:
     """From the state that fits best."""
-    problem, sample = objective.problem, objective.problem.sample
+    problem = objective.problem
+    problem.follow(states[0].unknowns[: problem.size])
+    sample = problem.sample
     # With pairs to spare, a channel that the narrowing peak leaves behind is found again later.
     problem.connectivity = probe(problem)
     if hurries := problem.connectivity and not states[0].timeline:

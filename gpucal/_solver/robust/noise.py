@@ -96,7 +96,7 @@ class Noise:
             raw_differences(sample), np.ones(len(sample)), math.sqrt(variance)
         )[0]
         noise = cls(variance, least, _FIRST_ODDS, background, alike, alike, _FIRST_SHARES)
-        return noise._with_charge_bins(sample)
+        return replace(noise, follows_s12=sample.origin.has_whole_events)._with_charge_bins(sample)
 
     def with_likelier_background(self, sample: PackedPairs, strays: Floats) -> Noise:
         """In t1 − t2 or in Δ, whichever describes these pairs better, given their shares in it."""
@@ -141,6 +141,7 @@ class Noise:
             cross_talk=self.cross_talk,
             spike=self.spike,
             follows_s12=self.follows_s12,
+            usual_odds=math.sqrt(self.odds),
         )
 
     @property
@@ -228,12 +229,13 @@ class Noise:
         own, mean = self.own_odds.learnt(change, information, 0.75, 3.0, credible)
         return replace(self, own_odds=own, odds=self.odds * math.exp(2 * mean))
 
-    def with_own_variances(self, sums: Evaluation, credible: Vector) -> Noise:
+    def with_own_variances(self, sums: Evaluation, credible: Vector, usual: float) -> Noise:
+        """A typical hit has the ``usual`` share of the variance of its residual."""
         scatter, freedom, signal = totals(sums.scatter, sums.freedom, sums.signal)
         expected = sums.freedom * (scatter / (freedom + 1e-300))
         # A channel's variance shows in its pairs' as far as it has a share in that.
         share = (sums.freedom + 0.25) / (sums.signal * (2 * freedom / (signal + 1e-300)) + 0.5)
-        leverage = sums.freedom * np.minimum(share, 1.0) + 1e-9
+        leverage = sums.freedom * np.minimum(2 * usual * share, 1.0) + 1e-9
         # The root of a χ² is nearly Gaussian, and has a mean just below one (Fisher).
         ratio = (sums.scatter + leverage / (2 * expected + 1)) / (expected + 1e-9)
         pace = leverage / (expected + 1e-9)

@@ -120,7 +120,8 @@ class RobustSearch:
         return state if stands_out(self._objective, state) else None
 
     def _with_cross_talk(self, state: State) -> State:
-        found = find_cross_talk(self._objective, state)
+        # Cross-talk belongs to a link, and whole events have none.
+        found = None if self._problem.has_whole_events else find_cross_talk(self._objective, state)
         if found is None:
             return state
         other = replace(state, noise=found.noise)
