@@ -35,7 +35,7 @@ def some_pairs(channels, count, weighted):
 def outputs(backend):
     """Named results, each an array or a tuple of arrays."""
     random = np.random.default_rng(2)
-    channels, (count, lightest) = len(backend.outline.channels), backend.census()
+    channels, (count, lightest, _, _) = len(backend.outline.channels), backend.census()
     offsets, parts = random.normal(size=channels), random.integers(3, size=channels)
 
     def iterate(size):
@@ -110,7 +110,7 @@ def outputs(backend):
     design = Design(terms, replaces_s12=True, factors=some, by_hits=lightest is not None)
     unknowns = random.normal(0, 0.5, 2 * channels + 364)
     backend.configure(design)
-    yield "census with factors", backend.census()
+    yield "census with factors", backend.census()[:2]
     yield "given weights", backend.given_weights(np.arange(0, 2 * count, 5))
     yield "residuals", backend.residuals(unknowns)
     yield "sample", sample(random.uniform(0, 0.2, channels), parts)
@@ -153,14 +153,16 @@ def outputs(backend):
     yield from iterate(len(unknowns))
 
 
-def assert_same(backend, reference):
+def assert_same(backend, reference, outputs=outputs, precision=1e-6):
     for (name, ours), (_, theirs) in zip(outputs(backend), outputs(reference), strict=True):
         both = zip(ours, theirs, strict=True) if isinstance(ours, tuple) else [(ours, theirs)]
         for number, (found, expected) in enumerate(both):
             # Weights and curves are held as float32.
             found = np.asarray(found)
-            slack = 1e-6 * np.abs(expected).max(initial=0)
-            np.testing.assert_allclose(found, expected, 1e-6, slack, err_msg=f"{name} {number}")
+            slack = precision * np.abs(expected).max(initial=0)
+            np.testing.assert_allclose(
+                found, expected, precision, slack, err_msg=f"{name} {number}"
+            )
 
 
 def check_against_numpy(name, channels=150, count=5003, weighted=True):

@@ -11,6 +11,7 @@ from gpucal._backends.select import create_backend
 from gpucal._base import threads as _threads
 from gpucal._machines.cpu import Cpu
 from tests.backends.cuda.standin import DEVICE_NAME
+from tests.backends.hit_primitives import check_hits_against_numpy
 from tests.backends.primitives import assert_same, check_against_numpy, some_pairs
 from tests.samples import random_graph
 
@@ -24,6 +25,17 @@ def test_primitives_match_numpy(backend, channels, count, weighted):
     if backend == "numpy":
         pytest.skip("NumPy is the reference")
     check_against_numpy(backend, channels, count, weighted)
+
+
+@pytest.mark.parametrize("slopes", range(4))
+def test_primitives_over_events_match_numpy(backend, slopes):
+    if backend == "numpy":
+        pytest.skip("NumPy is the reference")
+    check_hits_against_numpy(backend, slopes)
+
+
+def test_threads_share_events_of_many_channels():
+    check_hits_against_numpy("cpu", 0, channels=80_000, events=1000, largest=1500)
 
 
 @pytest.mark.parametrize("level", [0, 1])

@@ -19,6 +19,7 @@ from numpy.testing import assert_allclose
 import gpucal
 from gpucal._backends.cluster import shard
 from gpucal._backends.cluster.connect import dask_client
+from tests.events import showers
 from tests.faults import delayed
 from tests.samples import chain, random_graph
 from tests.solver import boards
@@ -36,6 +37,20 @@ def write(path, table, rows=slice(None), **keywords):
         pa.table({name: column[rows] for name, column in table.items()}), path, **keywords
     )
     return path
+
+
+@pytest.mark.parametrize("files", [1, 2])
+@pytest.mark.parametrize("robust", [False, True])
+def test_whole_events_give_the_single_process_result(client, tmp_path, files, robust):
+    table = showers().with_noise_hits(0.03 * robust)[0].table
+    shares = [table["event"] * files // 600 == number for number in range(files)]
+    paths = [write(tmp_path / f"{n}.parquet", table, rows) for n, rows in enumerate(shares)]
+    fit = {"events": True, "event_slopes": "x,y", "robust": robust}
+    alone, spread = gpucal.calibrate(paths, **fit), gpucal.calibrate(paths, scheduler=client, **fit)
+    assert spread.summary["device"].startswith("2 ×")
+    assert_allclose(spread.offsets, alone.offsets, atol=2e-3 if robust else 2e-4)
+    for key in "events", "hits", "findings", "events_too_small":
+        assert spread.summary[key] == alone.summary[key]
 
 
 @pytest.mark.parametrize(

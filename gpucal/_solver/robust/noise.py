@@ -41,6 +41,8 @@ _STEPS = 20
 _CLEARLY_LIKELIER = 10.0
 _FIRST_ODDS, _MOST_BACKGROUND = 0.1, 0.98
 _HITS_A_CHARGE_KNOT, _MOST_CHARGE_KNOTS = 300, 9
+# In ln(variance). Faint hits that are over ten times as wide as the usual ones are background.
+_WIDEST_BY_CHARGE = math.log(100)
 
 
 class ByChannel(NamedTuple):
@@ -213,7 +215,7 @@ class Noise:
             return self
         values = curve.values + 1.5 * np.log(np.clip((seen + 10) / (expected + 10), 0.5, 2))
         values -= np.average(values, weights=expected + 1)
-        return replace(self, by_charge=Curve(curve.knots, values))
+        return replace(self, by_charge=Curve(curve.knots, values.clip(max=_WIDEST_BY_CHARGE)))
 
     def with_own_odds(self, sums: Evaluation, pairs: Vector, credible: Vector) -> Noise:
         """``pairs`` are each channel's."""

@@ -15,6 +15,7 @@ from gpucal._machines import cpu, cuda
 from gpucal._machines.rows import Selection
 from gpucal._machines.sources import checksum, kernels_folder
 from tests.backends.cuda import standin
+from tests.backends.hit_primitives import check_hits_against_numpy
 from tests.backends.primitives import check_against_numpy, some_pairs
 
 
@@ -65,6 +66,7 @@ def main(sanitizer, name, *fault):
     )
     events._STRETCH[name], backend._MANY_CHANNELS = 100, 0
     check_against_numpy(name, channels=30, count=403)
+    check_hits_against_numpy(name, slopes=2, channels=20, events=11, largest=37)
     graph._FEW_CHANNELS = 0
     held = backend.CompiledBackend(machine, some_pairs(30, 403, weighted=True))
     held.thinned(50).totals()

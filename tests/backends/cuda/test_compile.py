@@ -73,6 +73,9 @@ def test_sums_across_blocks_are_atomic(kernel, least):
         "Counts",
         "Merge",
         "Unite",
+        "HitProduct",
+        "HitProject",
+        "HitSums",
     ],
 )
 def test_scattering_kernels_have_no_plain_store(kernel):
