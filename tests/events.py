@@ -27,6 +27,14 @@ class Events(NamedTuple):
         return dense_solve(self.table, self.places, held)
 
 
+def _first_few(keys, sizes, random):
+    """The event and the channel of each hit: those with the least of each event's keys."""
+    fired = np.concatenate([some.argsort(axis=1)[:, : sizes[1]].copy() for some in keys])
+    counts = random.integers(*sizes, (len(fired), 1), endpoint=True)
+    event, rank = np.nonzero(np.arange(fired.shape[1]) < counts)
+    return event, fired[event, rank]
+
+
 def level(values, places):
     basis = np.column_stack([np.ones(len(values)), *places.values()])
     return values - basis @ np.linalg.lstsq(basis, values, rcond=None)[0]
@@ -36,11 +44,8 @@ def flashes(channels=40, events=300, sizes=(2, 30), noise=0.3, seed=0):
     """Random channels, all at once."""
     random = np.random.default_rng(seed)
     truth = level(random.normal(0, 2, channels), {})
-    fired = random.random((events, channels)).argsort(axis=1)
-    event, rank = np.nonzero(
-        np.arange(channels) < random.integers(*sizes, (events, 1), endpoint=True)
-    )
-    channel = fired[event, rank]
+    keys = (random.random((len(some), channels)) for some in np.array_split(range(events), 20))
+    event, channel = _first_few(keys, sizes, random)
     time = random.uniform(0, 1e4, events)[event] + random.normal(truth[channel], noise)
     return Events({"event": event, "channel": channel, "time": time}, truth, {})
 
@@ -52,12 +57,9 @@ def showers(side=8, events=600, sizes=(4, 30), noise=0.3, seed=0, mean_slopes=(0
     places = {"x": 10 * x, "y": 10 * y}
     truth = level(random.normal(0, 2, side**2), places)
     random = np.random.default_rng([seed, run])
-    core = random.uniform(-0.5, side - 0.5, (2, events, 1))
-    fired = np.hypot(x - core[0], y - core[1]).argsort(axis=1)
-    event, rank = np.nonzero(
-        np.arange(side**2) < random.integers(*sizes, (events, 1), endpoint=True)
-    )
-    table = {"event": event, "channel": fired[event, rank]}
+    cores = np.array_split(random.uniform(-0.5, side - 0.5, (2, events, 1)), 20, axis=1)
+    event, channel = _first_few((np.hypot(x - a, y - b) for a, b in cores), sizes, random)
+    table = {"event": event, "channel": channel}
     table |= {name: place[table["channel"]] for name, place in places.items()}
     start, slopes = random.uniform(0, 1e4, events), random.normal(mean_slopes, 1, (events, 2))
     front = start[event] + slopes[event, 0] * table["x"] + slopes[event, 1] * table["y"]

@@ -43,8 +43,13 @@ def undetermined_offsets(evidence: Evidence) -> list[Finding | Bias]:
 def _unseen(evidence: Evidence, seed: int) -> Floats:
     """What a fit misses of random offsets, in events that have no noise."""
     problem, references = evidence.problem, evidence.outcome.references
-    offsets, weight = random_signs(evidence.everyone, seed), evidence.fit.weight
+    missed, weight = random_signs(evidence.everyone, seed), evidence.fit.weight
     equations = Equations.of_offsets(problem, problem.backend.vector(weight))
-    found = equations.solve(problem.backend.product(offsets), _TOL, is_rough=True).correction
-    missed = offsets - np.asarray(found)
-    return np.asarray(references.anchor(missed, np.zeros(problem.size), weight, _TOL).correction)
+    # A rough fit that misses nothing is proof enough. What it misses may only be slow to find.
+    for is_rough in True, False:
+        found = equations.solve(problem.backend.product(missed), _TOL / 3, is_rough=is_rough)
+        missed = missed - np.asarray(found.correction)
+        missed = references.anchor(missed, np.zeros(problem.size), weight, _TOL).correction
+        if np.abs(missed).max() < 3 * _TOL:
+            break
+    return missed

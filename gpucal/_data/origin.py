@@ -180,10 +180,14 @@ class Excerpter:
         self._chance = 1.0
         self._parts: list[dict[str, Array]] = []
 
+    def expect(self, rows: int) -> None:
+        """No more is drawn than so many rows call for."""
+        while self._chance * rows > _MOST_ROWS:
+            self._chance /= 2
+
     def choose(self, start: int, count: int) -> Array:
         """The wanted ones among the next ``count`` usable rows, which begin at ``start``."""
-        while self._chance * (start + count) > _MOST_ROWS:
-            self._chance /= 2
+        self.expect(start + count)
         runs = np.arange(start // RUN, -(-(start + count) // RUN))
         rows = (runs[lots(runs) < self._chance, None] * RUN + np.arange(RUN)).ravel()
         return np.asarray(rows[(rows >= start) & (rows < start + count)])

@@ -114,7 +114,10 @@ class Grouping:
             if (start := len(builder)) > rows:  # a row may be an event, or the size a guess
                 check_memory(start // 4, size, "more hits", _REMEDY)
                 rows += start // 4
-            repeated = repeated if start else block.repeated_share()
+            if not start:
+                repeated = block.repeated_share()
+                usable = source.usable * len(block.delta) / block.tally.hits
+                excerpter.expect(round(usable / (source.share_read or 1)))
             table, clock = block.pairs_at(excerpter.choose(start, len(block.delta)) - start, start)
             excerpter.add(table.pop("row"), table)
             theirs = block.hits.columns

@@ -9,11 +9,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import pairwise
 from typing import Literal, NamedTuple
 
 from gpucal._backends.iteration import MOST_STEPS, ROUNDING, Gauge, Operator, System
-from gpucal._machines.vectors import Keys, Vector, largest, zeros_beside
+from gpucal._machines.vectors import Keys, Vector, largest, totals, zeros_beside
 from gpucal._solver.convergence import Convergence
 from gpucal._solver.levels.hierarchy import Hierarchy
 from gpucal._solver.problem import Effort, Problem, reciprocal
@@ -96,7 +97,18 @@ class Equations:
 
     @property
     def _is_jacobi(self) -> bool:
-        return not (self.factors.solve or self._has_levels or self.couplings)
+        others = self.factors.solve, self._has_levels, self.couplings, self.problem.smooth_modes
+        return not any(others)
+
+    @cached_property
+    def _of_smooth_modes(self) -> tuple[Vector, Vector]:
+        """Which channels may move, and the modes' inverse stiffness. A held channel is a ridge."""
+        problem, channels = self.problem, slice(self.problem.size)
+        assert problem.smooth_modes
+        is_free = 1.0 * (self.inverse[channels] > 0)
+        ridge = problem.before.weight * (1 - is_free) * self.is_anchored
+        ridge = ridge if self.ridge is None else ridge + self.ridge[channels]
+        return is_free, problem.smooth_modes.inverse(totals(ridge)[0] / problem.size)
 
     def _precondition(self, residual: Vector) -> Vector:
         means, channels = residual * self.inverse, slice(self.problem.size)
@@ -105,6 +117,9 @@ class Equations:
             means[channels] = self.factors.solve(self.gauge.balanced(residual)[channels])
         elif self.hierarchy and self._has_levels:
             means[channels] = self.hierarchy.precondition(residual[channels])
+        if modes := self.problem.smooth_modes:
+            is_free, inverse = self._of_smooth_modes
+            means[channels] += is_free * modes.correction(is_free * residual[channels], inverse)
         for couple in self.couplings:
             couple(residual, means)
         return means

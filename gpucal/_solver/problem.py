@@ -17,6 +17,7 @@ from gpucal._base.types import Array, Floats, Progress, no_progress
 from gpucal._data.pairs import PackedPairs
 from gpucal._machines.vectors import Keys, Vector
 from gpucal._solver.balance import balancing_factors
+from gpucal._solver.smooth_modes import SmoothModes
 
 # A channel with fewer hits is thin.
 THIN_HITS = 10
@@ -85,6 +86,7 @@ class Problem:
         # What solves have shown: for the back end's present weights, and for any.
         self.connectivity: Connectivity | None = None
         self.steps_to_factorise: float | None = None
+        self.smooth_modes: SmoothModes | None = None
 
     def _weigh_by_hits(self) -> None:
         backend, design = self.backend, self.design._replace(by_hits=True)
@@ -115,7 +117,7 @@ class Problem:
 
     def hits_where_few(self) -> Floats:
         """The same, wherever they are fewer than ``THIN_HITS``. This spares counting the rest."""
-        if "hits" in vars(self) or not self.has_events:
+        if "hits" in vars(self) or not self.has_events or self.has_whole_events:
             return self.hits
         return self.backend.hits(most=THIN_HITS)
 

@@ -10,6 +10,7 @@ from gpucal._base.errors import NotDeterminableError
 from gpucal._base.types import Array, Floats
 from gpucal._machines.vectors import Vector
 from gpucal._solver.problem import Problem, reciprocal, sums_by
+from gpucal._solver.smooth_modes import SmoothModes
 
 # A column is the channels' own place if the slopes leave a tilt along it less than this share.
 _LEAST_SHARE = 1e-6
@@ -39,6 +40,11 @@ class Tilts:
         self.is_free = left <= _LEAST_SHARE * extents
         self._places = places[self.is_free]
         self._most_variance = problem.census.rows * reciprocal(extents) / _LEAST_EXTENT**2
+        if self.is_free.any() and problem.smooth_modes is None:
+            usual = extents[self.is_free] / problem.census.rows + 1e-300
+            widths = float(np.sqrt(np.max(self._places.var(axis=1) / usual)))
+            weight = problem.before.weight
+            problem.smooth_modes = SmoothModes(problem.backend, weight, self._places, widths)
 
     def _centred(self, places: Floats, weight: Floats) -> Floats:
         group, shares = self._group, weight * reciprocal(sums_by(self._group, weight))[self._group]

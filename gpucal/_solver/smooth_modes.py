@@ -1,0 +1,62 @@
+"""A coarse space for the solves of events with slopes.
+
+An event sees only how the offsets bend within it, so Jacobi's steps take hundreds of passes to
+find a gentle bend of a wide array. Polynomials in the channels' places are solved for directly.
+"""
+
+from __future__ import annotations
+
+from itertools import product
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebvander
+
+from gpucal._backends.base import Backend
+from gpucal._base.types import Floats
+from gpucal._machines.vectors import Matrix, Vector
+
+# Each costs a pass, and a vector as long as the offsets.
+_MOST_MODES, _MOST_CELLS = 150, 1 << 24
+# Jacobi's steps do well on a mode with this share of a channel's stiffness. Below the second share
+# it is a tilt, or another pattern that no event sees.
+_STIFF, _FREE = 0.3, 1e-9
+
+
+class SmoothModes:
+    def __init__(self, backend: Backend, weight: Vector, places: Floats, widths: float) -> None:
+        """For the back end's present weights. The array is so many events wide."""
+        size, usual = places.shape[1], float(np.mean(np.asarray(weight)))
+        most = min(_MOST_MODES, _MOST_CELLS // size, size // 4)
+        # The steps fall as (widths / degree)², and the modes rise as a power of the degree.
+        degree = round(3 * widths**0.5)
+        while len(powers := _powers(len(places), degree)) > max(most, 1):
+            degree -= 1
+        unit = places - (places.max(axis=1) + places.min(axis=1))[:, None] / 2
+        tables = chebvander(unit / (np.abs(unit).max(axis=1, keepdims=True) + 1e-300), degree)
+        modes = np.array([tables[range(len(places)), :, power].prod(axis=0) for power in powers])
+        modes = _orthonormal(modes)
+        responses = np.array([np.asarray(backend.product(mode)) for mode in modes])
+        stiffness, mixtures = np.linalg.eigh(np.einsum("ik,jk", modes, responses))
+        is_soft = stiffness < _STIFF * usual
+        self._modes = Matrix(weight, np.einsum("ij,ik->jk", mixtures[:, is_soft], modes))
+        self._stiffness, self._least = stiffness[is_soft], _FREE * usual
+        self._backend = backend
+
+    def inverse(self, ridge: float) -> Vector:
+        """Of each mode's stiffness, under a mean ridge."""
+        stiffness = self._stiffness + ridge
+        return self._backend.vector((stiffness > self._least) / np.maximum(stiffness, self._least))
+
+    def correction(self, residual: Vector, inverse: Vector) -> Vector:
+        return self._modes.times(inverse * self._modes.times(residual), transposed=True)
+
+
+def _powers(dimensions: int, degree: int) -> list[tuple[int, ...]]:
+    return [each for each in product(range(degree + 1), repeat=dimensions) if sum(each) <= degree]
+
+
+def _orthonormal(rows: Floats) -> Floats:
+    """Without those that the others make up, as on an array of a few lines."""
+    norms, mixtures = np.linalg.eigh(np.einsum("ik,jk", rows, rows))
+    is_new = norms > 1e-8 * norms[-1]
+    return np.asarray(np.einsum("ij,ik->jk", mixtures[:, is_new] / np.sqrt(norms[is_new]), rows))
