@@ -1,4 +1,4 @@
-"""Whole events: speed beside within-py, accuracy under noise hits, and memory. All are simulated."""
+"""Whole events: speed beside within-py, accuracy under noise hits, and memory. All simulated."""
 
 import argparse
 import sys
@@ -67,8 +67,12 @@ def noise(arguments):
             noisy, is_true = events.with_noise_hits(0.05, seed=seed)
             if name == "anywhere":
                 random = np.random.default_rng(seed)
-                channel = np.where(is_true, events.table["channel"], random.integers(400, size=len(is_true)))
-                noisy = noisy.plus(channel=channel, **{k: v[channel] for k, v in events.places.items()})
+                channel = np.where(
+                    is_true, events.table["channel"], random.integers(400, size=len(is_true))
+                )
+                noisy = noisy.plus(
+                    channel=channel, **{k: v[channel] for k, v in events.places.items()}
+                )
             result = gpucal.calibrate(noisy.table, **PLANE, robust=True, errors=True)
             ideal = gpucal.calibrate(events.rows(is_true).table, **PLANE)
             misses.append([rms(each.offsets - events.truth) for each in (result, ideal)])

@@ -5,13 +5,15 @@
 #include "mixture.h"
 
 // As in hit_mixture.py.
-constexpr double OUTLYING = 12.25, UNTESTED = 1e-6, LEAST_FREEDOM = 0.05;
+constexpr double OUTLYING = 12.25, UNTESTED = 1e-6, LEAST_FREEDOM = 0.05, REMOTE = 9;
 constexpr int MOST_TRIMMINGS = 40;
 
 struct EvaluateHits {
     Evaluate of;  // its `weight` gets w
     Grouping grouping;
     double usual_odds;
+    int trims;  // else it reads which hits were trimmed
+    u8* is_trimmed;  // [of.model.pairs.rows]
     float* damped;  // [of.model.pairs.rows] or null; gets w + newton (c - w)
 };
 
@@ -62,20 +64,22 @@ ON_WORKER double evaluate(const EvaluateHits& args, const Event<K, Team>& event,
     LocalFit<K> plain, trimmed, weighted;
     double offsets = 0, cost = 0;
     event.each([&](i64 n, u32 channel, const Row<K>& row) {
-        of.weight[n] = (float)(0.5 / variance(n, channel));
+        of.weight[n] = args.trims || !args.is_trimmed[n] ? (float)(0.5 / variance(n, channel)) : 0;
         plain.add(row, 1, 0);
         trimmed.add(row, of.weight[n], value(n, channel));
         offsets += input(channel, OFFSET);
     });
     plain.solve(event.team), trimmed.solve(event.team);
     offsets = event.team.sum(offsets);
-    trim(event, of.weight, value, trimmed);
+    if (args.trims) trim(event, of.weight, value, trimmed);
 
+    const double total_weight = 1 / (trimmed.matrix[0][0] + 1e-300);
     const double per_other = 1.0 / (event.end - event.begin - 1);
     event.each([&](i64 n, u32 channel, const Row<K>& row) {
         double time = value(n, channel), own = variance(n, channel), w = of.weight[n];
         double r = time - trimmed.fitted(row), doubt = trimmed.variance(row);
         double left = w ? 1 - w * doubt : own / (own + doubt / 2);
+        args.is_trimmed[n] = !w;
         const bool is_tested = !w || left > UNTESTED;
         if (w) r = is_tested ? r / left : 0;
         left = greater(left, 0.0), r = lesser(greater(r, -1e12), 1e12);
@@ -95,7 +99,12 @@ ON_WORKER double evaluate(const EvaluateHits& args, const Event<K, Team>& event,
         float as_signal = core + tail + far > 1e-15f * total ? per_total : 0.0f;
         float u1 = (core + tail / 4 + far / 16) * as_signal;
         float u2 = (core + tail / 16 + far / 256) * as_signal, per_odds = 1 / (1 + odds);
-        double weight = u1 * precision / 2, softening = (u2 - u1 * u1) * z2 * precision / 2;
+        double scale = precision / 2;
+        if (K > 1 && is_tested) {
+            double remoteness = (w ? doubt / left : doubt) * (total_weight - w) - 1;
+            if (remoteness > REMOTE) scale *= REMOTE / remoteness;
+        }
+        double weight = u1 * scale, softening = (u2 - u1 * u1) * z2 * scale;
         of.weight[n] = (float)weight;
         if (args.damped) args.damped[n] = (float)greater(weight - of.newton * softening, 0.0);
         weighted.add(row, of.weight[n], time);

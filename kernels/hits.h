@@ -54,11 +54,13 @@ LOOP void run(const HitProduct& args, Worker& worker) {
     double* table = worker.mine(args.of.table);
     const float* weight = args.of.pairs.weight;
     auto value = [&](i64, u32 channel) { return table[2 * (u64)channel + 1]; };
-    each_event(args.grouping, args.of.pairs.first, worker, [&](const auto& event) {
-        auto fit = fit_of(event, weight, value);
-        event.each([&](i64 n, u32 channel, const auto& row) {
-            double residual = value(n, channel) - fit.fitted(row);
-            worker.add(table + 2 * (u64)channel, 2 * weight_at(weight, n) * residual);
+    usually(!weight && !args.of.pairs.first.wide, worker, [&] {
+        each_event(args.grouping, args.of.pairs.first, worker, [&](const auto& event) {
+            auto fit = fit_of(event, weight, value);
+            event.each([&](i64 n, u32 channel, const auto& row) {
+                double residual = value(n, channel) - fit.fitted(row);
+                worker.add(table + 2 * (u64)channel, 2 * weight_at(weight, n) * residual);
+            });
         });
     });
 }
@@ -142,7 +144,7 @@ LOOP void run(const HitSums& args, Worker& worker) {
     auto is_wanted = [&](i64 begin, i64) {
         return args.stride == 1 || (first_row + begin) / ROWS_A_RUN % args.stride == 0;
     };
-    each_fit(args.at, worker, is_wanted, [&](const auto& event, const auto& fit) {
+    auto add_up = [&](const auto& event, const auto& fit) {
         i64 slice = args.cuts ? count_below(args.cuts, args.bins, event.key() + 1) - 1 : 0;
         event.each([&](i64 n, u32 channel, const auto& row) {
             i64 bin = slice;
@@ -163,7 +165,10 @@ LOOP void run(const HitSums& args, Worker& worker) {
             worker.add_two(cell + 2, pull, pull * pull);
             worker.add(cell + 4, 2 * pull * r);
         });
-    });
+    };
+    const bool is_usual = !hits.weight && !args.place && !args.partner && !args.cap;
+    usually(is_usual && is_bare(args.at.model), worker,
+            [&] { each_fit(args.at, worker, is_wanted, add_up); });
     worker.total(args.misfit, misfit);
 }
 

@@ -92,6 +92,18 @@ ON_WORKER void each_event(const Grouping& grouping, const Index& channels, Worke
     });
 }
 
+// Calls body() in either case. That gives a CPU's compiler a copy of the loop for the usual case,
+// in which it knows the answer to most choices.
+template <class Worker, class Body>
+ON_WORKER void usually(bool is_usual, Worker&, Body body) {
+    if (Worker::BATCH > 1 && is_usual)
+        body();
+    else
+        body();
+}
+
+PORTABLE bool is_bare(const Model& model) { return !model.term_count && !model.pairs.first.wide; }
+
 // An unknown is left out if the earlier ones leave it less than this share of its information.
 constexpr double LEAST_PIVOT = 1e-10;
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucal._backends.mixture import LEAST_BACKGROUND, Mixture, bins_of, signal_densities
-from gpucal._base.types import Floats
+from gpucal._base.types import Array, Floats
 from gpucal._data.hits import PackedHits
 from gpucal._data.local_fit import UNTESTED, LocalFit
 
@@ -21,6 +21,9 @@ _OUTLYING = 12.25
 # Below this freedom a hit's prediction is so vague that background would always win.
 _LEAST_FREEDOM = 0.05
 _MOST_TRIMMINGS = 40
+# A noise hit far from the rest of its event may agree with it by chance, and would then bend the
+# whole array. Beyond this squared Mahalanobis distance a hit's weight falls (Mallows's weights).
+_REMOTE = 9.0
 
 
 class HitExplanation(NamedTuple):
@@ -32,7 +35,10 @@ class HitExplanation(NamedTuple):
     squared_pull: Floats
     # The hit's offset less the mean of the others'.
     centre: Floats
+    is_trimmed: Array
     is_tested: Floats
+    # The factor on its weight.
+    nearness: Floats
     # As in ``Explanation``.
     parts: Floats
     stray: Floats
@@ -46,15 +52,21 @@ def explain_hits(
     time: Floats,
     offsets: Floats,
     mixture: Mixture,
+    is_trimmed: Array | None,
 ) -> HitExplanation:
-    """``time`` is what the constants leave of each hit's."""
+    """``time`` is what the constants leave of each hit's. ``is_trimmed`` is from the last time."""
     variance = np.maximum(mixture.hit_variances(hits)[0], mixture.least_variance / 2) / mixture.unit
-    weight, fit = _trimmed(fit_with, time, 0.5 / variance)
+    if mixture.keeps_trimming and is_trimmed is not None:
+        fit = fit_with(weight := 0.5 / variance * ~is_trimmed)
+    else:
+        weight, fit = _trimmed(fit_with, time, 0.5 / variance)
     share = np.where(weight > 0, fit.freedom, variance / (variance + fit.variance / 2))
     is_tested = (weight == 0) | (share > UNTESTED)
     distance = fit.residuals(time) * is_tested / np.where(weight * is_tested > 0, share, 1)
     distance = distance.clip(-1e12, 1e12)
     squared_pull = distance**2 * share / variance
+    vagueness = fit.variance * is_tested / np.where(weight * is_tested > 0, share, 1)
+    remoteness = vagueness * (fit.spread(fit.sums(weight)) - weight) - 1
 
     own = offsets[hits.first]
     centre = (own - (fit.spread(fit.sums(own)) - own) / fit.spread(fit.sizes - 1)) / mixture.width
@@ -70,7 +82,9 @@ def explain_hits(
         share=share,
         squared_pull=squared_pull,
         centre=centre,
+        is_trimmed=weight == 0,
         is_tested=1.0 * is_tested,
+        nearness=_REMOTE / np.maximum(remoteness, _REMOTE),
         parts=parts / total * (parts.sum(axis=0) > 1e-15 * total),
         stray=stray / total,
         expected_stray=odds / (1 + odds),

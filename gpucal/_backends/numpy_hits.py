@@ -35,6 +35,7 @@ class NumpyHits(NumpyBackend):
         self._held, self._channel, self._places = hits, hits.first, hits.places_by_hit()
         self._fit_with = partial(LocalFit, hits.starts, self._places)
         self._fit = self._plain = self._fit_with(self._given)
+        self._is_trimmed: Array | None = None
 
     @cached_property
     def _event_rows(self) -> Array:
@@ -124,13 +125,18 @@ class NumpyHits(NumpyBackend):
 
     def evaluate(self, unknowns: Floats, mixture: Mixture, newton: float = 0.0) -> Evaluation:
         hits, time, count = self._held, self._time_left(unknowns), self._plain.freedom
-        found = explain_hits(hits, self._fit_with, time / mixture.width, unknowns, mixture)
+        found = explain_hits(
+            hits, self._fit_with, time / mixture.width, unknowns, mixture, self._is_trimmed
+        )
+        self._is_trimmed = found.is_trimmed
         signal, u1, u2 = (
             (found.parts / np.array(TAIL_VARIANCES)[:, None] ** power).sum(axis=0)
             for power in range(3)
         )
         share, z2, expected = found.share, found.squared_pull, found.expected_stray
-        weight, softening = (v / (2 * found.variance) for v in (u1, (u2 - u1**2) * z2))
+        weight, softening = (
+            v * found.nearness / (2 * found.variance) for v in (u1, (u2 - u1**2) * z2)
+        )
         weighted = self._fit_with(weight)
         self._weight = np.maximum(weight - newton * softening, 0)
         self._fit = self._fit_with(self._weight) if newton else weighted

@@ -36,11 +36,9 @@ class EventBlock(NamedTuple):
     unused: Array
 
     def pairs_at(self, rows: Array, first_row: int) -> PairTable:
-        """For the excerpt: these rows with their partners, and no pair twice."""
+        """For the excerpt: as ``PackedHits.sample_at``, but with the hits' own columns."""
         partners, channel = partners_of(self.starts, rows, first_row), self.hits.columns["channel"]
-        is_pair = (channel[rows] != channel[partners]) & (
-            (partners > rows) | ~np.isin(partners, rows, kind="table")
-        )
+        is_pair = (partners > rows) & (channel[rows] != channel[partners])
         rows, partners, expected = rows[is_pair], partners[is_pair], self.expected
         given = {
             "s12": np.zeros(len(rows)) if expected is None else expected[rows] - expected[partners],

@@ -36,6 +36,10 @@ class _Linearised(NamedTuple):
 def converge(objective: Objective, state: State) -> Converged:
     tol = max(objective.tol, 4 * float(np.spacing(largest(state.unknowns))))
     sizes: list[float] = []
+    if state.noise and objective.problem.has_whole_events:
+        # A hit on the edge of being trimmed would go in and out for ever.
+        objective.gradient(state)
+        state = replace(state, noise=replace(state.noise, keeps_trimming=True))
     while True:
         state, remaining = _descend(objective, state, sizes, tol)
         if state.noise or state.gradient is None:

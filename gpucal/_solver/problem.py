@@ -85,7 +85,7 @@ class Problem:
         self.mean_weight = float(weight.sum()) / (2 * self.census.pairs)
         # What solves have shown: for the back end's present weights, and for any.
         self.connectivity: Connectivity | None = None
-        self.steps_to_factorise: float | None = None
+        self.steps_to_factorise = np.inf if self.has_whole_events else None
         self.smooth_modes: SmoothModes | None = None
 
     def _weigh_by_hits(self) -> None:

@@ -70,6 +70,7 @@ def outputs(backend):
         usual_odds=0.5,
     )
     yield "evaluate for Newton", evaluate(unknowns, mixture, 0.3)
+    yield "with the same outliers", evaluate(0 * unknowns, mixture._replace(keeps_trimming=True))
     by_charge = ChargeFactors(Curve(knots, 20.5 * np.arange(4)), np.linspace(2, 0.5, 64))
     yield "evaluate", evaluate(unknowns, mixture._replace(by_charge=by_charge))
     yield "labels of heavy hits", backend.labels(4.0)
