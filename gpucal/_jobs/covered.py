@@ -12,6 +12,8 @@ from gpucal._base.threads import dot
 from gpucal._base.types import Array, Floats
 from gpucal._data.calibration import Calibration, latest
 from gpucal._data.channels import find_channels
+from gpucal._data.hits import PackedHits
+from gpucal._data.local_fit import LocalFit
 from gpucal._data.pairs import PackedPairs
 
 OUTSIDE = "outside every interval"
@@ -36,9 +38,9 @@ def covered(pairs: PackedPairs, calibration: Calibration) -> PackedPairs:
         calibration.intervals is None and np.isfinite(calibration._offsets_at(rows)).all()
     ):
         return pairs
-    ends = pairs.first, pairs.second
+    ends = (pairs.first,) if isinstance(pairs, PackedHits) else (pairs.first, pairs.second)
     offsets = [_offsets(calibration, rows.take(end), pairs.columns) for end in ends]
-    is_covered = np.isfinite(offsets[0]) & np.isfinite(offsets[1])
+    is_covered = np.isfinite(offsets[0]) & np.isfinite(offsets[-1])
     tallies: Counter[tuple[str, Any]] = Counter()
     for end, offset in zip(ends, offsets, strict=True):
         for kind, chosen in (LEFT_OUT, ~is_covered), (UNKNOWN, np.isnan(offset)):
@@ -58,21 +60,19 @@ def _offsets(calibration: Calibration, rows: Array, columns: dict[str, Array]) -
 def _made_steady(pairs: PackedPairs, calibration: Calibration) -> PackedPairs:
     steady, known = steady_offsets(calibration), calibration.channels
 
-    def without_changes(
-        delta: Floats, first: Array, second: Array, columns: dict[str, Array]
-    ) -> Floats:
-        early, late = (
-            _offsets(calibration, rows, columns) - steady[rows] for rows in (first, second)
-        )
-        return np.asarray(delta - early + late)
+    def change(rows: Array, columns: dict[str, Array]) -> Floats:
+        return np.asarray(_offsets(calibration, rows, columns) - steady[rows])
 
     rows, table = find_channels(known, pairs.channels), dict(pairs.origin.excerpt)
     if table:
-        ends = find_channels(known, table["ch1"]), find_channels(known, table["ch2"])
-        table |= {AS_READ: table["delta"], "delta": without_changes(table["delta"], *ends, table)}
-    tallies = {**pairs.origin.tallies, SQUARE: dot(pairs.delta, pairs.delta)}
-    return replace(
-        pairs,
-        delta=without_changes(pairs.delta, rows[pairs.first], rows[pairs.second], pairs.columns),
-        origin=replace(pairs.origin, excerpt=table, tallies=tallies),
-    )
+        first, second = (change(find_channels(known, table[end]), table) for end in ("ch1", "ch2"))
+        table |= {AS_READ: table["delta"], "delta": table["delta"] - first + second}
+    delta = pairs.delta - change(rows[pairs.first], pairs.columns)
+    if isinstance(pairs, PackedHits):
+        left = LocalFit(pairs.starts, pairs.places_by_hit()).residuals(pairs.delta)
+        square = 2 * dot(left, left)
+    else:
+        delta += change(rows[pairs.second], pairs.columns)
+        square = dot(pairs.delta, pairs.delta)
+    tallies = {**pairs.origin.tallies, SQUARE: square}
+    return replace(pairs, delta=delta, origin=replace(pairs.origin, excerpt=table, tallies=tallies))

@@ -41,7 +41,7 @@ def is_flash(options: ReadOptions) -> bool:
     if options.detector is None or (options.speed, options.s12) != (None, None):
         return False
     keys = read_description(options.detector, options.channel_parts).values
-    return "source" in keys and "max_distance" not in keys
+    return "source" in keys and not keys.keys() & {"max_distance", "max_partners"}
 
 
 class Grouping:

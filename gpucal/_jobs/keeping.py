@@ -13,6 +13,7 @@ from gpucal._data.calibration import Calibration
 from gpucal._data.channels import find_channels
 from gpucal._data.kept import Kept, Layout
 from gpucal._data.pairs import PackedPairs
+from gpucal._jobs.covered import AS_READ
 from gpucal._solver.gains.charges import Charges
 
 _SAMPLE_PAIRS = 1 << 16
@@ -30,8 +31,8 @@ def doubted_channels(result: Calibration) -> Array:
 def usual_sample(backend: Backend) -> Mapping[str, Array]:
     """As a rule it is at hand from reading."""
     if excerpt := backend.outline.origin.excerpt:
-        delta = backend.without_slopes(excerpt["delta"], excerpt)
-        return excerpt if delta is excerpt["delta"] else {**excerpt, "delta": delta}
+        names = excerpt.keys() & {"delta", AS_READ}
+        return {**excerpt, **{n: backend.without_slopes(excerpt[n], excerpt) for n in names}}
     chance = _SAMPLE_PAIRS / backend.census().pairs
     return _table(backend.sample(np.full(len(backend.outline.channels), chance)))
 

@@ -18,7 +18,8 @@ from gpucal._machines.layouts import layout
 from gpucal._machines.machine import Machine, Record, Resident, host_column, is_constant
 from gpucal._machines.sources import kernels_folder
 
-NVRTC_OPTIONS = ("--std=c++17",)
+# Without the second, NVRTC takes a generic lambda for host code.
+NVRTC_OPTIONS = ("--std=c++17", "--device-as-default-execution-space")
 _THREADS_PER_BLOCK = 256
 _BLOCKS_PER_MULTIPROCESSOR = 8
 # Enough copies of a table to give the atomics this many addresses, within a limit.

@@ -49,7 +49,7 @@ _KINDS = {
         headings.simulation,
         lambda made: made.table,
         lambda made, layout: reports.calibration_body(made.truth, layout),
-        lambda made: Layout(made.map, "crate,slot", made.detector),
+        lambda made: Layout(made.map, "crate,slot", made.detector or None),
     ),
 }
 
@@ -86,7 +86,8 @@ def page_of(result: Any, map: Any = None, levels: Any = None, detector: Any = No
     own = kind.layout(result)
     if map is None:
         map, levels = own.map, own.levels if levels is None else levels
-    layout = Layout(map, levels, own.detector if detector is None else detector, own.parts)
+    detector = own.detector if detector is None else detector
+    layout = own._replace(map=map, levels=levels, detector=detector)
     layout = completed(layout, result if isinstance(result, Calibration) else None)
     return Page(kind.heading(result), *kind.body(result, layout))
 

@@ -78,8 +78,9 @@ def _resolutions(summary: Summary) -> str:
 
 def inspection(result: Inspection) -> Heading:
     summary = result.summary
+    noun = "event" if "events" in summary else "pair"
     verdict = (
-        f"{counted(summary['pairs'], 'pair')} link {summary['channels']:,} channels into "
+        f"{counted(summary[f'{noun}s'], noun)} link {summary['channels']:,} channels into "
         f"{counted(summary['groups'], 'group')}."
     )
     return Heading(
@@ -104,7 +105,7 @@ def correction(hits: Corrected) -> Heading:
 
 def simulation(made: Simulation) -> Heading:
     rows = [
-        ("detector", made.detector["kind"]),
+        ("detector", made.detector.get("kind", "array")),
         ("pairs" if "ch1" in made.table else "hits", f"{len(made.table['event']):,}"),
         ("channels", f"{len(made.truth.channels):,}"),
         ("columns", ", ".join(made.table)),

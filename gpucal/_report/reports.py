@@ -69,7 +69,7 @@ def calibration_body(result: Calibration, layout: Layout, truth: Calibration | N
         parts.append(sections.before_and_after(effect, residual, is_sample))
     parts += _of_the_fit(result)
     if plain.pairs.any():
-        parts.append(sections.coverage(roster, result.pairs))
+        parts.append(sections.coverage(roster, result.pairs, result.summary))
     return roster, [*parts, *(sections.geometry(effect, residual) if effect else ())]
 
 
@@ -130,7 +130,7 @@ def validation_body(validation: Validation, layout: Layout) -> Body:
         sections.before_and_after(
             effect, "Δ (ns)", effect.after.count < validation.summary["pairs"]
         ),
-        sections.coverage(roster, validation.pairs),
+        sections.coverage(roster, validation.pairs, validation.summary),
         *sections.geometry(effect, "Δ (ns)"),
     ]
 
@@ -165,7 +165,7 @@ def inspection_body(inspection: Inspection, layout: Layout) -> Body:
             "Dashed: a Gaussian core fitted over flat background.",
             plots.distributions({"before": (delta, delta.core(tick))}, tick, "Δ (ns)"),
         ),
-        sections.coverage(roster, pairs),
+        sections.coverage(roster, pairs, summary),
         *maps.detector_sections(roster, pairs.astype(float), "pairs"),
         sections.flagged(roster, sections.flagged_units(roster, pairs.astype(float), "pairs")),
         Section(

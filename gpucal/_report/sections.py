@@ -94,10 +94,11 @@ def before_and_after(effect: Effect, label: str, is_sample: bool = False) -> Sec
     return Section("Before and after the correction", caption, figures)
 
 
-def coverage(roster: Roster, pairs: Array) -> Section:
-    figure = maps.by_channel(roster, pairs.astype(float), "pairs", height=240)
+def coverage(roster: Roster, counts: Array, summary: Mapping[str, object]) -> Section:
+    noun = "hits" if "events" in summary else "pairs"
+    figure = maps.by_channel(roster, counts.astype(float), noun, height=240)
     figure.axes(yaxis={"rangemode": "tozero"})
-    return Section("Pairs per channel", "Errors fall with the square root of this.", [figure])
+    return Section(f"{noun.capitalize()} per channel", "Errors fall with the square root of this.", [figure])
 
 
 def geometry(effect: Effect, label: str) -> Iterator[Section]:

@@ -24,6 +24,9 @@ from gpucal._solver.problem import Effort, Problem, reciprocal
 from gpucal._solver.robust.noise import Noise
 from gpucal._solver.terms import Terms
 
+# A ridge of this share of the weights keeps rounding from driving a tilt that no event sees.
+_AGAINST_TILTS = 1e-9
+
 
 class Gradient(NamedTuple):
     """Of the pairs' part of F, in units in which a typical pair has its given weight."""
@@ -213,6 +216,8 @@ class Objective:
             ridge[channels] = hierarchy.ridges[0]
             # Each group is centred where its prior pulls least, so that centring costs nothing.
             centred[channels] = np.maximum(hierarchy.force(centred[channels]), 1e-300)
+        if problem.slopes:
+            ridge[channels] += _AGAINST_TILTS * problem.before.weight
         terms = terms if size > problem.size else None
         if terms and state.scale_variances is not None:
             ridge[terms.scales], centred[terms.scales] = variance / state.scale_variances, 1.0

@@ -19,7 +19,7 @@ from gpucal._machines.vectors import Matrix, Vector
 _MOST_MODES, _MOST_CELLS = 150, 1 << 24
 # Jacobi's steps do well on a mode with this share of a channel's stiffness. Below the second share
 # it is a tilt, or another pattern that no event sees.
-_STIFF, _FREE = 0.3, 1e-9
+_STIFF, _FREE = 0.3, 1e-10
 
 
 class SmoothModes:

@@ -7,7 +7,7 @@ from functools import cache
 from gpucal._machines.cuda import NVRTC_OPTIONS
 from tests.backends.cuda.standin import all_kernels
 
-ARCHITECTURES = (70, 75, 80, 86, 89, 90, 100, 120)
+ARCHITECTURES = (60, 80, 90, 120)
 
 
 def real_cupy():

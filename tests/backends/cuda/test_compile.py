@@ -25,7 +25,7 @@ def cupy():
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
 def test_every_kernel_compiles_without_spills(cupy, architecture):
     if architecture < 75 and cupy.cuda.nvrtc.getVersion()[0] >= 13:
-        pytest.skip("CUDA 13 has no sm_70")
+        pytest.skip("CUDA 13 has nothing before sm_75")
     kernels = compile_kernels(architecture)
     assert kernels.keys() == kernel_files().keys()
     assert {name: kernel["spilled"] for name, kernel in kernels.items() if kernel["spilled"]} == {}
