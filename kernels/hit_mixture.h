@@ -12,8 +12,8 @@ struct EvaluateHits {
     Evaluate of;  // its `weight` gets w
     Grouping grouping;
     double usual_odds;
-    int trims;  // else it reads which hits were trimmed
-    u8* is_trimmed;  // [of.model.pairs.rows]
+    int chooses;  // else it reads the choices
+    u16* choices;  // [of.model.pairs.rows]; twice the bin of background, and one if trimmed
     float* damped;  // [of.model.pairs.rows] or null; gets w + newton (c - w)
 };
 
@@ -64,14 +64,15 @@ ON_WORKER double evaluate(const EvaluateHits& args, const Event<K, Team>& event,
     LocalFit<K> plain, trimmed, weighted;
     double offsets = 0, cost = 0;
     event.each([&](i64 n, u32 channel, const Row<K>& row) {
-        of.weight[n] = args.trims || !args.is_trimmed[n] ? (float)(0.5 / variance(n, channel)) : 0;
+        of.weight[n] =
+            args.chooses || args.choices[n] % 2 == 0 ? (float)(0.5 / variance(n, channel)) : 0;
         plain.add(row, 1, 0);
         trimmed.add(row, of.weight[n], value(n, channel));
         offsets += input(channel, OFFSET);
     });
     plain.solve(event.team), trimmed.solve(event.team);
     offsets = event.team.sum(offsets);
-    if (args.trims) trim(event, of.weight, value, trimmed);
+    if (args.chooses) trim(event, of.weight, value, trimmed);
 
     const double total_weight = 1 / (trimmed.matrix[0][0] + 1e-300);
     const double per_other = 1.0 / (event.end - event.begin - 1);
@@ -79,14 +80,14 @@ ON_WORKER double evaluate(const EvaluateHits& args, const Event<K, Team>& event,
         double time = value(n, channel), own = variance(n, channel), w = of.weight[n];
         double r = time - trimmed.fitted(row), doubt = trimmed.variance(row);
         double left = w ? 1 - w * doubt : own / (own + doubt / 2);
-        args.is_trimmed[n] = !w;
         const bool is_tested = !w || left > UNTESTED;
         if (w) r = is_tested ? r / left : 0;
         left = greater(left, 0.0), r = lesser(greater(r, -1e12), 1e12);
         double offset = input(channel, OFFSET), precision = 1 / own;
         float z2 = (float)lesser(r * r * left * precision, 1e30);
         double centre = (offset - (offsets - offset) * per_other) * per_width;
-        u32 raw_bin = bin_of((float)(r + centre), worker);
+        if (args.chooses) args.choices[n] = (u16)(2 * bin_of((float)(r + centre), worker) + !w);
+        const u32 raw_bin = args.choices[n] / 2;
 
         float height = sqrtf((float)(greater(left, LEAST_FREEDOM) * precision)) * 0.39894228f;
         float widest = worker.exp(z2 * (-1.0f / 32)), wide = fourth_power(widest);
@@ -102,7 +103,7 @@ ON_WORKER double evaluate(const EvaluateHits& args, const Event<K, Team>& event,
         double scale = precision / 2;
         if (K > 1 && is_tested) {
             double remoteness = (w ? doubt / left : doubt) * (total_weight - w) - 1;
-            if (remoteness > REMOTE) scale *= REMOTE / remoteness;
+            if (remoteness > REMOTE) scale *= REMOTE * REMOTE / (remoteness * remoteness);
         }
         double weight = u1 * scale, softening = (u2 - u1 * u1) * z2 * scale;
         of.weight[n] = (float)weight;

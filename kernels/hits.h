@@ -216,11 +216,13 @@ template <int K, class Team, class Worker>
 ON_WORKER void sum_slopes(const SumSlopes& args, const Event<K, Team>& event,
                           const LocalFit<K>& fit, Worker& worker) {
     double* table = worker.mine(args.table);
-    event.each([&](i64, u32 channel, const Row<K>& row) {
+    event.each([&](i64 n, u32 channel, const Row<K>& row) {
         double* sums = table + SLOPE_SUMS * (u64)channel;
         UNROLLED(i, K) if (i) {
             worker.add(sums + PLACES + i - 1, row.at[i] + event.origin.at[i]);
-            worker.add(sums + EXTENTS + i - 1, row.at[i] * row.at[i] / 2);
+            double apart = row.at[i] - fit.matrix[i][0];  // from the weighted mean
+            worker.add(sums + EXTENTS + i - 1,
+                       weight_at(args.at.model.pairs.weight, n) * apart * apart);
         }
     });
     bool is_measured = event.team.lane == 0;

@@ -149,7 +149,10 @@ class Backend(ABC):
 
     @abstractmethod
     def links(self, most: int | None = None) -> Links | None:
-        """The distinct channel pairs with their summed W, or None if they are more than most."""
+        """The distinct channel pairs with their summed W, or None if they are more than most.
+
+        Of whole events, they only show which channels are neighbours.
+        """
 
     @abstractmethod
     def draw(self, chance: Floats, parts: Array | None = None) -> PackedPairs:

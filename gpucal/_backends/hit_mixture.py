@@ -22,11 +22,20 @@ _OUTLYING = 12.25
 _LEAST_FREEDOM = 0.05
 _MOST_TRIMMINGS = 40
 # A noise hit far from the rest of its event may agree with it by chance, and would then bend the
-# whole array. Beyond this squared Mahalanobis distance a hit's weight falls (Mallows's weights).
+# whole array. Beyond this squared Mahalanobis distance a hit's weight falls (Mallows's weights),
+# as fast as its say about a bend would rise.
 _REMOTE = 9.0
 
 
+class Choices(NamedTuple):
+    """What does not change smoothly with the constants, for each hit."""
+
+    is_trimmed: Array
+    background_bin: Array
+
+
 class HitExplanation(NamedTuple):
+    choices: Choices
     variance: Floats
     # From the prediction by the others; the hit's own share of the variance of that; and the two
     # as a squared pull.
@@ -35,7 +44,6 @@ class HitExplanation(NamedTuple):
     squared_pull: Floats
     # The hit's offset less the mean of the others'.
     centre: Floats
-    is_trimmed: Array
     is_tested: Floats
     # The factor on its weight.
     nearness: Floats
@@ -52,12 +60,12 @@ def explain_hits(
     time: Floats,
     offsets: Floats,
     mixture: Mixture,
-    is_trimmed: Array | None,
+    earlier: Choices | None,
 ) -> HitExplanation:
-    """``time`` is what the constants leave of each hit's. ``is_trimmed`` is from the last time."""
+    """``time`` is what the constants leave of each hit's."""
     variance = np.maximum(mixture.hit_variances(hits)[0], mixture.least_variance / 2) / mixture.unit
-    if mixture.keeps_trimming and is_trimmed is not None:
-        fit = fit_with(weight := 0.5 / variance * ~is_trimmed)
+    if kept := earlier if mixture.keeps_choices else None:
+        fit = fit_with(weight := 0.5 / variance * ~kept.is_trimmed)
     else:
         weight, fit = _trimmed(fit_with, time, 0.5 / variance)
     share = np.where(weight > 0, fit.freedom, variance / (variance + fit.variance / 2))
@@ -73,7 +81,8 @@ def explain_hits(
     height = np.sqrt(np.maximum(share, _LEAST_FREEDOM) / variance)
     parts = signal_densities(squared_pull, mixture.shares) * height
     odds = mixture.odds[hits.first] * mixture.usual_odds
-    density = mixture.background[bins_of(distance + centre)] * mixture.width
+    choices = kept or Choices(weight == 0, bins_of(distance + centre))
+    density = mixture.background[choices.background_bin] * mixture.width
     stray = np.maximum(odds * density, LEAST_BACKGROUND)
     total = parts.sum(axis=0) + stray
     return HitExplanation(
@@ -82,9 +91,9 @@ def explain_hits(
         share=share,
         squared_pull=squared_pull,
         centre=centre,
-        is_trimmed=weight == 0,
+        choices=choices,
         is_tested=1.0 * is_tested,
-        nearness=_REMOTE / np.maximum(remoteness, _REMOTE),
+        nearness=(_REMOTE / np.maximum(remoteness, _REMOTE)) ** 2,
         parts=parts / total * (parts.sum(axis=0) > 1e-15 * total),
         stray=stray / total,
         expected_stray=odds / (1 + odds),

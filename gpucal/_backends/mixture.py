@@ -63,8 +63,8 @@ class Mixture(NamedTuple):
     follows_s12: bool = False
     # A typical channel's factor. In a whole event it stands in for the partner's.
     usual_odds: float = 1.0
-    # Whether whole events keep the outliers that the last evaluation trimmed from their own fits.
-    keeps_trimming: bool = False
+    # Whether the hits of whole events keep the last evaluation's ``Choices``.
+    keeps_choices: bool = False
 
     @property
     def width(self) -> float:

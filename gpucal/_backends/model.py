@@ -57,6 +57,10 @@ class Links(NamedTuple):
     second: Array
     value: Array
 
+    def between_channels(self) -> Links:
+        """Without those of a channel with itself, which a hit without a partner makes."""
+        return Links(*(column[self.first != self.second] for column in self))
+
     def of(self, pairs: PackedPairs, absent: float) -> Floats:
         """The value that belongs to each pair."""
         known, wanted = link_keys(self.first, self.second), link_keys(pairs.first, pairs.second)

@@ -14,7 +14,7 @@ import numpy as np
 from gpucal._backends.base import Census, Evaluation, Histograms, Load, Residuals, Sums
 from gpucal._backends.cells import ROWS_A_RUN, Binning, CellSums, Screening
 from gpucal._backends.graph import link_labels
-from gpucal._backends.hit_mixture import explain_hits
+from gpucal._backends.hit_mixture import Choices, explain_hits
 from gpucal._backends.mixture import BINS, SIDEBAND, TAIL_VARIANCES, Mixture, bins_of
 from gpucal._backends.model import Curve, Links, hit_derivatives
 from gpucal._backends.numpy_backend import NumpyBackend, add_up
@@ -35,7 +35,7 @@ class NumpyHits(NumpyBackend):
         self._held, self._channel, self._places = hits, hits.first, hits.places_by_hit()
         self._fit_with = partial(LocalFit, hits.starts, self._places)
         self._fit = self._plain = self._fit_with(self._given)
-        self._is_trimmed: Array | None = None
+        self._choices: Choices | None = None
 
     @cached_property
     def _event_rows(self) -> Array:
@@ -68,7 +68,8 @@ class NumpyHits(NumpyBackend):
         return link_labels(self._size, channel[:-1][is_linked], channel[1:][is_linked])
 
     def links(self, most: int | None = None) -> Links | None:
-        return None
+        links = super().links(most)
+        return links and links.between_channels()
 
     def draw(self, chance: Floats, parts: Array | None = None) -> PackedPairs:
         rows = np.flatnonzero(self._is_drawn(2 * chance, parts))
@@ -126,9 +127,9 @@ class NumpyHits(NumpyBackend):
     def evaluate(self, unknowns: Floats, mixture: Mixture, newton: float = 0.0) -> Evaluation:
         hits, time, count = self._held, self._time_left(unknowns), self._plain.freedom
         found = explain_hits(
-            hits, self._fit_with, time / mixture.width, unknowns, mixture, self._is_trimmed
+            hits, self._fit_with, time / mixture.width, unknowns, mixture, self._choices
         )
-        self._is_trimmed = found.is_trimmed
+        self._choices = found.choices
         signal, u1, u2 = (
             (found.parts / np.array(TAIL_VARIANCES)[:, None] ** power).sum(axis=0)
             for power in range(3)
@@ -146,7 +147,7 @@ class NumpyHits(NumpyBackend):
 
         histograms = np.zeros((len(Histograms._fields), BINS))
         if not newton:
-            by_pull, by_raw = bins_of(np.sqrt(z2)), bins_of(found.distance + found.centre)
+            by_pull, by_raw = bins_of(np.sqrt(z2)), found.choices.background_bin
             far, outlying = np.abs(found.distance) / SIDEBAND, found.stray + found.parts[-1]
             by_pulls = found.is_tested, signal, signal * z2, freedom
             histograms[:8] = [
@@ -184,9 +185,10 @@ class NumpyHits(NumpyBackend):
         fit, first = self._fit, self._channel[self._held.starts[:-1]]
         is_measured = (fit.slope_variances < most_variance[:, None]).all(axis=0)
         slopes = fit.slopes(self._time_left(unknowns)) * is_measured
+        centred = map(LocalFit(self._held.starts, (), self._weight).residuals, self._places)
         return SlopeSums(
             places=np.array([self._sum(place) for place in self._places]),
-            extents=np.array([self._sum(fit.from_first(place) ** 2 / 2) for place in self._places]),
+            extents=np.array([self._sum(self._weight * place**2) for place in centred]),
             slopes=np.array([add_up(first, slope, self._size) for slope in slopes]),
             squares=np.array([add_up(first, slope**2, self._size) for slope in slopes]),
             events=add_up(first, np.asarray(is_measured), self._size),

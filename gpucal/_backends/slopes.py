@@ -9,7 +9,7 @@ from gpucal._data.local_fit import MOST_SLOPES
 class SlopeSums(NamedTuple):
     """With a column for each channel and, but for the last, a row for each slope."""
 
-    # Over the channel's hits: their places, and half the squared distance from the event's first.
+    # Over the channel's hits: their places, and w times the squared distance from the event's mean.
     places: Floats
     extents: Floats
     # Over the well-measured events whose first hit is in the channel.

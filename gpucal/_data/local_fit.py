@@ -35,7 +35,7 @@ class LocalFit:
     def __init__(self, starts: Array, places: Sequence[Floats], weight: Floats | float = 1.0):
         self._starts, self.sizes, self._weight = starts[:-1], np.diff(starts), weight
         self._basis: list[_Direction] = []
-        columns = [np.ones(starts[-1]), *map(self.from_first, places)]
+        columns = [np.ones(starts[-1]), *map(self._from_first, places)]
         for number, column in enumerate(columns):
             whole = self.sums(weight * column**2)
             combination = np.zeros((len(columns), len(self.sizes)))
@@ -59,7 +59,7 @@ class LocalFit:
         """For each hit."""
         return by_event.repeat(self.sizes)
 
-    def from_first(self, values: Floats) -> Floats:
+    def _from_first(self, values: Floats) -> Floats:
         """Counted from each event's first hit, so that far coordinates lose no precision."""
         return np.asarray(values - self.spread(values[self._starts]))
 

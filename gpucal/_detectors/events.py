@@ -49,9 +49,10 @@ class EventBlock(NamedTuple):
         return PairTable(columns | {"delta": self.delta[rows] - self.delta[partners]}, clock)
 
     def repeated_share(self, most: int = 4096) -> float:
-        """Of the first hits, those that have the event, the channel and the time of another."""
+        """Of the first hits, those that have the event, channel, time and charge of another."""
         rows = np.arange(min(most, len(self.delta)))
-        keys = [self.delta[rows], self.hits.columns["channel"][rows]]
+        names = self.hits.columns.keys() & {"channel", "charge"}
+        keys = [self.delta[rows], *(self.hits.columns[name][rows] for name in names)]
         keys.append(np.searchsorted(self.starts, rows, "right"))
         order = np.lexsort(keys)
         return 1 - float(run_starts(*(key[order] for key in keys)).mean())

@@ -111,7 +111,7 @@ def fit_and_judge(
         "tol": settings.tol,
         "backend": backend.name,
         "device": backend.device,
-        "resolution_before": _resolution(problem.before.misfit, problem),
+        "resolution_before": _resolution(_misfit_before(fit), problem),
         "resolution_after": _resolution(outcome.misfit, problem),
         **events_summary(problem, references.tilts, outcome.unknowns),
         **_robust_summary(fit),
@@ -159,6 +159,14 @@ def _as_stored(settings: Settings) -> dict[str, Any]:
     if slopes := stored.pop("mean_slopes"):
         stored["mean_slopes"] = list(slopes)
     return {key: v.item() if isinstance(v, np.generic) else v for key, v in stored.items()}
+
+
+def _misfit_before(fit: Fit) -> float:
+    """Whole events are fitted with the final weights, as they are afterwards."""
+    problem = fit.problem
+    if problem.has_whole_events and fit.separation:
+        return problem.backend.sweep(np.zeros(problem.size)).misfit
+    return problem.before.misfit
 
 
 def _resolution(misfit: float, problem: Problem) -> float:

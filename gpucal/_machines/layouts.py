@@ -13,6 +13,7 @@ from gpucal._machines.sources import kernels_folder
 
 NUMBERS: dict[str, Any] = {
     "u8": ctypes.c_uint8,
+    "u16": ctypes.c_uint16,
     "u32": ctypes.c_uint32,
     "u64": ctypes.c_uint64,
     "int": ctypes.c_int32,

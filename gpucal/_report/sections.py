@@ -98,7 +98,9 @@ def coverage(roster: Roster, counts: Array, summary: Mapping[str, object]) -> Se
     noun = "hits" if "events" in summary else "pairs"
     figure = maps.by_channel(roster, counts.astype(float), noun, height=240)
     figure.axes(yaxis={"rangemode": "tozero"})
-    return Section(f"{noun.capitalize()} per channel", "Errors fall with the square root of this.", [figure])
+    return Section(
+        f"{noun.capitalize()} per channel", "Errors fall with the square root of this.", [figure]
+    )
 
 
 def geometry(effect: Effect, label: str) -> Iterator[Section]:

@@ -56,10 +56,17 @@ class Learner:
         problem, prior = self.objective.problem, state.prior
         if prior is None or problem.connectivity:
             return state
+        if problem.smooth_modes and state.noise and state.gradient:
+            problem.smooth_modes = problem.smooth_modes.reweighted(state.gradient.weight)
         links = problem.backend.links(most=_MOST_LINKS)
-        if links is None or not (levels := smooth_levels(links, prior.tree)):
+        levels, trend = smooth_levels(links, prior.tree) if links else [], None
+        if prior.held_ridge is None and problem.smooth_modes:
+            bends = np.arange(problem.size), problem.smooth_modes.bends
+            trend = Trend.of_modes([bends], problem.size)
+        elif prior.held_ridge is None and links and levels:
+            trend = Trend.of(links, problem.group)
+        if not levels and not trend:
             return state
-        trend = Trend.of(links, problem.group) if prior.held_ridge is None else None
         return replace(state, prior=prior.with_smooth_component(problem, levels, trend))
 
     def noise(self, state: State) -> PairNoise:

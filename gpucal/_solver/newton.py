@@ -37,9 +37,9 @@ def converge(objective: Objective, state: State) -> Converged:
     tol = max(objective.tol, 4 * float(np.spacing(largest(state.unknowns))))
     sizes: list[float] = []
     if state.noise and objective.problem.has_whole_events:
-        # A hit on the edge of being trimmed would go in and out for ever.
+        # A hit on the edge of being trimmed, or of a bin, would go to and fro for ever.
         objective.gradient(state)
-        state = replace(state, noise=replace(state.noise, keeps_trimming=True))
+        state = replace(state, noise=replace(state.noise, keeps_choices=True))
     while True:
         state, remaining = _descend(objective, state, sizes, tol)
         if state.noise or state.gradient is None:

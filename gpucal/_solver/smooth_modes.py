@@ -12,7 +12,7 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
 from gpucal._backends.base import Backend
-from gpucal._base.types import Floats
+from gpucal._base.types import Array, Floats
 from gpucal._machines.vectors import Matrix, Vector
 
 # Each costs a pass, and a vector as long as the offsets.
@@ -23,12 +23,16 @@ _STIFF, _FREE = 0.3, 1e-10
 
 
 class SmoothModes:
-    def __init__(self, backend: Backend, weight: Vector, places: Floats, widths: float) -> None:
-        """For the back end's present weights. The array is so many events wide."""
+    def __init__(self, backend: Backend, weight: Vector, places: Floats, is_own: Array) -> None:
+        """For the back end's present weights. The places are along the ``is_own`` slopes."""
+        self._backend, self._places, self._is_own = backend, places, is_own
         size, usual = places.shape[1], float(np.mean(np.asarray(weight)))
+        extents = backend.slope_sums(np.zeros(size), np.zeros(len(is_own))).extents[is_own]
+        # The array is so many events wide.
+        widths = np.sqrt(np.max(places.var(axis=1) * usual / (2 * extents.mean(axis=1) + 1e-100)))
         most = min(_MOST_MODES, _MOST_CELLS // size, size // 4)
         # The steps fall as (widths / degree)², and the modes rise as a power of the degree.
-        degree = round(3 * widths**0.5)
+        degree = min(round(3 * widths**0.5), most)
         while len(powers := _powers(len(places), degree)) > max(most, 1):
             degree -= 1
         unit = places - (places.max(axis=1) + places.min(axis=1))[:, None] / 2
@@ -38,9 +42,15 @@ class SmoothModes:
         responses = np.array([np.asarray(backend.product(mode)) for mode in modes])
         stiffness, mixtures = np.linalg.eigh(np.einsum("ik,jk", modes, responses))
         is_soft = stiffness < _STIFF * usual
-        self._modes = Matrix(weight, np.einsum("ij,ik->jk", mixtures[:, is_soft], modes))
+        modes = np.einsum("ij,ik->jk", mixtures[:, is_soft], modes)
+        self._modes = Matrix(weight, modes)
         self._stiffness, self._least = stiffness[is_soft], _FREE * usual
-        self._backend = backend
+        # Those that the events measure, as rows from the softest on.
+        self.bends: Floats = modes[self._stiffness > self._least]
+
+    def reweighted(self, weight: Vector) -> SmoothModes:
+        """Far noise hits make the modes look stiff, until a robust fit has rejected them."""
+        return SmoothModes(self._backend, weight, self._places, self._is_own)
 
     def inverse(self, ridge: float) -> Vector:
         """Of each mode's stiffness, under a mean ridge."""

@@ -41,10 +41,8 @@ class Tilts:
         self._places = places[self.is_free]
         self._most_variance = problem.census.rows * reciprocal(extents) / _LEAST_EXTENT**2
         if self.is_free.any() and problem.smooth_modes is None:
-            usual = extents[self.is_free] / problem.census.rows + 1e-300
-            widths = float(np.sqrt(np.max(self._places.var(axis=1) / usual)))
-            weight = problem.before.weight
-            problem.smooth_modes = SmoothModes(problem.backend, weight, self._places, widths)
+            weight, backend = problem.before.weight, problem.backend
+            problem.smooth_modes = SmoothModes(backend, weight, self._places, self.is_free)
 
     def _centred(self, places: Floats, weight: Floats) -> Floats:
         group, shares = self._group, weight * reciprocal(sums_by(self._group, weight))[self._group]

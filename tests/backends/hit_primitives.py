@@ -48,6 +48,7 @@ def outputs(backend):
     yield "census", (pairs, count, events)
     yield "counts", (backend.counts(parts), backend.hits(), backend.hits(most=9))
     yield "labels", backend.labels()
+    yield "links", backend.links()
     yield "totals", backend.totals()
     yield "sweep", backend.sweep(offsets, [9, count // 3, count // 2, 2 * count])
     yield "product", backend.product(offsets)
@@ -70,7 +71,7 @@ def outputs(backend):
         usual_odds=0.5,
     )
     yield "evaluate for Newton", evaluate(unknowns, mixture, 0.3)
-    yield "with the same outliers", evaluate(0 * unknowns, mixture._replace(keeps_trimming=True))
+    yield "with the same outliers", evaluate(0 * unknowns, mixture._replace(keeps_choices=True))
     by_charge = ChargeFactors(Curve(knots, 20.5 * np.arange(4)), np.linspace(2, 0.5, 64))
     yield "evaluate", evaluate(unknowns, mixture._replace(by_charge=by_charge))
     yield "labels of heavy hits", backend.labels(4.0)

@@ -36,7 +36,7 @@ def test_the_tutorial_finds_the_planted_fault():
     assert culprit["channels"] == jumped
 
 
-@pytest.mark.parametrize("page", ["checking.md", "python.md", "simulation.md"])
+@pytest.mark.parametrize("page", ["checking.md", "events.md", "python.md", "simulation.md"])
 def test_examples_run(page):
     assert_printed(page)
 

@@ -78,6 +78,16 @@ def test_noise_hits_cost_little_and_errors_are_honest(make):
     assert 0.75 < rms(pulls) < 1.25
 
 
+def test_a_prior_does_not_flatten_a_gentle_bend():
+    events = showers(side=16, events=2500, sizes=(4, 20), noise=1)
+    bowl = level(sum((place - 75) ** 2 for place in events.places.values()), events.places)
+    truth = 0.1 * events.truth + bowl / bowl.std()
+    events = events.plus((truth - events.truth)[events.table["channel"]])
+    robust, plain = fit(events, robust=True, errors=True), fit(events)
+    assert rms(robust.offsets - truth) < 1.2 * rms(plain.offsets - truth)
+    assert rms((robust.offsets - truth) / robust.errors) < 1.5
+
+
 def test_plain_means_own_up_to_noise_hits():
     result = fit(showers().with_noise_hits(0.05)[0])
     assert "heavy_tails" in codes(result)

@@ -65,7 +65,7 @@ class CompiledHits(CompiledBackend):
         super().__init__(machine, hits, first_row)
         self._may_merge = self._may_round = False
         self._undamped: Resident | None = None
-        self._is_trimmed: Resident | None = None
+        self._choices: Resident | None = None
 
     def _hold(self, pairs: PackedPairs) -> HeldHits:
         return HeldHits(self._machine, self._held, self._first_row)
@@ -129,7 +129,8 @@ class CompiledHits(CompiledBackend):
         return graph.labels(self._machine, hits, least_weight, self._pairs.grouping)
 
     def links(self, most: int | None = None) -> Links | None:
-        return None
+        links = super().links(most)
+        return links and links.between_channels()
 
     def thinned(self, pairs: int, *, with_columns: bool = False) -> Backend | None:
         return None
@@ -174,9 +175,9 @@ class CompiledHits(CompiledBackend):
     def _weigh(self, mixture: Mixture, **fields: Any) -> None:
         """Newton's weights go into W, while the loop needs the others for the pulls."""
         machine, damped = self._machine, None
-        trims = not mixture.keeps_trimming or self._is_trimmed is None
-        if self._is_trimmed is None:
-            self._is_trimmed = machine.empty(self._pairs.rows, np.uint8)
+        chooses = not mixture.keeps_choices or self._choices is None
+        if self._choices is None:
+            self._choices = machine.empty(self._pairs.rows, np.uint16)
         if fields["newton"]:
             if self._undamped is None:
                 self._undamped = machine.empty(self._pairs.rows, np.float32)
@@ -186,8 +187,8 @@ class CompiledHits(CompiledBackend):
             of=machine.record("Evaluate", **fields),
             grouping=self._pairs.grouping,
             usual_odds=mixture.usual_odds,
-            trims=trims,
-            is_trimmed=self._is_trimmed,
+            chooses=chooses,
+            choices=self._choices,
             damped=damped,
         )
 

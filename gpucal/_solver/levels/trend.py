@@ -42,7 +42,7 @@ class Trend:
     @classmethod
     def of(cls, links: Links, group: Array) -> Trend | None:
         """For the largest groups, where their modes are affordable."""
-        from scipy.sparse import coo_array, diags_array, vstack
+        from scipy.sparse import diags_array
 
         from gpucal._solver.direct import adjacency, is_narrow
 
@@ -55,12 +55,19 @@ class Trend:
             rows = np.flatnonzero(group == number)
             if len(rows) >= _LEAST_CHANNELS and is_narrow(part := laplacian[rows][:, rows]):
                 found.append((rows, _smoothest(part, degree[rows])))
+        return cls.of_modes(found, len(group))
+
+    @classmethod
+    def of_modes(cls, found: list[tuple[Array, Floats]], size: int) -> Trend | None:
+        """From each group's channels, and its modes as rows from the smoothest on."""
+        from scipy.sparse import coo_array, vstack
+
         if not (ranks := max((len(vectors) for _, vectors in found), default=0)):
             return None
         blocks = []
         for rows, vectors in found:
             rank, place = np.indices(vectors.shape).reshape(2, -1)
-            blocks.append(coo_array((vectors.ravel(), (rank, rows[place])), (ranks, len(group))))
+            blocks.append(coo_array((vectors.ravel(), (rank, rows[place])), (ranks, size)))
         modes = vstack(blocks).tocsr()
         exists = np.diff(modes.indptr).reshape(-1, ranks) > 0
         by_rank = [modes[rank::ranks].sum(axis=0) for rank in range(ranks)]

@@ -89,7 +89,7 @@ class Noise:
     cross_talk: Links | None = None
     spike: Curve | None = None
     follows_s12: bool = False
-    keeps_trimming: bool = False
+    keeps_choices: bool = False
 
     @classmethod
     def first(cls, sample: PackedPairs, variance: float, least: float, zeros: Vector) -> Noise:
@@ -144,7 +144,7 @@ class Noise:
             cross_talk=self.cross_talk,
             spike=self.spike,
             follows_s12=self.follows_s12,
-            keeps_trimming=self.keeps_trimming,
+            keeps_choices=self.keeps_choices,
             usual_odds=math.sqrt(self.odds),
         )
 
