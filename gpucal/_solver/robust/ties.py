@@ -93,7 +93,7 @@ def _across(problem: Problem, parts: Array) -> PackedPairs:
         quota = max(_PAIRS_A_CHANNEL, _SAMPLE_PAIRS / problem.size)
         return problem.backend.sample(quota / problem.counts)
     crossing = np.bincount(parts, problem.backend.counts(parts), problem.size)
-    quota = max(2 * _SAMPLE_PAIRS / max(np.count_nonzero(crossing), 1), _PAIRS_A_CHANNEL)
+    quota = max(2 * _SAMPLE_PAIRS / (np.count_nonzero(crossing) or 1), _PAIRS_A_CHANNEL)
     return problem.backend.sample((quota / np.maximum(crossing, 1))[parts], parts)
 
 
