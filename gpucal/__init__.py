@@ -14,8 +14,10 @@ if TYPE_CHECKING:
     from gpucal._jobs.build_pairs import build_pairs as build_pairs
     from gpucal._jobs.calibrate import calibrate as calibrate
     from gpucal._jobs.compare import compare as compare
+    from gpucal._jobs.export import export as export
     from gpucal._jobs.gain import gain as gain
     from gpucal._jobs.inspect import inspect as inspect
+    from gpucal._jobs.join import join as join
     from gpucal._jobs.pairs import Pairs as Pairs
     from gpucal._jobs.read_pairs import read_pairs as read_pairs
     from gpucal._jobs.simulate import simulate as simulate
@@ -32,8 +34,10 @@ _HOMES = {
     "build_pairs": "_jobs.build_pairs",
     "calibrate": "_jobs.calibrate",
     "compare": "_jobs.compare",
+    "export": "_jobs.export",
     "gain": "_jobs.gain",
     "inspect": "_jobs.inspect",
+    "join": "_jobs.join",
     "load": "_store.files",
     "read_pairs": "_jobs.read_pairs",
     "simulate": "_jobs.simulate",

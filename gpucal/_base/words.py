@@ -1,12 +1,19 @@
 """Counts and lists as they stand in a message."""
 
 import math
+import re
 from typing import Any
 
 
 def some_of(items: Any, most: int = 5) -> str:
     """The first few of a list or array."""
     return ", ".join(map(str, items[:most])) + ", …" * (len(items) > most)
+
+
+def natural_key(name: str) -> tuple[list[int | str], str]:
+    """So that run2 comes before run10."""
+    pieces = re.split(r"([0-9]{1,100})", name)
+    return [int(piece) if at % 2 else piece for at, piece in enumerate(pieces)], name
 
 
 def counted(count: int, noun: str) -> str:

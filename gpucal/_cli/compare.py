@@ -9,7 +9,7 @@ import gpucal
 from gpucal._cli import options
 from gpucal._cli.console import JsonFlag
 from gpucal._cli.options import option
-from gpucal._cli.results import check_destinations, present
+from gpucal._cli.results import check_destinations, present, strict_failure
 from gpucal._report.summaries import comparison_rows
 
 
@@ -30,12 +30,16 @@ def compare(
     ] = None,
     report: options.Report = None,
     as_json: JsonFlag = False,
+    strict: options.Fails = False,
+    settings: options.SettingsFile = None,
 ) -> None:
     """Name what moved, fell silent or became noisy between two calibrations."""
-    check_destinations([], report, [old, new, *filter(None, [map, detector])])
+    check_destinations([], report, [old, new, *filter(None, [map, detector, settings])])
     result = gpucal.compare(
         old, new, sigmas=sigmas, threshold=threshold, map=map, levels=levels, detector=detector
     )
     present(result, comparison_rows(result.summary), report, as_json=as_json)
+    if strict and result.summary["findings"]:
+        raise strict_failure(result.summary)
     if not result.summary["passed"]:
         raise typer.Exit(1)

@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+import gpucal
 from gpucal._cli.console import JsonFlag, show_summary
 from gpucal._cli.reading import AtOption
 
@@ -28,9 +29,7 @@ def export(
     as_json: JsonFlag = False,
 ) -> None:
     """Convert a stored calibration to another format."""
-    from gpucal._store.export import export_calibration
-
-    summary = export_calibration(
+    summary = gpucal.export(
         source, output, correctionlib=correctionlib, without_walk=without_walk, at=at
     )
     rows = [("channels", f"{summary['channels']:,}"), ("written", str(output))]

@@ -19,8 +19,8 @@ from gpucal._cli.streams import guard_streams
 
 # Each is the function of that name in the module of that name, in the order of a workflow.
 _COMMANDS = (
-    "demo", "pairs", "inspect", "calibrate", "validate", "apply",
-    "gain", "compare", "export", "simulate", "doctor",
+    "demo", "calibrate", "apply", "validate", "compare", "join",
+    "inspect", "gain", "pairs", "export", "simulate", "doctor",
 )  # fmt: skip
 
 app = typer.Typer(

@@ -16,8 +16,8 @@ PairFiles = Annotated[
     list[Path],
     typer.Argument(
         metavar="FILES...",
-        help="Tables of pairs, or of hits with --window or --detector: CSV, Parquet, ROOT, …. "
-        "Folders, quoted patterns and @list.txt stand for their files.",
+        help="Tables of pairs, or of hits with --window, --detector or --events: CSV, Parquet, "
+        "ROOT, …. Folders, quoted patterns and @list.txt stand for their files.",
     ),
 ]
 Outputs = Annotated[
@@ -38,6 +38,16 @@ Levels = Annotated[
 Report = Annotated[Path | None, option("--report", "FILE.html", "Write a page with plots.")]
 Strict = Annotated[
     bool, option("--strict", None, "On any finding, exit with status 1 and write no constants.")
+]
+Fails = Annotated[bool, option("--strict", None, "On any finding, exit with status 1.")]
+SettingsFile = Annotated[
+    Path | None,
+    option(
+        "--settings",
+        "FILE",
+        "Take flags from a TOML file, or from a .json calibration. The command line wins, and "
+        "--no-robust and its like undo a switch.",
+    ),
 ]
 Robust = Annotated[
     bool, option("--robust", None, "Fit a peak over background; shrink thin channels.", "Model")

@@ -10,6 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from gpucal._base.errors import InputError
+from gpucal._cli.options import SettingsFile
 from gpucal._reading.options import ReadOptions
 
 Command = Callable[..., None]
@@ -47,6 +48,9 @@ def _flag(
     )
 
 
+_SETTINGS = inspect.Parameter(
+    "settings", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=SettingsFile
+)
 _TABLE_FLAGS = (
     _flag(
         "column",
@@ -110,11 +114,11 @@ def with_reading(
                 missing=[_marker(text) for text in given.pop("missing") or []],
                 **{name: value for name, value in given.items() if value is not None},
             )
-            _settle_files(arguments, reading)
+            _settle_files(arguments, reading, arguments.pop("settings"))
             command(**arguments, reading=reading)
 
         own = inspect.signature(command, eval_str=True).parameters
-        parameters = [*(own[name] for name in own if name != "reading"), *flags]
+        parameters = [*(own[name] for name in own if name != "reading"), _SETTINGS, *flags]
         run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
         return run
@@ -122,19 +126,17 @@ def with_reading(
     return decorate
 
 
-def _settle_files(arguments: dict[str, Any], reading: ReadOptions) -> None:
+def _settle_files(arguments: dict[str, Any], reading: ReadOptions, settings: Path | None) -> None:
     """Expand the inputs, and keep outputs off the files that only the reading flags lead to."""
     from gpucal._formats.inputs import expand_input
     from gpucal._formats.outputs import check_distinct
 
     sides: list[Any] = [*reading.exclude.files]
+    sides += [settings] if settings and settings.suffix.lower() != ".json" else []
     for name in arguments.keys() & {"files", "hits"}:
-        several = isinstance(arguments[name], list)
-        given = arguments[name] if several else [arguments[name]]
-        sides += [str(each)[1:] for each in given if str(each).startswith("@")]
-        files = [Path(file) for each in given for file in expand_input(each)]
-        arguments[name] = files if several or len(files) > 1 else files[0]
-        sides += files
+        sides += [str(each)[1:] for each in arguments[name] if str(each).startswith("@")]
+        arguments[name] = [Path(file) for each in arguments[name] for file in expand_input(each)]
+        sides += arguments[name]
     if reading.detector is not None:
         from gpucal._detectors.description import read_description
 

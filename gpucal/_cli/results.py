@@ -51,17 +51,29 @@ def deliver(
     strict: bool,
     report: Path | None = None,
 ) -> None:
-    """Write and summarise a calibration. One that fails is summarised only."""
+    """Write and summarise a calibration. Of one that fails, ``strict`` writes only the report."""
+    rows = list(calibration_rows(result.summary, result.kind))
+    is_unconverged = not result.converged and result.settings["iterations"] is None
+    if not is_unconverged and not (strict and result.summary["findings"]):
+        show_summary(
+            result.summary, [*rows, write_results(result, outputs, report)], as_json=as_json
+        )
+        return
+    written = [write_results(result, [], report)] if strict and report else []
+    show_summary(result.summary, [*rows, *written], as_json=as_json)
+    consequence = ", so no constants were written" if written else ", so nothing was written"
+    if is_unconverged:
+        raise NotConvergedError(f"the fit did not converge{consequence}")
+    raise strict_failure(result.summary, consequence)
+
+
+def write_results(
+    result: Calibration, outputs: Sequence[Path], report: Path | None
+) -> tuple[str, str]:
+    """All or nothing. Returns the summary's line about them."""
     from gpucal._formats.outputs import atomic_outputs
     from gpucal._store.files import write_calibration
 
-    rows = list(calibration_rows(result.summary, result.kind))
-    if not result.converged and result.settings["iterations"] is None:
-        show_summary(result.summary, rows, as_json=as_json)
-        raise NotConvergedError("the fit did not converge, so nothing was written")
-    if strict and result.summary["findings"]:
-        show_summary(result.summary, rows, as_json=as_json)
-        raise strict_failure(result.summary, ", so nothing was written")
     paths = [*outputs, report] if report else outputs
     with atomic_outputs(paths) as drafts:
         for draft in drafts[: len(outputs)]:
@@ -70,4 +82,4 @@ def deliver(
             from gpucal._report.display import page_of
 
             page_of(result).write(drafts[-1])
-    show_summary(result.summary, [*rows, ("written", ", ".join(map(str, paths)))], as_json=as_json)
+    return "written", ", ".join(map(str, paths))

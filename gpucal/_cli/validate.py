@@ -8,7 +8,7 @@ import typer
 import gpucal
 from gpucal._cli import options
 from gpucal._cli.console import JsonFlag, progress_bar
-from gpucal._cli.reading import with_reading
+from gpucal._cli.reading import AtOption, with_reading
 from gpucal._cli.results import check_destinations, present, strict_failure
 from gpucal._reading.options import ReadOptions
 from gpucal._report.summaries import validation_rows
@@ -25,9 +25,8 @@ def validate(
     levels: options.Levels = None,
     report: options.Report = None,
     as_json: JsonFlag = False,
-    strict: Annotated[
-        bool, options.option("--strict", None, "On any finding, exit with status 1.")
-    ] = False,
+    at: AtOption = None,
+    strict: options.Fails = False,
     backend: options.BackendName = "auto",
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
@@ -41,6 +40,7 @@ def validate(
             calibration,
             map=map,
             levels=levels,
+            at=at,
             backend=backend,
             workers=workers,
             scheduler=scheduler,

@@ -127,6 +127,20 @@ class Calibration(Shown):
         offsets[changing[held >= 0]] = self.stretches.offsets[held[held >= 0]]
         return np.where(interval >= 0, offsets, np.nan)
 
+    def _constant_at(self, rows: Array, interval: Array | None) -> Array:
+        """Which one holds, counting first the channels' own and then the stretches; or −1."""
+        if self.stretches is None or interval is None:
+            return rows
+        held = self.stretches.find(rows, interval)
+        found = np.where(held >= 0, len(self.channels) + held, rows)
+        return np.where(interval >= 0, found, -1)
+
+    def _statuses(self) -> Array:
+        """Of the constants, counted in that way."""
+        if self.stretches is None:
+            return self.status
+        return np.concatenate([self.status, _in_context(self, self.stretches).status])
+
     def _correction_at(
         self, rows: Array, charge: Array | None, interval: Array | None = None
     ) -> Floats:

@@ -7,6 +7,7 @@ import numpy as np
 
 from gpucal._base.errors import InputError
 from gpucal._base.types import Array
+from gpucal._base.words import natural_key
 from gpucal._data.arrays import CellError, as_column, split_empty, with_empty
 
 _INT64_MAX = np.iinfo(np.int64).max
@@ -81,6 +82,15 @@ def factorize(ids: Array) -> tuple[Array, Array]:
         if (names[rows := ranks[codes]] == ids).all():
             return names, rows
     return np.unique(ids, return_inverse=True)
+
+
+def natural_ranks(ids: Array) -> Array:
+    """The place of each of these sorted IDs as people order them, with 3/2 before 3/10."""
+    ranks = np.arange(len(ids))
+    if ids.dtype.kind == "U":
+        keys = [natural_key(name) for name in ids.tolist()]
+        ranks[sorted(range(len(ids)), key=keys.__getitem__)] = np.arange(len(ids))
+    return ranks
 
 
 def join_labels(parts: Sequence[Array]) -> Array:

@@ -75,6 +75,22 @@ class Intervals:
         inside = known <= last[index]
         return np.where(inside if empty is None else inside & ~empty, index, -1)
 
+    def explain_outside(self, values: Array) -> str:
+        """For values that no interval holds: where they lie, and the remedy."""
+        low, high = values.min().item(), values.max().item()
+        span, end = f"{self.column} {low}" + f" to {high}" * (low != high), self[-1].last
+        if low > end:
+            where, nearest = "past the last interval", end
+        elif high < self[0].first:
+            where, nearest = "before the first interval", self[0].first
+        else:
+            where = "outside every interval"
+            nearest = self[max(int(np.searchsorted(self.first, high)) - 1, 0)].last
+        return (
+            f"{span} lies {where} of the calibration, whose constants hold for {self.describe()}. "
+            f"To use those of {self.column} {nearest} for all, add --at {nearest}"
+        )
+
     def describe(self) -> str:
         """For instance "run 1 to 100, in 3 intervals"."""
         parts = f", in {len(self):,} intervals" * (len(self) > 1)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -22,6 +22,10 @@ NARROW_CHANNELS = 1 << 16
 NO_PARTNER, AMBIGUOUS, LATER_HIT = "no partner", "ambiguous", "later hit of a channel"
 TOO_FEW_HITS = "too few in their event"
 _ORDINARY = NO_PARTNER, AMBIGUOUS, LATER_HIT, TOO_FEW_HITS
+# Nor do the cuts that the user asked for.
+CUT, EXCLUDED, TOO_FAINT = "cut by --where", "excluded channel", "below --min-charge"
+BELOW_THRESHOLD = "below the charge threshold"
+CUTS = CUT, EXCLUDED, TOO_FAINT, BELOW_THRESHOLD
 FILES_APART = "Hits of different files pair only with --merge-files"
 
 
@@ -139,13 +143,15 @@ def describe_dropped(dropped: Mapping[str, int]) -> str:
 
 
 def dropped_warnings(dropped: Mapping[str, int]) -> list[str]:
-    dropped = {reason: count for reason, count in dropped.items() if reason not in _ORDINARY}
+    dropped = {reason: count for reason, count in dropped.items() if reason not in _ORDINARY + CUTS}
     total = sum(dropped.values())
     return [f"dropped {total:,} of the rows: {describe_dropped(dropped)}"] if total else []
 
 
-def no_pairs_error(inputs: tuple[str, ...], dropped: Mapping[str, int]) -> InputError:
+def no_pairs_error(
+    inputs: tuple[str, ...], dropped: Mapping[str, int], hints: Iterable[str] = ()
+) -> InputError:
     where = f"{', '.join(inputs)}: " if inputs else ""
     why = f" (dropped: {describe_dropped(dropped)})" if dropped else ""
     apart = f". {FILES_APART}" * (len(inputs) > 1 and NO_PARTNER in dropped)
-    return InputError(f"{where}no usable pairs{why}{apart}")
+    return InputError("; ".join([f"{where}no usable pairs{why}{apart}", *dict.fromkeys(hints)]))

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from gpucal._base.types import Array, Floats
-from gpucal._data.pairs import AMBIGUOUS, LATER_HIT, NO_PARTNER
+from gpucal._data.pairs import AMBIGUOUS, BELOW_THRESHOLD, LATER_HIT, NO_PARTNER
 from gpucal._detectors.keys import Keys
 from gpucal._detectors.matching import Detector, EventHits, marked, run_starts
 from gpucal._detectors.positions import Positions
@@ -56,7 +56,7 @@ class ByGeometry:
         if sensor.min() < 0:
             tally.stranger = block.columns["channel"][sensor.argmin()]
         if self._min_charge is not None:
-            unusable["below the charge threshold"] = ~(block.columns["charge"] >= self._min_charge)
+            unusable[BELOW_THRESHOLD] = ~(block.columns["charge"] >= self._min_charge)
         rows = np.flatnonzero(tally.reject(np.ones(len(block), bool), unusable))
         place = event * (int(sensor.max()) + 1) + sensor
         if (order := sorting([place[rows]])) is not None:
@@ -87,7 +87,7 @@ class ByGeometry:
                 f"{tally.stranger}: check its size or its map"
             )
         crowded = tally.rejected[LATER_HIT] + tally.rejected[AMBIGUOUS]
-        matched = tally.hits - unmapped - tally.rejected["below the charge threshold"]
+        matched = tally.hits - unmapped - tally.rejected[BELOW_THRESHOLD]
         if matched >= _ENOUGH_HITS and crowded >= matched / 2:
             remedy = (
                 "the key window is too wide"

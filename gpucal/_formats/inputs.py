@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 
 from gpucal._base.errors import InputError
+from gpucal._base.words import natural_key
 from gpucal._formats.lines import Lines
 from gpucal._formats.table import PathName, decoding
 
@@ -17,9 +18,16 @@ _PLAIN_TEXT = re.compile(r"\.(txt|dat)(\.(gz|bz2|xz|zst))?$", re.I)
 _MOST_LIST_BYTES = 1 << 26
 
 
-def expand_input(name: PathName) -> list[str]:
-    """A file that exists is itself, whatever its name. Others come in natural order."""
+def expand_input(name: PathName, rather: tuple[str, ...] = ()) -> list[str]:
+    """A file that exists is itself, whatever its name. Others come in natural order.
+
+    A folder stands for its tables, unless it has files with the extensions in ``rather``.
+    """
     text = os.fspath(name)
+    if found := [
+        file for end in rather for file in _found(str(Path(glob.escape(text), f"*{end}")))
+    ]:
+        return found
     if text.startswith("@") and not os.path.lexists(text):
         return _listed(Path(at_home(text[1:])))
     return _matching(text)
@@ -55,7 +63,7 @@ def _matching(name: str) -> list[str]:
 
 def _found(pattern: str) -> list[str]:
     matches = glob.glob(at_home(pattern), recursive=True)  # noqa: PTH207
-    return sorted(matches, key=_natural)
+    return sorted(matches, key=natural_key)
 
 
 def at_home(name: str) -> str:
@@ -68,14 +76,8 @@ def _in_folder(folder: Path) -> list[str]:
         files = [str(f) for f in folder.iterdir() if f.name[0] not in "._" and not f.is_dir()]
     for kind in (_TABLE, _PLAIN_TEXT):
         if tables := [*filter(kind.search, files)]:
-            return sorted(tables, key=_natural)
+            return sorted(tables, key=natural_key)
     raise InputError(f"{folder} is a folder with no table in it: name the files, or a pattern")
-
-
-def _natural(name: str) -> tuple[list[int | str], str]:
-    """So that run2 comes before run10."""
-    pieces = re.split(r"([0-9]+)", name)
-    return [int(piece) if at % 2 else piece for at, piece in enumerate(pieces)], name
 
 
 def listed_lines(path: Path) -> list[str]:

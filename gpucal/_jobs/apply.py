@@ -1,9 +1,9 @@
 """Correcting the times and charges of hits, without losing a row, a column or precision."""
 
 import math
-from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
@@ -15,17 +15,19 @@ from gpucal._base.types import Array, Floats, Progress, no_progress
 from gpucal._data.calibration import Calibration, every_stretch
 from gpucal._data.channels import SEPARATOR, find_channels, join_labels
 from gpucal._data.intervals import FILE
-from gpucal._data.pairs import describe_dropped
 from gpucal._formats.arrow import as_lists, concatenate
-from gpucal._formats.outputs import atomic_outputs, suffix_of
+from gpucal._formats.outputs import suffix_of
 from gpucal._formats.table import Chunk, PathName, fold
 from gpucal._formats.text import TextTable
 from gpucal._formats.writers import TableWriter
+from gpucal._jobs.corrected_hits import STATUS_NAMES, Counts, status_codes
+from gpucal._jobs.made_with import clock_warnings
 from gpucal._reading.columns import BY
 from gpucal._reading.hits import open_hits, reject_timeless
 from gpucal._reading.options import DEFAULT_UNIT, ReadOptions
 from gpucal._reading.reader import closing_warnings
 from gpucal._reading.rows import Rows
+from gpucal._reading.settings import with_settings
 from gpucal._store.files import as_calibration, doubts
 
 _PRECISION_NS = 1e-3
@@ -42,6 +44,7 @@ class Corrected(Shown, dict[str, Any]):
     summary: Mapping[str, Any]
 
 
+@with_settings()
 def apply(
     hits: Any,
     calibration: Calibration | PathName | Iterable[Calibration | PathName],
@@ -54,6 +57,9 @@ def apply(
     at: Any = None,
     where: str | None = None,
     exclude: Any = None,
+    period: float | None = None,
+    status: bool = False,
+    settings: Any = None,
 ) -> Corrected:
     """The hits' columns, with ``correction`` and ``time_corrected`` in the hits' own unit.
 
@@ -62,27 +68,32 @@ def apply(
     or in a list with one of time, adds ``gain`` and ``charge_corrected``. A hit without a
     constant has NaN, or a masked integer. Constants with intervals are picked by each hit's own
     run or time, or by ``at`` for all hits. Hits that ``where`` or ``exclude`` leaves out keep
-    their rows, uncorrected.
+    their rows, uncorrected. With ``status``, a column has the status of each hit's constant.
     """
     options = ReadOptions(
-        columns or {}, tree, time_unit, missing=missing, min_charge=min_charge, where=where,
+        columns or {}, tree, time_unit, period, missing=missing, min_charge=min_charge, where=where,
         exclude=exclude,
     )  # fmt: skip
-    corrector = Corrector(hits, calibration, options, at)
+    corrector = Corrector(hits, calibrations_at(calibration, at), options, status)
     corrector.check_room()
     chunks = list(corrector.chunks())
     result = Corrected({name: concatenate([c[name] for c in chunks], name) for name in chunks[0]})
-    result.summary = corrector.summary()
+    result.summary = summary_of([corrector])
     return result
+
+
+def calibrations_at(calibrations: Any, at: Any) -> list[Calibration]:
+    several = isinstance(calibrations, Iterable) and not isinstance(calibrations, str)
+    given = [as_calibration(each) for each in (calibrations if several else [calibrations])]
+    return given if at is None else [calibration.at(at) for calibration in given]
 
 
 class Corrector:
     """One table of hits, corrected a chunk at a time."""
 
-    def __init__(self, hits: Any, calibrations: Any, options: ReadOptions, at: Any = None) -> None:
-        several = isinstance(calibrations, Iterable) and not isinstance(calibrations, str)
-        given = [as_calibration(each) for each in (calibrations if several else [calibrations])]
-        given = given if at is None else [calibration.at(at) for calibration in given]
+    def __init__(
+        self, hits: Any, given: list[Calibration], options: ReadOptions, with_status: bool = False
+    ) -> None:
         options = replace(options, by=_changes_with(given, options))
         self._calibrations = {calibration.kind: calibration for calibration in given}
         if not 0 < len(given) == len(self._calibrations):
@@ -97,9 +108,23 @@ class Corrector:
         added = {name for kind in self._calibrations for name in _ADDED[kind]}
         self._replaced = [name for name in self._reader.table.names if fold(name) in added]
         self._warnings = [warning for each in given for warning in doubts(each)]
-        self._hits = 0
-        self._uncorrected: Counter[str] = Counter()
-        self._unknown: set[int | str] = set()
+        if "time" in self._calibrations:
+            self._warnings += clock_warnings(
+                self._calibrations["time"], options.choices, self._clock
+            )
+        self.counts = Counts(next((each.intervals for each in given if each.intervals), None))
+        self._statuses = {each.kind: status_codes(each._statuses()) for each in given}
+        # A column of the input's own must not be lost.
+        is_taken = "status" in map(fold, self._reader.table.names)
+        self._status_column = with_status and ("constant_status" if is_taken else "status")
+        if with_status and is_taken:
+            self._warnings.append("the input has a column status, so ours is constant_status")
+
+    @property
+    def warnings(self) -> list[str]:
+        """Once every chunk has been taken."""
+        replaced = f"the input's own {', '.join(self._replaced)} gave way to new values"
+        return self._warnings + closing_warnings([self._reader]) + [replaced] * bool(self._replaced)
 
     def check_room(self) -> None:
         """For the whole corrected table, which joining its chunks holds twice."""
@@ -107,13 +132,10 @@ class Corrector:
         remedy = "write them to a file with gpucal apply"
         check_memory(table.rows, 16 * (len(table.names) + 2), "corrected hits", remedy)
 
-    def write(self, path: PathName, progress: Progress = no_progress) -> None:
-        """Write the corrected table, whole or not at all."""
+    def write(self, path: Path, progress: Progress = no_progress) -> None:
+        """Straight to the path."""
         from_text = isinstance(self._reader.table, TextTable)
-        with (
-            atomic_outputs([path]) as (draft,),
-            TableWriter(draft, tree="hits", from_text=from_text) as writer,
-        ):
+        with TableWriter(path, tree="hits", from_text=from_text) as writer:
             for chunk in self.chunks(progress, can_mask=suffix_of(path) != ".root"):
                 writer.write(chunk)
 
@@ -131,7 +153,7 @@ class Corrector:
                 added = {name: as_lists(flat, rows.counts, name) for name, flat in added.items()}
             yield {name: copy[name] for name in copy if name not in self._replaced} | added
             progress("correcting", reader.share_read, 1)
-        if not self._hits:
+        if not self.counts.hits:
             raise InputError(f"{reader.table.label}: no hits")
 
     def _whole_type(self, progress: Progress) -> Any:
@@ -159,12 +181,17 @@ class Corrector:
         reject_timeless(rows)
         columns, added = rows.columns, dict[str, Array]()
         unusable = False if rows.unusable is None else rows.unusable
+        status = np.zeros(len(columns["channel"]), np.uint8)
         for kind, calibration in self._calibrations.items():
             ids = self._ids(kind, rows)
             found, interval = find_channels(calibration.channels, ids), None
             if calibration.intervals is not None:
                 interval = calibration.intervals.find(columns[BY])
+                self.counts.note_outside(columns[BY][(interval < 0) & np.logical_not(unusable)])
                 rows.reject(interval < 0, _OUTSIDE)
+            status = np.maximum(
+                status, self._statuses[kind][calibration._constant_at(found, interval)]
+            )
             constants = calibration._correction_at(found, columns.get("charge"), interval)
             constants = np.where(unusable, np.nan, constants)
             if kind == "gain":
@@ -176,9 +203,8 @@ class Corrector:
             if failed.any():
                 self._count(rows, kind, ids, np.isnan(calibration._offsets_at(found, interval)))
                 rows.reject(failed, "empty charge")
-        self._hits += len(columns["channel"])
-        self._uncorrected += rows.dropped
-        return added
+        status = self.counts.add(status, rows)
+        return added | ({self._status_column: STATUS_NAMES[status]} if self._status_column else {})
 
     def _ids(self, kind: Literal["time", "gain"], rows: Rows) -> Array:
         columns, channel = rows.columns, rows.columns["channel"]
@@ -195,34 +221,14 @@ class Corrector:
 
     def _count(self, rows: Rows, kind: str, ids: Array, unknown: Array) -> None:
         usable = unknown if rows.unusable is None else unknown & ~rows.unusable
-        self._unknown.update(np.unique(ids[usable]).tolist())
+        self.counts.unknown.update(np.unique(ids[usable]).tolist())
         rows.reject(unknown, "without a constant" if kind == "time" else "without a gain")
 
-    def summary(self) -> dict[str, Any]:
-        """Counts and warnings, once every chunk has been taken."""
-        left, unknown = self._uncorrected.total(), sorted(self._unknown, key=_numbers_first)
-        warnings = self._warnings + closing_warnings([self._reader])
-        if left:
-            warnings.append(
-                f"{left:,} of {self._hits:,} hits are left uncorrected: "
-                + describe_dropped(self._uncorrected)
-            )
-        if _OUTSIDE in self._uncorrected:
-            spans = (each.intervals for each in self._calibrations.values())
-            warnings += [f"the constants hold for {span.describe()}" for span in spans if span]
-        if unknown:
-            shown = ", ".join(map(str, unknown[:10])) + ", ..." * (len(unknown) > 10)
-            warnings.append(f"channels without a constant ({len(unknown):,}): {shown}")
-        if self._replaced:
-            warnings.append(f"the input's own {', '.join(self._replaced)} gave way to new values")
-        return {
-            "hits": self._hits,
-            "corrected": self._hits - left,
-            "uncorrected": left,
-            "reasons": dict(self._uncorrected),
-            "channels_without_constant": len(unknown),
-            "warnings": list(dict.fromkeys(warnings)),
-        }
+
+def summary_of(correctors: Sequence[Corrector]) -> dict[str, Any]:
+    """Once every chunk of each has been taken."""
+    warnings = [text for corrector in correctors for text in corrector.warnings]
+    return Counts.total([corrector.counts for corrector in correctors]).summary(warnings)
 
 
 def _changes_with(calibrations: list[Calibration], options: ReadOptions) -> str | None:
@@ -236,10 +242,6 @@ def _changes_with(calibrations: list[Calibration], options: ReadOptions) -> str 
             "counting the calibration's inputs from 0"
         )
     return columns[0] if columns else None
-
-
-def _numbers_first(channel: int | str) -> tuple[bool, int | str]:
-    return isinstance(channel, str), channel
 
 
 def _parts_in(channels: Array) -> int:

@@ -8,8 +8,10 @@ from gpucal._formats.table import PathName
 from gpucal._jobs.from_hits import pack_hits
 from gpucal._jobs.pairs import Pairs, wrap
 from gpucal._reading.options import ReadOptions
+from gpucal._reading.settings import with_settings
 
 
+@with_settings(without=("events", "event_slopes"))
 def build_pairs(
     hits: Any,
     *,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
 from typing import Any, Literal
@@ -11,20 +11,23 @@ import numpy as np
 
 from gpucal._backends.base import Backend
 from gpucal._base.errors import InputError
-from gpucal._base.types import Progress, no_progress
+from gpucal._base.types import Array, Progress, no_progress
 from gpucal._data.calibration import Calibration, latest
+from gpucal._data.channels import common_channels
 from gpucal._data.kept import Layout
 from gpucal._data.pairs import PackedPairs
-from gpucal._data.units import UnitMap
 from gpucal._jobs.fitting import Known, fit_and_judge, kept_terms
 from gpucal._jobs.keeping import with_layout, with_samples
+from gpucal._jobs.made_with import clock_warnings, with_paths
 from gpucal._jobs.pairs import unwrap
 from gpucal._jobs.running import Hardware, run_on
 from gpucal._jobs.source import Source
 from gpucal._jobs.strict import enforce
+from gpucal._reading.settings import with_settings
 from gpucal._solver.settings import Settings
 
 
+@with_settings()
 def calibrate(
     pairs: Any,
     *,
@@ -58,6 +61,8 @@ def calibrate(
     keywords mirror the flags of ``gpucal calibrate``; ``scheduler`` is an address or a Dask
     ``Client``. A fit that does not converge is returned with ``converged`` false. With
     ``strict``, any of the summary's ``findings`` raises a ``GpucalError`` instead.
+
+    ``settings`` names a TOML file or a .json calibration that supplies any of these keywords.
 
     >>> from gpucal import Pairs
     >>> result = calibrate(Pairs([1, 2], [2, 3], t1=[13.0, 20.0], t2=[10.0, 20.0], s12=0))
@@ -99,14 +104,13 @@ def calibrate(
         )
     if by and source.options is None and "by" not in source.pairs.columns:
         raise InputError(f"these pairs lack {by}: read them with read_pairs(..., by={by!r})")
-    if unit_map := _unit_map(map, levels, only, start, source):
-        names = tuple(level.name for level in unit_map.levels)
-        settings = replace(settings, levels=names, only=only and names[-1])
-    known = Known(start, unit_map)
-    result = fit_source(
-        source, settings, known, "time", Hardware(backend, workers, scheduler), progress
-    )
-    return enforce(with_layout(result, reading, map, settings.levels or None), strict)
+    layout = Layout(map, _levels(levels, only, start), None, source.channel_parts, source.slopes)
+    if layout.levels:
+        settings = replace(settings, levels=tuple(layout.levels), only=only)
+    hardware = Hardware(backend, workers, scheduler)
+    result = fit_source(source, settings, _knowledge(start, layout), "time", hardware, progress)
+    layout = layout._replace(detector=reading.get("detector"))
+    return enforce(with_layout(with_paths(result, map), layout), strict)
 
 
 def _numbers(slopes: str | float | Sequence[float]) -> tuple[float, ...]:
@@ -116,40 +120,52 @@ def _numbers(slopes: str | float | Sequence[float]) -> tuple[float, ...]:
         raise InputError(f"--mean-slopes {slopes}: give numbers, as in 0,0") from None
 
 
-def _unit_map(
-    map: Any,
-    levels: str | Sequence[str] | None,
-    only: str | None,
-    start: Calibration | None,
-    source: Source,
-) -> UnitMap | None:
-    """With the levels that are fitted: down to ``only``, if that is given."""
+def _levels(
+    levels: str | Sequence[str] | None, only: str | None, start: Calibration | None
+) -> list[str] | None:
+    """Those that are fitted: down to ``only``, if that is given."""
     if only is not None:
         if start is None:
             raise InputError("--only moves the units of earlier constants: name them with --start")
         earlier = start.settings.get("levels") or ()
         levels = levels or (earlier if only in earlier else [only])
-    if map is None:
-        if levels:
-            raise InputError("--levels and --only need --map, a table of each channel's units")
+    if levels is None:
         return None
-    from gpucal._jobs import layout
+    from gpucal._reading.units import level_names
 
-    unit_map = layout.unit_map(
-        Layout(map, levels, parts=source.channel_parts, slopes=source.slopes)
-    )
-    if unit_map is None or only is None:
-        return unit_map
-    names = [level.name for level in unit_map.levels]
-    if only not in names:
+    names = level_names(levels)
+    if only is not None and only not in names:
         raise InputError(f"--only {only} is not one of --levels {','.join(names)}")
-    return replace(unit_map, levels=unit_map.levels[: names.index(only) + 1])
+    return names if only is None else names[: names.index(only) + 1]
+
+
+def _knowledge(start: Calibration | None, layout: Layout) -> Callable[[Array], Known]:
+    """Given the channels, whose names may hold their units. A map is read at once."""
+    if layout.map is None and not layout.levels:
+        return lambda channels: Known(start)
+    from gpucal._jobs.layout import unit_map, with_named_units
+    from gpucal._reading.units import are_in_names
+
+    if layout.map is not None:
+        known = Known(start, unit_map(layout))
+        return lambda channels: known
+    if not are_in_names(layout.levels, layout.parts):
+        raise InputError(
+            "--levels and --only need --map, a table of each channel's units, unless they name "
+            "columns of --column channel=BOARD,CHANNEL"
+        )
+
+    def by_names(channels: Array) -> Known:
+        every = np.union1d(*common_channels([channels, start.channels])) if start else channels
+        return Known(start, unit_map(with_named_units(layout, every)))
+
+    return by_names
 
 
 def fit_source(
     source: Source,
     settings: Settings,
-    known: Known,
+    knowledge: Callable[[Array], Known],
     kind: Literal["time", "gain"],
     hardware: Hardware,
     progress: Progress,
@@ -157,7 +173,14 @@ def fit_source(
     """Fit where the pairs are held, and add what reading them had to report."""
 
     def work(held: Backend) -> Calibration:
+        known, origin = knowledge(held.outline.channels), held.outline.origin
         fitted = fit_and_judge(held, settings, known, progress, kind)
+        if known.start:
+            warnings = [
+                *clock_warnings(known.start, origin.choices, origin.clock),
+                *fitted.warnings,
+            ]
+            fitted = replace(fitted, summary={**fitted.summary, "warnings": warnings})
         return with_samples(fitted, held) if kind == "time" else fitted
 
     result, pairs, warnings = run_on(hardware, source, work, settings.cost, progress)

@@ -15,17 +15,23 @@ from gpucal._base.types import Array, Floats
 from gpucal._base.words import counted, some_of
 from gpucal._checks.culprits.culprit import Culprit, culprit_findings, verdicts
 from gpucal._checks.culprits.in_constants import blame_shifts
+from gpucal._checks.culprits.together import Rigid, rigid_blocks
 from gpucal._checks.findings import entry, inherited_findings, reported, worst_first
 from gpucal._data.calibration import Calibration, latest, least_errors
 from gpucal._data.channels import find_channels
 from gpucal._data.kept import Layout
 from gpucal._jobs.layout import completed, map_notes, unit_map
+from gpucal._jobs.strict import enforce
 from gpucal._reading.exclusions import Exclusions
 from gpucal._solver.population import group_medians
 from gpucal._store.files import as_calibration, doubts, name_of
 
 # Two converged fits of the same data agree to this.
 _LEAST_ERROR = 1e-4
+_WITHOUT_ERRORS = (
+    "without --errors in both calibrations, significance is judged from the scatter of the "
+    "shifts, which hides a drift of most channels"
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,12 +62,14 @@ def compare(
     map: Any = None,
     levels: str | Sequence[str] | None = None,
     detector: Any = None,
+    strict: bool = False,
 ) -> Comparison:
     """Find what moved by more than ``sigmas`` errors, fell silent or became noisy.
 
     The summary's ``culprits`` are units of the ``map``'s ``levels``, or else ranges of channels.
     ``summary["passed"]`` is false if a channel moved by more than ``threshold`` ns. A
-    ``detector`` file only adds its picture to the report.
+    ``detector`` file only adds its picture to the report. With ``strict``, any finding raises a
+    ``GpucalError``.
     """
     names = {"old": name_of(old), "new": name_of(new)}
     old, new = as_calibration(old), as_calibration(new)
@@ -69,7 +77,7 @@ def compare(
         raise InputError(f"the old calibration is of {old.kind} and the new one of {new.kind}")
     if not sigmas > 0 or (threshold is not None and not threshold >= 0):
         raise InputError("sigmas must be positive, and the threshold not negative")
-    layout = completed(Layout(map, levels, detector), new if new.units else old)
+    layout = completed(Layout(map, levels, detector), new if new.settings.get("levels") else old)
     units = unit_map(layout)
     notes = [*_remarks(old, new), *map_notes(units, old.channels)]
     whole, old, new = (old, new), latest(old), latest(new)
@@ -78,12 +86,19 @@ def compare(
     before, channels = in_old[after], new.channels[after]
     if not len(after):
         raise InputError("the two calibrations have no channel with a constant in common")
-    shifts, errors, alone = _aligned(old, new, before, after)
+    # Zero is arbitrary in each group of either calibration, so each overlap is aligned alone.
+    both = old.groups[before].astype(np.int64) * (int(new.groups.max()) + 1) + new.groups[after]
+    overlap = np.unique(both, return_inverse=True)[1]
+    rigid = rigid_blocks(old, new, in_new, overlap[np.argsort(before)])
+    shifts, errors, alone = _aligned(old, new, before, after, overlap, rigid)
+    notes += [_WITHOUT_ERRORS] * (rigid is None and (old.errors is None or new.errors is None))
 
     excluded = Exclusions(new.settings.get("exclude", ())).among(old.channels)
     by_old_row = np.full((2, len(old.channels)), np.nan)
     by_old_row[:, before] = shifts, errors
-    culprits = blame_shifts(*whole, in_new, by_old_row[0], by_old_row[1], excluded, sigmas, units)
+    culprits = blame_shifts(
+        *whole, in_new, by_old_row[0], by_old_row[1], excluded, sigmas, units, rigid
+    )
     codes = verdicts(culprits, len(old.channels))
     significant = (np.abs(shifts) > sigmas * errors) | (codes[before] == "moved")
     beyond = np.abs(shifts) > (np.inf if threshold is None else threshold)
@@ -121,16 +136,19 @@ def compare(
     if alone.any():
         notes.append(f"no common channel to compare these against: {some_of(channels[alone])}")
     summary |= reported(findings, notes)
-    return Comparison(channels, shifts, errors, moved, summary, old, new, culprits, layout)
+    result = Comparison(channels, shifts, errors, moved, summary, old, new, culprits, layout)
+    return enforce(result, strict)
 
 
 def _aligned(
-    old: Calibration, new: Calibration, before: Array, after: Array
+    old: Calibration,
+    new: Calibration,
+    before: Array,
+    after: Array,
+    overlap: Array,
+    rigid: Rigid | None,
 ) -> tuple[Floats, Floats, Array]:
     """The shifts between these rows, their errors, and which have nothing to be aligned with."""
-    # Zero is arbitrary in each group of either calibration, so each overlap is aligned alone.
-    both = old.groups[before].astype(np.int64) * (int(new.groups.max()) + 1) + new.groups[after]
-    overlap = np.unique(both, return_inverse=True)[1]
     shifts = new.offsets[after] - old.offsets[before]
     shifts -= group_medians(shifts, overlap)
     if old.errors is not None and new.errors is not None:
@@ -141,6 +159,8 @@ def _aligned(
         errors = _errors_from_scatter(shifts, old.pairs[before], new.pairs[after])
         # A few channels may agree by chance, better than their pairs allow.
         errors = np.fmax(errors, np.hypot(least_errors(old)[before], least_errors(new)[after]))
+    if rigid:
+        errors = np.where(rigid.blocks[before] >= 0, rigid.errors[before], errors)
     errors = np.fmax(errors, _LEAST_ERROR)
     steady = (np.abs(shifts) < 3 * errors) / errors**2 + 1e-300
     shifts -= (np.bincount(overlap, steady * shifts) / np.bincount(overlap, steady))[overlap]
@@ -149,16 +169,11 @@ def _aligned(
 
 def _remarks(old: Calibration, new: Calibration) -> Iterator[str]:
     for age, one in ("old", old), ("new", new):
-        if one.intervals is not None:
+        if one.intervals is not None and len(one.intervals) > 1:
             column = one.intervals.column
             yield f"the {age} constants change with {column}: its last interval is compared"
-    if old.walk is not None or new.walk is not None:
+    if (old.walk is not None or new.walk is not None) and not new.settings.get("only"):
         yield "with time walk, offsets hold at each run's median charge, and move with it"
-    if old.errors is None or new.errors is None:
-        yield (
-            "without --errors in both calibrations, significance is judged from the scatter of "
-            "the shifts, which hides a drift of most channels"
-        )
 
 
 def _beyond_threshold(summary: dict[str, Any], channels: Array) -> Iterator[dict[str, Any]]:

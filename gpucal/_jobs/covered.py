@@ -31,8 +31,10 @@ def steady_offsets(calibration: Calibration) -> Floats:
 
 def covered(pairs: PackedPairs, calibration: Calibration) -> PackedPairs:
     """The others are counted. Constants that change are made steady."""
-    if calibration.intervals is not None:
-        pairs = pairs.keep(calibration.intervals.find(pairs.columns["by"]) >= 0, OUTSIDE)
+    intervals, by = calibration.intervals, pairs.columns.get("by", np.empty(0))
+    if intervals is not None and not (inside := intervals.find(by) >= 0).all():
+        why = intervals.explain_outside(by[~inside])
+        pairs = replace(pairs, warnings=(*pairs.warnings, why)).keep(inside, OUTSIDE)
     rows = find_channels(calibration.channels, pairs.channels)
     if not len(pairs) or (
         calibration.intervals is None and np.isfinite(calibration._offsets_at(rows)).all()

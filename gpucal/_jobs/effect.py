@@ -13,10 +13,12 @@ from gpucal._checks.crossings import Crossings
 from gpucal._checks.culprits.residuals import Residuals
 from gpucal._checks.distribution import Distribution
 from gpucal._checks.peak import Core
-from gpucal._data.calibration import Calibration
-from gpucal._data.channels import find_channels
+from gpucal._data.calibration import Calibration, WalkCurve
+from gpucal._data.channels import find_channels, natural_ranks
 from gpucal._data.pairs import PackedPairs
 from gpucal._jobs.covered import AS_READ
+
+_CHARGE_QUANTILES = 0.01, 0.03, 0.07, 0.15, 0.25, 0.4, 0.55, 0.7, 0.85, 0.95
 
 
 class Effect:
@@ -30,10 +32,13 @@ class Effect:
         self.after.add(residual)
         size = len(calibration.channels)
         self.crossings, self.before_sums, self.after_sums = (Crossings(size) for _ in range(3))
-        self.crossings.add(pairs.first, pairs.second)
+        # The crossings have the channels in their natural order.
+        self.ranks, self._columns = natural_ranks(calibration.channels), pairs.columns
+        ends = self.ranks[pairs.first], self.ranks[pairs.second]
+        self.crossings.add(*ends)
         if self.crossings.block == 1:
-            self.before_sums.add(pairs.first, pairs.second, pairs.delta)
-            self.after_sums.add(pairs.first, pairs.second, residual)
+            self.before_sums.add(*ends, pairs.delta)
+            self.after_sums.add(*ends, residual)
 
     @classmethod
     def on_kept(cls, calibration: Calibration, table: Mapping[str, Array]) -> Effect | None:
@@ -59,3 +64,24 @@ class Effect:
     @cached_property
     def cores(self) -> tuple[Core, Core]:
         return self.before.core(self.tick), self.after.core(self.tick)
+
+    def unfitted_walk(self) -> WalkCurve | None:
+        """By least squares on the pairs in the peak, with one value for each bin of charge."""
+        if not {"q1", "q2"} <= self._columns.keys():
+            return None
+        charges, residual = (
+            np.array([self._columns["q1"], self._columns["q2"]], float),
+            self.residuals.value,
+        )
+        used = np.isfinite(charges).all(axis=0) & (np.abs(residual) < 5 * self.cores[1].width)
+        if not used.any():
+            return None
+        charges, residual = charges[:, used], residual[used]
+        edges = np.quantile(charges, _CHARGE_QUANTILES, method="lower")
+        bins = np.unique(np.searchsorted(edges, charges), return_inverse=True)[1].reshape(2, -1)
+        design = np.subtract(*np.eye(bins.max() + 1)[bins])
+        covariance = np.linalg.pinv(np.einsum("ki,kj", design, design), hermitian=True)
+        values = covariance @ np.einsum("ki,k", design, residual)
+        centres = np.bincount(bins.ravel(), charges.ravel()) / np.bincount(bins.ravel())
+        errors = self.cores[1].width * np.sqrt(covariance.diagonal())
+        return WalkCurve(centres, values - np.median(values[bins]), errors)

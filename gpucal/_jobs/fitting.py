@@ -220,8 +220,8 @@ def _with_known_channels(
         if start and only:
             from gpucal._store.files import doubts
 
-            result, summary["moved"], findings = with_units_moved(result, outcome, unit_map, start)
-            return result, summary, findings + inherited_findings(doubts(start))
+            result, of_units, findings = with_units_moved(result, outcome, unit_map, start)
+            return result, summary | of_units, findings + inherited_findings(doubts(start))
         result = with_inherited(result, outcome, unit_map)
     return with_channels(result, start.channels) if start else result, summary, findings
 

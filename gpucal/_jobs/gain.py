@@ -19,13 +19,16 @@ from gpucal._checks.brightness import gains_by_brightness
 from gpucal._checks.findings import Finding, reported
 from gpucal._checks.sparks import outlying_charges
 from gpucal._data.calibration import Calibration
+from gpucal._data.kept import Layout
 from gpucal._data.pairs import PackedPairs
 from gpucal._jobs.calibrate import fit_source
 from gpucal._jobs.fitting import Known
 from gpucal._jobs.keeping import with_charges, with_layout
+from gpucal._jobs.made_with import with_paths
 from gpucal._jobs.running import Hardware
 from gpucal._jobs.source import Source
 from gpucal._jobs.strict import enforce
+from gpucal._reading.settings import with_settings
 from gpucal._solver.gains.charges import Charges, Guess
 from gpucal._solver.gains.judge import judge_noise
 from gpucal._solver.gains.noise import Counts, Ratios
@@ -37,6 +40,7 @@ _FIRST_ROWS = 1 << 19
 _MOST_STEPS = 60
 
 
+@with_settings(without=("events", "event_slopes", "speed", "s12"))
 def gain(
     pairs: Any,
     *,
@@ -89,7 +93,12 @@ def gain(
         def fit(transform: _Transform, settings: Settings) -> Guess:
             pairs = replace(source, transform=transform)
             found = fit_source(
-                pairs, settings, Known(), "gain", Hardware(backend, None, scheduler), progress
+                pairs,
+                settings,
+                lambda _: Known(),
+                "gain",
+                Hardware(backend, None, scheduler),
+                progress,
             )
             return Guess(found, found.summary.get("attenuation", attenuation))
 
@@ -113,7 +122,12 @@ def gain(
     elif result.converged and isinstance(noise, Counts) and not robust:
         sample = sample.select(noise.usable(sample.q1, sample.q2))
         result = _with_finding(result, outlying_charges(sample, noise, len(result.channels)))
-    return enforce(with_layout(with_charges(result, sample), reading), strict)
+    return enforce(
+        with_layout(
+            with_paths(with_charges(result, sample), None), Layout(detector=reading.get("detector"))
+        ),
+        strict,
+    )
 
 
 def _with_finding(result: Calibration, finding: Finding | None) -> Calibration:

@@ -14,9 +14,11 @@ from gpucal._base.words import some_of
 from gpucal._checks.crossings import Crossings
 from gpucal._checks.distribution import Distribution
 from gpucal._checks.statuses import THIN_PAIRS
+from gpucal._data.channels import natural_ranks
 from gpucal._data.hits import PackedHits
 from gpucal._data.pairs import dropped_warnings, no_pairs_error
 from gpucal._jobs.source import Source
+from gpucal._reading.settings import with_settings
 from gpucal._solver.settings import Settings
 
 _LISTED = 100
@@ -33,6 +35,8 @@ class Inspection(Shown):
     eigenvalues: Floats
     summary: dict[str, Any]
     _crossings: Crossings
+    # With the channels in their natural order.
+    _shown_crossings: Crossings
     _delta: Distribution
     _tick: float
 
@@ -42,6 +46,7 @@ class Inspection(Shown):
         return self._crossings.shares()
 
 
+@with_settings()
 def inspect(
     pairs: Any, *, map: Any = None, progress: Progress = no_progress, **reading: Any
 ) -> Inspection:
@@ -67,8 +72,9 @@ def inspect(
     if hits:
         counts = np.bincount(hits.first, minlength=size)
     edges = merge_links(size, [(pairs.first, pairs.second, pairs.columns.get("weight"))])
-    crossings = Crossings(size)
+    crossings, shown, ranks = Crossings(size), Crossings(size), natural_ranks(pairs.channels)
     crossings.add(*edges)
+    shown.add(ranks[edges.first], ranks[edges.second], edges.value)
     groups = numbered_groups(link_labels(size, edges.first, edges.second))
     sizes = np.bincount(groups)
     largest = np.flatnonzero(groups == sizes.argmax())
@@ -120,5 +126,5 @@ def inspect(
         "dropped": dict(pairs.dropped),
         "warnings": [*warnings, *pairs.warnings, *dropped_warnings(pairs.dropped)],
     }
-    plotted = crossings, delta, clock_tick(pairs)
+    plotted = crossings, shown, delta, clock_tick(pairs)
     return Inspection(pairs.channels, counts, groups, values, summary, *plotted)

@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import chain, zip_longest
-from typing import Any
 
 import numpy as np
 
 from gpucal._backends.base import Backend
 from gpucal._base.types import Array
+from gpucal._checks.peak import fit_core
 from gpucal._data.calibration import Calibration
 from gpucal._data.channels import find_channels
 from gpucal._data.kept import Kept, Layout
@@ -40,12 +40,21 @@ def usual_sample(backend: Backend) -> Mapping[str, Array]:
 def with_samples(result: Calibration, backend: Backend) -> Calibration:
     """Only a finding costs a pass over the pairs."""
     channels, usual = backend.outline.channels, usual_sample(backend)
+    if "peak_resolution" in result.summary:
+        result = _with_peak_before(result, usual, backend.outline.tick)
     chances, rows = np.zeros(len(result.channels)), doubted_channels(result)
     chances[rows] = _SAMPLE_PAIRS / _DOUBTED_CHANNELS / np.maximum(result.pairs[rows], 1)
     if not len(rows):
         return replace(result, _kept=Kept(usual))
     doubted = backend.sample(chances[find_channels(result.channels, channels)])
     return replace(result, _kept=Kept(usual, _table(doubted)))
+
+
+def _with_peak_before(result: Calibration, sample: Mapping[str, Array], tick: float) -> Calibration:
+    if not len(sample["delta"]):
+        return result
+    width = fit_core(np.abs(sample["delta"]), narrowest=max(tick / 2, 1e-9)).width
+    return replace(result, summary={**result.summary, "peak_resolution_before": width / 2**0.5})
 
 
 def with_charges(result: Calibration, sample: Charges) -> Calibration:
@@ -60,12 +69,7 @@ def with_charges(result: Calibration, sample: Charges) -> Calibration:
     return replace(result, _kept=Kept(usual, of_doubted))
 
 
-def with_layout(
-    result: Calibration, reading: Mapping[str, Any], map: Any = None, levels: Any = None
-) -> Calibration:
-    layout = Layout(
-        map, levels, reading.get("detector"), slopes=result.settings.get("event_slopes", ())
-    )
+def with_layout(result: Calibration, layout: Layout) -> Calibration:
     return replace(result, _kept=replace(result._kept, layout=layout))
 
 

@@ -9,20 +9,32 @@ from gpucal._data.calibration import Calibration
 from gpucal._data.kept import Layout
 from gpucal._data.units import UnitMap
 from gpucal._reading.tables import read_table
-from gpucal._reading.units import read_unit_map
+from gpucal._reading.units import are_in_names, map_from_names, read_unit_map
 
 _PLACES = ("x", "y", "z", "panel", "plane", "bar")
 
 
 def completed(layout: Layout, constants: Calibration | None) -> Layout:
     """What the layout leaves open is as the constants were fitted."""
+    if constants is not None:
+        parts = layout.parts or tuple(constants.settings.get("channel_columns", ()))
+        fitted = list(constants.units) or constants.settings.get("levels") or None
+        if layout.levels is None and (
+            layout.map is not None or (fitted and are_in_names(fitted, parts))
+        ):
+            layout = layout._replace(levels=fitted)
+        layout = layout._replace(parts=parts)
+        layout = with_named_units(layout, constants.channels)
     if layout.map is None and layout.levels is not None:
         raise InputError("--levels names columns of a map: give that with --map")
-    if constants is None:
+    return layout
+
+
+def with_named_units(layout: Layout, channels: Array) -> Layout:
+    """Levels that are part of the channels' names need no map."""
+    if layout.map is not None or not layout.levels or not are_in_names(layout.levels, layout.parts):
         return layout
-    if layout.map is not None and layout.levels is None:
-        layout = layout._replace(levels=list(constants.units) or None)
-    return layout._replace(parts=layout.parts or constants.settings.get("channel_columns", ()))
+    return layout._replace(map=map_from_names(channels, layout.levels, layout.parts), parts=())
 
 
 def unit_map(layout: Layout) -> UnitMap | None:

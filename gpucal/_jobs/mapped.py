@@ -9,6 +9,7 @@ import numpy as np
 
 from gpucal._base.types import Array, Floats
 from gpucal._base.words import counted, some_of
+from gpucal._checks.culprits.together import MEASURED_UNITS
 from gpucal._checks.findings import entry
 from gpucal._checks.shifts import against_majority
 from gpucal._data.calibration import Calibration
@@ -106,6 +107,20 @@ class Placement:
             for unit in units[np.argsort(-np.abs(shifts[units]))]
         ]
 
+    def measured(self) -> dict[str, list[Any]]:
+        """The innermost units with pairs: their names, a channel of each, and their errors."""
+        level, fitted, nodes = self._map.levels[-1], self._outcome.levels[-1], self._unit_nodes[-1]
+        names, nodes = level.names[nodes >= 0].tolist(), nodes[nodes >= 0]
+        # Any channel of the start will do, since those move as one.
+        is_new = np.isnan(self._outcome.given.start)
+        order = np.argsort(is_new, kind="stable")
+        first = order[np.unique(fitted.members[order], return_index=True)[1][nodes]]
+        return {
+            "names": [f"{level.name} {name}" for name in names],
+            "channels": self._outcome.fit.problem.channels[first].tolist(),
+            "errors": fitted.total_errors[nodes].tolist(),
+        }
+
 
 def _largest_nodes(level: Level, fitted: LevelFit, units: Array) -> Array:
     """For each unit of the map. One that spans several groups has a node in each."""
@@ -167,8 +182,8 @@ def _shifts_since_old(outcome: Outcome) -> tuple[Floats, Floats]:
 
 def with_units_moved(
     result: Calibration, outcome: Outcome, unit_map: UnitMap, old: Calibration
-) -> tuple[Calibration, list[dict[str, Any]], list[dict[str, Any]]]:
-    """The old constants, each moved with its unit; the units that moved; and any findings."""
+) -> tuple[Calibration, dict[str, Any], list[dict[str, Any]]]:
+    """The old constants, each moved with its unit; entries for the summary; and any findings."""
     fitted, result = result, with_channels(result, old.channels)
     placement, rows = (
         Placement(outcome, unit_map, result.channels),
@@ -212,7 +227,8 @@ def with_units_moved(
         units=placement.units(-zero),
         **columns,
     )
-    return result, placement.moved(shifts), _unmeasured(result.channels[loose])
+    summary = {"moved": placement.moved(shifts), MEASURED_UNITS: placement.measured()}
+    return result, summary, _unmeasured(result.channels[loose])
 
 
 def _old_groups(new: Array, old: Array) -> tuple[Array, Array]:

@@ -7,8 +7,10 @@ from gpucal._data.pairs import OPTIONAL_COLUMNS
 from gpucal._jobs.pairs import Pairs, wrap
 from gpucal._reading.options import DEFAULT_UNIT, ReadOptions
 from gpucal._reading.pairs import load_pairs
+from gpucal._reading.settings import with_settings
 
 
+@with_settings()
 def read_pairs(
     source: Any,
     *,
@@ -23,6 +25,7 @@ def read_pairs(
     by: str | None = None,
     where: str | None = None,
     exclude: Any = None,
+    settings: Any = None,
 ) -> Pairs:
     """Read pairs, with every optional column, from a path, several paths or a table in memory.
 

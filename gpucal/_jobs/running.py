@@ -32,7 +32,7 @@ def run_on(
     if is_here:
         pairs = source.load(progress, on_device=True)
         if not len(pairs):
-            raise no_pairs_error(pairs.inputs, pairs.dropped)
+            raise no_pairs_error(pairs.inputs, pairs.dropped, pairs.warnings)
         result, fallback = with_backend(choice, pairs, work)
     else:
         from gpucal._backends.cluster.connect import dask_client, with_cluster

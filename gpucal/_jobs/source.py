@@ -18,7 +18,7 @@ from gpucal._base.types import Progress, no_progress
 from gpucal._data.filters import FINITE, Range, keep_within, rows_within
 from gpucal._data.origin import RUN
 from gpucal._data.packing import PairsBuilder
-from gpucal._data.pairs import OPTIONAL_COLUMNS, PackedPairs
+from gpucal._data.pairs import EXCLUDED, OPTIONAL_COLUMNS, PackedPairs
 from gpucal._jobs.gpu_table import has_gpu_columns, pack_on_gpu
 from gpucal._jobs.pairs import unwrap
 from gpucal._machines.rows import pick
@@ -192,7 +192,7 @@ def _parts(pairs: PackedPairs, rows: list[slice]) -> Iterator[PackedPairs]:
 
 
 def _without_channels(pairs: PackedPairs, options: ReadOptions) -> PackedPairs:
-    from gpucal._reading.exclusions import EXCLUDED, Exclusions, absent_warnings
+    from gpucal._reading.exclusions import Exclusions, absent_warnings
 
     exclusions = Exclusions(options.exclude)
     out = exclusions.among(pairs.channels)

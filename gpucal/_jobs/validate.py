@@ -34,11 +34,13 @@ from gpucal._jobs.effect import Effect
 from gpucal._jobs.fitting import Known, events_summary, given_of
 from gpucal._jobs.keeping import usual_sample
 from gpucal._jobs.layout import completed, map_notes, unit_map
+from gpucal._jobs.made_with import clock_warnings
 from gpucal._jobs.pairs import unwrap
 from gpucal._jobs.running import Hardware, run_on
 from gpucal._jobs.source import Source
 from gpucal._jobs.strict import enforce
 from gpucal._reading.exclusions import Exclusions
+from gpucal._reading.settings import with_settings
 from gpucal._store.files import as_calibration, doubts, name_of
 
 _WORST = 10
@@ -73,12 +75,14 @@ class Validation(Shown):
         return f"<Validation: {self.summary['pairs']:,} pairs of {len(self.channels):,} channels>"
 
 
+@with_settings()
 def validate(
     pairs: Any,
     calibration: Calibration | str | PathLike[str],
     *,
     map: Any = None,
     levels: str | Sequence[str] | None = None,
+    at: Any = None,
     strict: bool = False,
     backend: str = "auto",
     workers: int | None = None,
@@ -90,10 +94,12 @@ def validate(
 
     The summary's ``culprits`` are what moved, fell silent or is noisy: units of the ``map``'s
     ``levels``, or else ranges of channels. With ``strict``, any finding raises a ``GpucalError``.
+    Of constants with intervals, ``at`` takes those of one run or time for all pairs.
     """
     name, calibration = name_of(calibration), as_calibration(calibration)
     if calibration.kind != "time":
         raise InputError("validate takes time offsets, but this calibration holds gains")
+    calibration = calibration if at is None else calibration.at(at)
     source = _source(pairs, calibration, reading).by_events(map)
     layout = Layout(map, levels, reading.get("detector"), source.channel_parts, source.slopes)
     layout = completed(layout, calibration)
@@ -247,13 +253,17 @@ def _uncovered(pairs: PackedPairs, across_groups: int) -> Iterator[dict[str, Any
         yield entry("no_constant", f"{text}; calibrate on pairs that have them", unknown)
     if outside := pairs.dropped.get(OUTSIDE):
         text = f"{outside:,} pairs lie outside every interval of the calibration"
-        yield entry("no_constant", f"{text}; calibrate that part of the run too")
+        yield entry(
+            "no_constant",
+            f"{text}; calibrate that part of the run too, or name constants for it with --at",
+        )
     if across_groups:
         text = f"{across_groups:,} pairs link groups that were calibrated apart"
         yield entry("across_groups", f"{text}; calibrate on pairs that link them")
 
 
 def _remarks(calibration: Calibration, pairs: PackedPairs) -> Iterator[str]:
+    yield from clock_warnings(calibration, pairs.origin.choices, pairs.origin.clock)
     by_file = calibration.intervals is not None and calibration.intervals.column == FILE
     if by_file and len(pairs.inputs) != len(calibration.inputs):
         yield (

@@ -35,7 +35,7 @@ def parts_of(theirs: str) -> tuple[str, ...]:
 def expected_names(names: Collection[str], renamed: Mapping[str, object]) -> set[str]:
     """Everything, folded, that a header may call these columns."""
     for name in renamed:
-        if name not in (*_KNOWN, *names):
+        if name not in (*_KNOWN, BY, *names):
             raise InputError(
                 f"--column {name}={renamed[name]}: gpucal has no column {name}. Its own name "
                 f"comes first, and is one of {', '.join(dict.fromkeys([*names, *_KNOWN]))}"

@@ -17,7 +17,6 @@ from gpucal._formats.inputs import listed_lines, looks_like_file
 from gpucal._formats.opening import is_binary
 from gpucal._reading.columns import CHANNELS
 
-EXCLUDED = "excluded channel"
 _LONGEST_RANGE = 1 << 20
 
 

@@ -154,9 +154,17 @@ class ReadOptions:
 
     @property
     def choices(self) -> dict[str, Any]:
-        """How the data were chosen and matched, to be stored with the constants."""
+        """How the data were read, chosen and matched, to be stored with the constants."""
         detector = fspath(self.detector) if isinstance(self.detector, PathLike) else self.detector
         given = {
+            "columns": dict(self.columns) or None,
+            "tree": self.tree,
+            "time_unit": self.time_unit if self.states_unit else None,
+            "period": self.period,
+            "missing": list(self.markers) or None,
+            "min_charge": self.min_charge,
+            "speed": self.speed,
+            "s12": self.s12,
             "where": self.where,
             "exclude": list(self.exclude) or None,
             "detector": detector,

@@ -19,6 +19,7 @@ from gpucal._data.arrays import (
 )
 from gpucal._data.channels import as_labels, factorize, join_labels
 from gpucal._data.intervals import FILE, as_ordered
+from gpucal._data.pairs import CUT, EXCLUDED, TOO_FAINT
 from gpucal._formats.arrow import concatenate
 from gpucal._formats.opening import list_sources, open_table
 from gpucal._formats.table import Chunk, Part, decoding, fold, read_ahead
@@ -36,14 +37,12 @@ from gpucal._reading.columns import (
     parts_of,
     unused_names,
 )
-from gpucal._reading.exclusions import EXCLUDED, Exclusions, absent_warnings
+from gpucal._reading.exclusions import Exclusions, absent_warnings
 from gpucal._reading.markers import evident_marker, marked
 from gpucal._reading.options import ReadOptions
 from gpucal._reading.quantities import scale_factors, table_clock
 from gpucal._reading.rows import Rows, common_counts, flat_lists
 from gpucal._reading.where import Condition
-
-CUT = "cut by --where"
 
 
 class Reader:
@@ -271,7 +270,7 @@ class Reader:
         rows.reject(self.exclusions.rows(rows.columns), EXCLUDED)
         for name, values in rows.columns.items():
             if name in CHARGES and self.options.min_charge is not None:
-                rows.reject(~(values >= self.options.min_charge), "below --min-charge")
+                rows.reject(~(values >= self.options.min_charge), TOO_FAINT)
         for name, values in rows.columns.items():
             if name in (*CHANNELS, *TIMES, "s12", "expected", "d1", "d2", "position"):
                 marker = evident_marker(

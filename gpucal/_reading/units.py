@@ -7,10 +7,41 @@ import numpy as np
 
 from gpucal._base.errors import InputError
 from gpucal._base.types import Array
-from gpucal._data.channels import common_channels, factorize
+from gpucal._data.channels import SEPARATOR, common_channels, factorize, natural_ranks
 from gpucal._data.units import Level, UnitMap
 from gpucal._formats.table import fold
 from gpucal._reading.tables import open_side_table, read_whole
+
+
+def level_names(levels: str | Sequence[str]) -> list[str]:
+    names = [name.strip() for name in (levels.split(",") if isinstance(levels, str) else levels)]
+    if not names or len({*map(fold, names)} - {"", "channel"}) < len(names):
+        raise InputError(
+            f"--levels {','.join(names)}: name different columns of the map other than channel, "
+            "outermost first, as in crate,slot"
+        )
+    return names
+
+
+def are_in_names(levels: str | Sequence[str], parts: Sequence[str]) -> bool:
+    """Whether these levels are among the columns that name a channel together."""
+    return {*map(fold, level_names(levels))} <= {*map(fold, parts)}
+
+
+def map_from_names(
+    channels: Array, levels: str | Sequence[str], parts: Sequence[str]
+) -> dict[str, Array]:
+    """A map of the channels whose names have all these parts."""
+    names = [
+        name for name in map(str, channels.tolist()) if name.count(SEPARATOR) >= len(parts) - 1
+    ]
+    if not names:
+        raise InputError(f"no channel is named by {SEPARATOR.join(parts)}, so --levels needs --map")
+    pieces = np.array([name.split(SEPARATOR, len(parts))[: len(parts)] for name in names])
+    by_part = dict(zip(map(fold, parts), pieces.T, strict=True))
+    return {"channel": np.array(names)} | {
+        name: by_part[fold(name)] for name in level_names(levels)
+    }
 
 
 def read_unit_map(source: Any, levels: str | Sequence[str], parts: Sequence[str] = ()) -> UnitMap:
@@ -18,12 +49,7 @@ def read_unit_map(source: Any, levels: str | Sequence[str], parts: Sequence[str]
 
     ``parts`` are the columns that name a channel together in the data, if several do.
     """
-    names = [name.strip() for name in (levels.split(",") if isinstance(levels, str) else levels)]
-    if not names or len({*map(fold, names)} - {"", "channel"}) < len(names):
-        raise InputError(
-            f"--levels {','.join(names)}: name different columns of the map other than channel, "
-            "outermost first, as in crate,slot"
-        )
+    names = level_names(levels)
     if isinstance(source, list | tuple):
         raise InputError("give one map")
     reader = open_side_table(source, (), ["channel", *names], parts)
@@ -50,6 +76,8 @@ def nest(columns: dict[str, Array]) -> tuple[Level, ...]:
     levels: list[Level] = []
     for name, column in columns.items():
         values, codes = factorize(column)
+        ranks = natural_ranks(values)
+        values, codes = values[np.argsort(ranks)], ranks[codes]
         outer = levels[-1].units if levels else 0
         keys, units = np.unique(outer * len(values) + codes, return_inverse=True)
         parents, names = keys // len(values), values[keys % len(values)].astype(str)

@@ -21,12 +21,19 @@ if TYPE_CHECKING:
     from gpucal._jobs.validate import Validation
 
 _VERBS = {"moved": "moved", "silent": "fell silent", "noisy": "became noisy"}
+# An RMS of so many times the core is that of the background.
+_TAILS = 1.2
 
 
 def calibration(result: Calibration) -> Heading:
     summary, noun = result.summary, "Time calibration" if result.kind == "time" else "Gains"
     title = noun + f" from {some_of(result.inputs, 3)}" * bool(result.inputs)
     verdict = "Converged." if result.converged else "Not converged: do not use these constants."
+    if "joined" in summary:
+        verdict = _largest_change(summary) or "Nothing changed."
+        return Heading(
+            "History", verdict, result.converged, summary, list(summaries.history_rows(summary))
+        )
     if "iterations" not in summary:  # a table of constants, or a simulation's truth
         status = Counter(result.status.tolist())
         rows = [
@@ -38,10 +45,13 @@ def calibration(result: Calibration) -> Heading:
         return Heading(title, verdict, result.converged, summary, rows)
     if findings := summary.get("findings"):
         verdict = f"{counted(len(findings), 'finding')}. {verdict}"
-    if result.kind == "time":
+    if "peak_resolution_before" in summary:
+        verdict += " " + _from_to(
+            "peak's resolution", summary["peak_resolution_before"], summary["peak_resolution"]
+        )
+    elif result.kind == "time":
         verdict += f" {_resolutions(summary)}"
-        if "peak_resolution" in summary:
-            verdict += f" Without the background it is {summary['peak_resolution']:.4g} ns."
+    verdict = f"{_largest_change(summary)} {verdict}".strip()
     rows = list(summaries.calibration_rows({"findings": [], **summary}, result.kind))
     return Heading(title, verdict, result.converged, summary, rows)
 
@@ -65,15 +75,34 @@ def _culprits(summary: Summary, healthy: str) -> str:
     for culprit in summary["culprits"]:
         counts[culprit["code"]] += len(culprit["channels"])
     if counts:
-        return (
-            ", ".join(f"{counted(n, 'channel')} {_VERBS[code]}" for code, n in counts.items()) + "."
-        )
+        worst = summary["culprits"][0]
+        named = f"{worst['where']} {worst['what']}."
+        if len(summary["culprits"]) == 1:
+            return named[0].upper() + named[1:]
+        totals = (f"{counted(n, 'channel')} {_VERBS[code]}" for code, n in counts.items())
+        return f"{', '.join(totals)}. The worst: {named}"
     return f"{counted(len(summary['findings']), 'finding')}." if summary["findings"] else healthy
 
 
+def _largest_change(summary: Summary) -> str:
+    if not (changes := summaries.largest_changes(summary)):
+        return ""
+    largest = summaries.change_line(changes[0], summary["by"])
+    return (
+        f"{counted(len(changes), 'change')}{'; the largest is' if changes[1:] else ','} {largest}."
+    )
+
+
+def _from_to(what: str, before: float, after: float) -> str:
+    return f"The {what} goes from {before:.3g} ns to {after:.3g} ns."
+
+
 def _resolutions(summary: Summary) -> str:
-    before, after = summary["resolution_before"], summary["resolution_after"]
-    return f"The resolution goes from {before:.4g} ns to {after:.4g} ns."
+    """Of the peak, where background would hide it."""
+    after = summary["resolution_after"]
+    if after > _TAILS * (core := summary.get("core_resolution_after", after)):
+        return _from_to("peak's resolution", summary["core_resolution_before"], core)
+    return _from_to("resolution", summary["resolution_before"], after)
 
 
 def inspection(result: Inspection) -> Heading:
@@ -97,7 +126,7 @@ def pairs(held: Pairs) -> Heading:
 
 def correction(hits: Corrected) -> Heading:
     summary = hits.summary
-    rows = [(name, f"{summary[name]:,}") for name in ("hits", "corrected", "uncorrected")]
+    rows = list(summaries.correction_rows(summary))
     verdict = f"{summary['corrected']:,} of {counted(summary['hits'], 'hit')} were corrected."
     rows.append(("columns", ", ".join(hits)))
     return Heading("Corrected hits", verdict, not summary["uncorrected"], summary, rows)

@@ -14,6 +14,7 @@ from gpucal._data.calibration import Calibration
 from gpucal._report.figure import COLOURS, Figure, plain
 from gpucal._report.page import Section
 from gpucal._report.roster import Roster
+from gpucal._report.summaries import largest_changes
 
 _MOST_LINES = 24
 # Timestamps are ns since 1970, and no count of runs or days comes near this.
@@ -32,7 +33,7 @@ def history_sections(result: Calibration, roster: Roster) -> Iterator[Section]:
     if first[0] > _A_DATE:
         first, last = first / 1e6, last / 1e6
         figure.axes(xaxis={"type": "date"})
-    courses = sorted(_courses(result), key=lambda one: -len(one[0]) * np.nanmax(one[2] ** 2))
+    courses = sorted(_courses(result), key=lambda one: -np.nanmax(one[2] ** 2))
     for (rows, starts, change), colour in zip(courses[:_MOST_LINES], cycle(COLOURS), strict=False):
         name = plain(_name(roster, rows))
         x, y = np.append(first[starts], last), np.append(change, change[-1])
@@ -71,7 +72,7 @@ def _name(roster: Roster, rows: Array) -> str:
 
 
 def _changes(result: Calibration) -> dict[str, Array] | None:
-    if not (changes := result.summary.get("changes")):
+    if not (changes := largest_changes(result.summary)):
         return None
     return {
         "where": np.array([f"{one['level']} {one['name']}" for one in changes]),

@@ -10,9 +10,10 @@ import numpy as np
 
 from gpucal._base.types import Array, Floats
 from gpucal._data.channels import find_channels
-from gpucal._report.figure import BLACK, BLUE, COLOURS, DIVERGING, GREY, Figure, colour_bar, plain
+from gpucal._report.figure import BLACK, BLUE, COLOURS, GREY, Figure, colour_bar, plain
 from gpucal._report.page import Section
 from gpucal._report.roster import Roster
+from gpucal._report.scales import colour_range, colours_around, frame
 
 # A browser draws so many markers quickly. More show as a line, or as the cells of a picture.
 _MOST_MARKERS = 4000
@@ -31,10 +32,12 @@ def by_channel(
 ) -> Figure:
     """Flagged channels are coloured. Those without a value are crosses along the bottom."""
     figure = Figure("channel", label, height=height, by_channel=True)
-    low, high = _frame(roster, values)
+    low, high = frame(roster, values)
     shown, rows = values.clip(low, high), np.arange(len(values))
     usual = np.isfinite(values)
     usual[roster.flagged] = False
+    in_order, x = np.argsort(roster.ranks), roster.ranks
+    usual = in_order[usual[in_order]]
     size = float(np.clip(200 / np.sqrt(len(rows)), 3, 7))
     style: dict[str, Any] = {"mode": "markers", "marker": {"color": BLUE, "size": size}}
     if len(rows) > _MOST_MARKERS:
@@ -43,7 +46,7 @@ def by_channel(
     elif errors is not None and len(rows) <= 700:
         bars = np.nan_to_num(errors[usual]).tolist()
         style["error_y"] = {"array": bars, "color": GREY, "thickness": 0.8, "width": 0}
-    figure.add(rows=rows[usual], x=rows[usual], y=shown[usual], **style)
+    figure.add(rows=usual, x=x[usual], y=shown[usual], **style)
 
     floor = np.fmin.reduce(shown, initial=high) - 0.06 * np.ptp(np.nan_to_num(shown, nan=low))
     names = np.unique(roster.marks[roster.flagged]).tolist()
@@ -54,35 +57,15 @@ def by_channel(
         lacking = np.isnan(values[mine])
         marker |= {"symbol": "x" if lacking.all() else "circle"}
         y = np.where(lacking, floor, shown[mine])
-        figure.add(rows=mine, x=mine, y=y, name=plain(name), mode="markers", marker=marker)
+        figure.add(rows=mine, x=x[mine], y=y, name=plain(name), mode="markers", marker=marker)
     for symbol, beyond in (
         ("triangle-up", rows[values > high]),
         ("triangle-down", rows[values < low]),
     ):
-        marker = {"color": COLOURS[0], "size": 11, "symbol": symbol, "maxdisplayed": _MOST_MARKERS}
-        figure.add(rows=beyond, x=beyond, y=shown[beyond], mode="markers", marker=marker)
+        colour, size = (COLOURS[0], 11) if len(beyond) < 30 else (GREY, 5)
+        marker = {"color": colour, "size": size, "symbol": symbol, "maxdisplayed": _MOST_MARKERS}
+        figure.add(rows=beyond, x=x[beyond], y=shown[beyond], mode="markers", marker=marker)
     return figure
-
-
-def _frame(roster: Roster, values: Floats) -> tuple[float, float]:
-    """A few far channels must not flatten the rest, though flagged ones may stretch the frame."""
-    known = values[np.isfinite(values)]
-    if not len(known):
-        return 0.0, 1.0
-    low, high = np.quantile(known, [0.01, 0.99] if len(known) > 100 else [0, 1])
-    reach = (high - low) * (20 if len(roster.flagged) else 3) or np.inf
-    return max(low - reach, known.min()), min(high + reach, known.max())
-
-
-def _colours(roster: Roster, values: Floats) -> dict[str, Any]:
-    """Grey at the median, and fully coloured at the largest values but a few."""
-    known = values[np.isfinite(values)]
-    middle = float(np.median(known)) if len(known) else 0.0
-    reach = float(np.quantile(np.abs(known - middle), 0.995)) if len(known) else 0.0
-    if (moved := values[roster.marks == "moved"]).size:
-        reach = max(reach, float(np.median(np.abs(np.nan_to_num(moved) - middle))))
-    reach = reach or 1.0
-    return {"colorscale": DIVERGING, "zmin": middle - reach, "zmax": middle + reach}
 
 
 class _View(NamedTuple):
@@ -94,7 +77,13 @@ class _View(NamedTuple):
 
 
 def detector_sections(roster: Roster, values: Floats, label: str) -> Iterator[Section]:
-    colours = _colours(roster, values)
+    """Whole units that moved show best in their means, so those then come first."""
+    parts = [*_across_detector(roster, values, label), *_by_units(roster, values, label)]
+    yield from reversed(parts) if len(moved_units(roster)) else parts
+
+
+def _across_detector(roster: Roster, values: Floats, label: str) -> Iterator[Section]:
+    colours = colour_range(roster, values)
     if roster.places is not None:
         rows = find_channels(roster.channels, roster.places["channel"])
         at = {name: column[rows >= 0] for name, column in roster.places.items()}
@@ -113,11 +102,36 @@ def detector_sections(roster: Roster, values: Floats, label: str) -> Iterator[Se
                 len(roster.flagged)
             )
             yield Section("Across the detector", caption, figures)
+
+
+def _by_units(roster: Roster, values: Floats, label: str) -> Iterator[Section]:
     if roster.levels and (roster.units[0] >= 0).any():
-        figures = [_unit_means(roster, values, label, colours)]
-        figures += [_within_units(roster, values, label, colours)]
+        figures = [_unit_means(roster, values, label), _within_units(roster, values, label)]
         names = " and ".join(level.name for level in roster.levels[:2])
-        yield Section(f"By {names}", "The mean of each, and each of its channels.", figures)
+        caption = "The mean of each, and each of its channels."
+        caption += " Those that moved are outlined." * bool(len(moved_units(roster)))
+        yield Section(f"By {names}", caption, figures)
+
+
+def moved_units(roster: Roster) -> Array:
+    """Those of the level that is drawn, if most of their channels moved."""
+    if not roster.levels:
+        return np.empty(0, int)
+    units = roster.units[min(len(roster.levels), 2) - 1] + 1
+    return np.flatnonzero(
+        (2 * np.bincount(units, roster.marks == "moved") > np.bincount(units))[1:]
+    )
+
+
+def _outline(figure: Figure, left: float, right: float, row: float, least: float = 0.5) -> None:
+    box = {
+        "type": "rect",
+        "x0": left - 0.5,
+        "x1": right + 0.5,
+        "y0": row - least,
+        "y1": row + least,
+    }
+    figure.layout.setdefault("shapes", []).append(box | {"line": {"color": BLACK, "width": 2.5}})
 
 
 def _views(at: Mapping[str, Array]) -> list[_View]:
@@ -213,11 +227,12 @@ def unit_statistics(units: Array, values: Floats, count: int) -> tuple[Floats, F
     return means, np.sqrt(np.bincount(units, (values - means[units]) ** 2, count) / sizes)
 
 
-def _unit_means(roster: Roster, values: Floats, label: str, colours: Mapping[str, Any]) -> Figure:
+def _unit_means(roster: Roster, values: Floats, label: str) -> Figure:
     """The units of the second level in a row for each of the first, or else the first alone."""
     depth = min(len(roster.levels), 2) - 1
     outer, level = roster.levels[0], roster.levels[depth]
-    means, spreads = unit_statistics(roster.units[depth], values, len(level.names))
+    framed, moved = values.clip(*frame(roster, values)), moved_units(roster)
+    means, spreads = unit_statistics(roster.units[depth], framed, len(level.names))
     text = [
         plain(f"{level.name} {name}: mean {mean:.4g}, spread {spread:.2g}")
         for name, mean, spread in zip(level.names, means, spreads, strict=True)
@@ -226,6 +241,8 @@ def _unit_means(roster: Roster, values: Floats, label: str, colours: Mapping[str
         figure = Figure(level.name, label, width=0.5, height=400)
         marker = {"color": BLUE, "maxdisplayed": _MOST_MARKERS}
         figure.add(y=means, mode="markers", marker=marker, text=text, hoverinfo="text")
+        ring = {"symbol": "square-open", "color": COLOURS[1], "size": 16, "line": {"width": 2.5}}
+        figure.add(x=moved, y=means[moved], mode="markers", marker=ring, hoverinfo="skip")
         figure.label("xaxis", level.names)
         return figure
     figure = Figure(level.name, outer.name, width=0.5, height=400)
@@ -238,19 +255,24 @@ def _unit_means(roster: Roster, values: Floats, label: str, colours: Mapping[str
     z = np.full((len(outer.names), len(names)), np.nan)
     hints = np.full(z.shape, "", object)
     z[level.parents, column], hints[level.parents, column] = means, text
+    colours = colours_around(means, means[moved])
     figure.heatmap(z, label, colours, text=hints.tolist(), hoverinfo="text", xgap=1, ygap=1)
+    for unit in moved.tolist():
+        _outline(figure, int(column[unit]), int(column[unit]), int(level.parents[unit]))
     figure.label("xaxis", np.char.strip(names.astype(str)), 16)
     figure.label("yaxis", outer.names, 16)
     return figure
 
 
-def _within_units(roster: Roster, values: Floats, label: str, colours: Mapping[str, Any]) -> Figure:
+def _within_units(roster: Roster, values: Floats, label: str) -> Figure:
     depth = min(len(roster.levels), 2) - 1
     level, rows = roster.levels[depth], np.flatnonzero(roster.units[depth] >= 0)
-    rows = rows[np.lexsort([rows, *roster.units[::-1, rows]])]
+    rows = rows[np.lexsort([roster.ranks[rows], *roster.units[::-1, rows]])]
     units = roster.units[depth, rows]
     figure = Figure(f"channel within its {level.name}", level.name, width=0.5, height=400)
     place = np.arange(len(rows)) - np.searchsorted(units, units)
-    _paint(figure, roster, rows, place, units, values, label, colours)
+    _paint(figure, roster, rows, place, units, values, label, colour_range(roster, values))
+    for unit in moved_units(roster).tolist():
+        _outline(figure, 0, int(place[units == unit].max()), unit, max(len(level.names) / 100, 0.5))
     figure.label("yaxis", level.names, 16)
     return figure

@@ -135,7 +135,8 @@ function channelTicks([low, high]) {
   for (let row = Math.max(Math.ceil(low / step), 0) * step; row <= high && row < IDS.length; row += step) {
     tickvals.push(row);
   }
-  return { tickvals, ticktext: tickvals.map((row) => plain(IDS[row].slice(0, 24))) };
+  const order = unpack(DATA.channels.order);
+  return { tickvals, ticktext: tickvals.map((row) => plain(IDS[order[row]].slice(0, 24))) };
 }
 
 async function draw(box, { traces, layout, rows, byChannel }) {

@@ -55,7 +55,8 @@ class Heading(NamedTuple):
     def html(self) -> str:
         """The styles stand in the tags, where they cannot reach the rest of a notebook."""
         findings = self.summary.get("findings", ())
-        tone = "bad" if not self.passed else "doubtful" if findings else "good"
+        has_news = findings or self.summary.get("changes") or self.summary.get("moved")
+        tone = "bad" if not self.passed else "doubtful" if has_news else "good"
         items = [f"<b>{escape(one['code'])}</b>: {escape(one['text'])}" for one in findings]
         told = {finding["text"] for finding in findings}
         notes = [escape(text) for text in self.summary.get("warnings", ()) if text not in told]
@@ -99,6 +100,7 @@ class Page:
         body = [self._section(section, data) for section in self.sections]
         channels = {
             "ids": self.roster.channels.astype(str).tolist(),
+            "order": packed(np.argsort(self.roster.ranks)),
             "columns": table_data(self.roster.columns),
             "flagged": packed(self.roster.flagged.astype(np.int64)),
         }

@@ -120,6 +120,12 @@ def walk_curve(walk: WalkCurve, scales: Floats | None) -> list[Figure]:
     return [curve, histogram(scales, "scale of the curve", "channels", 0.5)]
 
 
+def time_against_charge(walk: WalkCurve) -> Figure:
+    (figure,) = walk_curve(walk, None)
+    figure.y = "time left (ns)"
+    return figure
+
+
 def convergence_rates(alphas: Floats, rates: Sequence[float], eigenvalues: Floats) -> list[Figure]:
     left = Figure("largest first", "eigenvalue", width=0.5)
     left.add(y=eigenvalues[::-1], mode="markers", marker={"color": BLUE, "size": 4})

@@ -45,7 +45,7 @@ def calibration_body(result: Calibration, layout: Layout, truth: Calibration | N
         if finding["channels"]:
             rows = find_channels(result.channels, finding["channels"])
             badness[rows] = np.maximum(badness[rows], 2 + 1 / (1 + np.arange(len(rows))))
-    roster = Roster(result.channels, columns, plain.status, layout, badness)
+    roster = Roster(result.channels, columns, plain.status, layout, badness, plain.pairs)
 
     title = "Offsets" if result.kind == "time" else "Gains"
     caption = (
@@ -59,6 +59,8 @@ def calibration_body(result: Calibration, layout: Layout, truth: Calibration | N
         sections.flagged(roster, sections.flagged_units(roster, values, label)),
     ]
     if effect := Effect.on_kept(result, result._kept.usual):
+        if any(one["code"] == "time_walk" for one in result.summary.get("findings", ())):
+            parts[:0] = sections.time_against_charge(effect)
         if doubted := Effect.on_kept(result, result._kept.doubted):
             rows = doubted_channels(result)
             worst = {
@@ -120,7 +122,9 @@ def validation_body(validation: Validation, layout: Layout) -> Body:
         "status": constants.status,
     }
     badness = _badness(culprits, len(shifts))
-    roster = Roster(validation.channels, columns, validation.verdicts, layout, badness)
+    roster = Roster(
+        validation.channels, columns, validation.verdicts, layout, badness, validation.pairs
+    )
     worst = {one.where: one.rows for one in validation._drawn}
     caption = "How late each channel still is after the correction, against the majority."
     return roster, [
@@ -173,7 +177,9 @@ def inspection_body(inspection: Inspection, layout: Layout) -> Body:
             "Eigenvalues of its crossing matrix, and the rate that they give a fixed damping.",
             plots.convergence_rates(alphas, rates, inspection.eigenvalues),
         ),
-        sections.crossing_matrix(inspection._crossings, inspection.channels),
+        sections.crossing_matrix(
+            inspection._shown_crossings, inspection.channels[np.argsort(roster.ranks)]
+        ),
     ]
 
 

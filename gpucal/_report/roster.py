@@ -7,7 +7,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from gpucal._base.types import Array, Floats
-from gpucal._data.channels import find_channels
+from gpucal._checks.statuses import THIN_PAIRS
+from gpucal._data.channels import find_channels, natural_ranks
 from gpucal._data.kept import Layout
 from gpucal._jobs.layout import places, unit_map
 
@@ -24,8 +25,14 @@ class Roster:
         marks: Array,
         layout: Layout,
         badness: Floats | None = None,
+        pairs: Array | None = None,
     ) -> None:
-        self.channels, self.marks = channels, marks
+        self.channels, self.marks, self.ranks = channels, marks, natural_ranks(channels)
+        # These set the scales of the plots.
+        self.is_well_measured = np.isin(marks, (*_USUAL, "moved", "suspect"))
+        if pairs is not None and self.is_well_measured.any():
+            enough = min(THIN_PAIRS, np.quantile(pairs[self.is_well_measured], 0.75))
+            self.is_well_measured &= pairs >= enough
         self.places, self.map = _by_end(places(layout), channels), unit_map(layout)
         self.levels = self.map.levels if self.map else ()
         # Each channel's unit, with a row for each level.

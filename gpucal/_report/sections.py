@@ -25,8 +25,10 @@ def of_values(
 ) -> Iterator[Section]:
     if len(roster.flagged):
         caption += " Crosses at the bottom have no value, and triangles lie beyond the frame."
-    yield Section(title, caption, [maps.by_channel(roster, values, label, errors)])
-    yield from maps.detector_sections(roster, values, label)
+    parts = [*maps.detector_sections(roster, values, label)]
+    along = Section(title, caption, [maps.by_channel(roster, values, label, errors)])
+    parts.insert(bool(len(maps.moved_units(roster))), along)
+    yield from parts
 
 
 def flagged(roster: Roster, units: Mapping[str, Array] | None) -> Section:
@@ -103,8 +105,14 @@ def coverage(roster: Roster, counts: Array, summary: Mapping[str, object]) -> Se
     )
 
 
+def time_against_charge(effect: Effect) -> Iterator[Section]:
+    if (found := effect.unfitted_walk()) is not None:
+        caption = "How late hits of each charge still are after the correction. It should be flat."
+        yield Section("Time against charge", caption, [plots.time_against_charge(found)])
+
+
 def geometry(effect: Effect, label: str) -> Iterator[Section]:
-    channels = effect.calibration.channels
+    channels = effect.calibration.channels[np.argsort(effect.ranks)]
     if len(channels) <= _SMALL_DETECTOR:
         counts = effect.crossings.matrix()
         counts[counts == 0] = np.nan

@@ -24,6 +24,7 @@ def calibration_rows(summary: Summary, kind: str = "time") -> Rows:
     unit, scale = (" ns", 1.0) if kind == "time" else ("%", 100.0)
     remaining = summary["remaining_error"]
     reached = "no estimate" if remaining is None else f"{scale * remaining:.2g}{unit}"
+    yield from _change_rows(summary)
     yield (
         "result",
         f"{'converged' if summary['converged'] else 'NOT CONVERGED'} after "
@@ -35,13 +36,14 @@ def calibration_rows(summary: Summary, kind: str = "time") -> Rows:
     yield "channels", f"{summary['channels']:,} in {counted(summary['groups'], 'group')}"
     yield "status", ", ".join(f"{count:,} {name}" for name, count in summary["status"].items())
     yield "findings", finding_codes(summary)
-    yield "resolution", _change(summary, "resolution", unit, scale)
     if "peak_resolution" in summary:
-        yield (
-            "peak",
-            f"resolution {scale * summary['peak_resolution']:.4g}{unit}, over "
-            f"{summary['background_share']:.1%} background",
-        )
+        before = summary.get("peak_resolution_before")
+        peak = f"{scale * summary['peak_resolution']:.4g}{unit}"
+        peak = f"{before:.4g} ns before, {peak} after" if before else peak
+        yield "peak", f"resolution {peak}, over {summary['background_share']:.1%} background"
+        yield "with background", _change(summary, "resolution", unit, scale)
+    else:
+        yield "resolution", _change(summary, "resolution", unit, scale)
     if "walk_range" in summary:
         yield "time walk", f"{summary['walk_range']:.3g} ns from its lowest to its highest"
     for name, per in ("speed", " per ns"), ("attenuation", ""):
@@ -57,8 +59,45 @@ def calibration_rows(summary: Summary, kind: str = "time") -> Rows:
         yield from _first_few("moved", [_shifted(one) for one in summary["moved"]])
     if "changes" in summary:
         yield "intervals", f"{summary['intervals']:,}, by {summary['by']}"
-        lines = [f"{_shifted(one)} {_when(one, summary['by'])}" for one in summary["changes"]]
+
+
+def history_rows(summary: Summary) -> Rows:
+    yield from _change_rows(summary)
+    yield (
+        "joined",
+        f"{counted(len(summary['joined']), 'calibration')}: {some_of(summary['joined'], 3)}",
+    )
+    yield "intervals", f"{summary['intervals']:,}, by {summary['by']}"
+    yield "channels", f"{summary['channels']:,}"
+    yield "findings", finding_codes(summary)
+
+
+def largest_changes(summary: Summary) -> list[Summary]:
+    return sorted(summary.get("changes", ()), key=lambda change: -abs(change["shift"]))
+
+
+def change_line(change: Summary, column: str) -> str:
+    return f"{_shifted(change)} {_when(change, column)}"
+
+
+def _change_rows(summary: Summary) -> Rows:
+    if "changes" in summary:
+        lines = [change_line(change, summary["by"]) for change in largest_changes(summary)]
         yield from _first_few("changes", lines)
+
+
+def correction_rows(summary: Summary) -> Rows:
+    def told(count: int, kinds: Mapping[str, int]) -> str:
+        return f"{count:,}" + f" ({_counts(kinds)})" * bool(kinds)
+
+    yield from ((name, f"{summary[name]:,}") for name in ("hits", "corrected"))
+    doubted = {name: count for name, count in summary["status"].items() if name != "ok"}
+    yield "constant not ok", told(summary["not_ok"], doubted)
+    yield "uncorrected", told(summary["uncorrected"], summary["reasons"])
+
+
+def _counts(kinds: Mapping[str, int]) -> str:
+    return ", ".join(f"{count:,} {kind}" for kind, count in kinds.items())
 
 
 def _spread(level: tuple[str, float | None]) -> str:
@@ -82,15 +121,17 @@ def _first_few(label: str, lines: Sequence[str], most: int = 25) -> Rows:
 
 
 def _hits(summary: Summary) -> str:
-    reasons = ", ".join(f"{count:,} {why}" for why, count in summary["dropped"].items())
-    return f"{summary['hits']:,} hits (left out: {reasons or 'none'})"
+    return f"{summary['hits']:,} hits (left out: {_counts(summary['dropped']) or 'none'})"
 
 
 def _pairs(summary: Summary) -> str:
     if "hits" in summary:
         return f"{summary['pairs']:,} from {_hits(summary)}"
     dropped = sum(summary["dropped"].values())
-    return f"{summary['pairs']:,}" + f" used, {dropped:,} dropped" * bool(dropped)
+    return (
+        f"{summary['pairs']:,}"
+        + f" used, {dropped:,} dropped ({_counts(summary['dropped'])})" * bool(dropped)
+    )
 
 
 def _input_rows(summary: Summary) -> Rows:

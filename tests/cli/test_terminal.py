@@ -10,12 +10,16 @@ import termios
 
 from typer.testing import CliRunner
 
+import gpucal
 from gpucal._cli.help import EXAMPLES
 from gpucal._cli.main import app
 
 
 def test_each_help_has_an_example_that_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    for run in 1, 2:
+        table = gpucal.simulate("tof", pairs=2000, run=run, runs=1).table
+        gpucal.calibrate(table, by="run").save(f"run{run}.json")
     for command, arguments in EXAMPLES.items():
         shown = CliRunner().invoke(app, [command, "-h"], env={"COLUMNS": "200"}).output
         assert f"gpucal {command} {arguments}" in " ".join(shown.split())

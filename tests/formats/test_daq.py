@@ -159,7 +159,7 @@ def test_units_that_differ_or_are_unknown(write):
 @pytest.mark.parametrize("suffix", ["csv", "root"])
 def test_corrected_times_keep_the_unit(suffix, write, tmp_path):
     hits, output = write("channel,time\n,ps\n1,5000\n2,2000\n"), tmp_path / f"out.{suffix}"
-    Corrector(hits, calibration_of([1, 2], [1, -1]), ReadOptions()).write(output)
+    Corrector(hits, [calibration_of([1, 2], [1, -1])], ReadOptions()).write(output)
     assert read_table(output, ["time_corrected"])["time_corrected"].tolist() == [4000, 3000]
     again = gpucal.build_pairs(output, window=5, columns={"time": "time_corrected"})
     assert rows_of(again) == [(2, 1, -1)]

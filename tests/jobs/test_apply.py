@@ -116,7 +116,7 @@ def test_between_any_two_formats(source, suffix, tmp_path, small_chunks):
         "note": list("ab=d"),
     }
     write_table(path := tmp_path / f"hits{source}", hits)
-    Corrector(path, TIME, ReadOptions()).write(output := tmp_path / f"out{suffix}")
+    Corrector(path, [TIME], ReadOptions()).write(output := tmp_path / f"out{suffix}")
     corrected = read_hits(output, ReadOptions({"time": "time_corrected"}), need=["charge", "note"])
     assert {name: column.tolist() for name, column in corrected.columns.items()} == {
         "channel": [1, 2],
@@ -129,7 +129,7 @@ def test_between_any_two_formats(source, suffix, tmp_path, small_chunks):
 
 def test_text_passes_through_as_it_was(write, tmp_path, small_chunks):
     text = "channel;time;board;x;note\n01;10,5;007;;1\n2;11;8;1,5;a, b\n2;;9;2;=1+1\n"
-    Corrector(write(text), TIME, ReadOptions()).write(output := tmp_path / "out.csv")
+    Corrector(write(text), [TIME], ReadOptions()).write(output := tmp_path / "out.csv")
     assert output.read_text().replace('"', "").splitlines()[1:] == [
         "01,10.5,007,,1,5.25,5.25",
         "2,11,8,1.5,a, b,-1.5,12.5",
@@ -147,7 +147,7 @@ def test_parquet_types_pass_through(tmp_path):
         }
     )
     pq.write_table(table, source := tmp_path / "a.parquet")
-    Corrector(source, TIME, ReadOptions()).write(output := tmp_path / "b.parquet")
+    Corrector(source, [TIME], ReadOptions()).write(output := tmp_path / "b.parquet")
     written = pq.read_table(output)
     assert written.select(table.column_names) == table
     assert written["time_corrected"].to_pylist() == [EPOCH - 6, None]
@@ -161,14 +161,14 @@ def test_per_event_lists_keep_their_shape(tmp_path):
     }
     with uproot.recreate(source := tmp_path / "a.root") as file:
         file.mktree("events", events)
-    Corrector(source, TIME, ReadOptions()).write(output := tmp_path / "b.root")
+    Corrector(source, [TIME], ReadOptions()).write(output := tmp_path / "b.root")
     with uproot.open(output) as file:
         written = file["hits"].arrays()
     assert written["run"].tolist() == [7, 8, 9]
     assert ak.nan_to_none(written["time_corrected"]).tolist() == [[0.75, 7.5], [], [None]]
     assert gpucal.apply(events, TIME)["correction"].to_pylist()[:2] == [[5.25, -1.5], []]
     with pytest.raises(InputError, match=r"lists.*write .parquet"):
-        Corrector(source, TIME, ReadOptions()).write(tmp_path / "b.csv")
+        Corrector(source, [TIME], ReadOptions()).write(tmp_path / "b.csv")
 
 
 def test_the_commands(cli, write, tmp_path):

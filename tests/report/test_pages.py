@@ -79,11 +79,11 @@ def test_a_fault_can_be_pointed_at_sorted_and_searched(browser, faulty, tmp_path
     assert {"Across the detector", "By crate and slot", "Residuals of the worst"} < {*headings}
     assert "slot 0/1 (12 channels) moved by" in browser.find_element(By.CLASS_NAME, "bad").text
 
-    tip = point_at(browser, 0, 50, float(result.shifts[50]))
+    tip = point_at(browser, 2, 50, float(result.shifts[50]))
     assert (tip["channel"], tip["slot"], tip["status"]) == (str(FIRST_ID + 50), "1/0", "ok")
     assert float(tip["offset (ns)"]) == pytest.approx(old.offsets[50], abs=1e-4)
     assert float(tip["error"]) == pytest.approx(old.errors[50], abs=1e-4)
-    assert point_at(browser, 1, 7, 2)["channel"] == str(FIRST_ID + 2 * 16 + 7)
+    assert point_at(browser, 3, 7, 2)["channel"] == str(FIRST_ID + 2 * 16 + 7)
 
     flagged = [*range(12, 24), 50, 100, 101, 150]
     assert sorted(column(browser, 1)) == [str(FIRST_ID + row) for row in flagged]

@@ -13,7 +13,6 @@ from gpucal import GpucalError, apply, load
 from gpucal._data.calibration import WalkCurve, latest, with_intervals
 from gpucal._data.intervals import Intervals, Stretches
 from gpucal._data.units import UnitShifts
-from gpucal._store.export import export_calibration
 from tests.tables import EPOCH, calibration_of
 
 FROZEN = Path(__file__).parent / "frozen"
@@ -149,7 +148,7 @@ def test_damaged_intervals_are_refused(write, name, old, new, message):
 def test_correctionlib_picks_the_interval(tmp_path, scale):
     walk = WalkCurve(np.array([0.0, 10.0]), np.array([1.0, 0.0]))
     changing(scale * np.array([10, 12, 13, 14, 16, 17]), walk=walk).save(tmp_path / "a.json")
-    summary = export_calibration(tmp_path / "a.json", tmp_path / "b.json", correctionlib=True)
+    summary = gpucal.export(tmp_path / "a.json", tmp_path / "b.json", correctionlib=True)
     assert summary["channels"] == 3
     correctionlib.schemav2.CorrectionSet.model_validate_json((tmp_path / "b.json").read_text())
     offset = correctionlib.CorrectionSet.from_file(str(tmp_path / "b.json"))["time_offset"]

@@ -12,7 +12,6 @@ from gpucal import load
 from gpucal._base.errors import InputError
 from gpucal._data.calibration import WalkCurve
 from gpucal._formats.outputs import atomic_outputs, check_outputs
-from gpucal._store.export import export_calibration
 from gpucal._store.files import CALIBRATION_SUFFIXES, check_holds, doubts
 from tests.tables import calibration_of
 
@@ -127,16 +126,16 @@ def test_a_table_of_gains(tmp_path):
 
 def test_a_table_remembers_that_it_did_not_converge(tmp_path):
     calibration_of([1], [0.5], converged=False).save(path := tmp_path / "a.csv")
-    assert "did not converge" in export_calibration(path, tmp_path / "b.json")["warnings"][0]
+    assert "did not converge" in gpucal.export(path, tmp_path / "b.json")["warnings"][0]
 
 
 def test_a_walk_curve_is_never_lost_silently(tmp_path):
     saved, table = calibration_of([1], [0.5], walk=WALK), tmp_path / "a.csv"
     saved.save(source := tmp_path / "a.json")
-    for attempt in (lambda: saved.save(table), lambda: export_calibration(source, table)):
+    for attempt in (lambda: saved.save(table), lambda: gpucal.export(source, table)):
         with pytest.raises(InputError, match="time-walk curve"):
             attempt()
-    assert "time-walk" in export_calibration(source, table, without_walk=True)["warnings"][0]
+    assert "time-walk" in gpucal.export(source, table, without_walk=True)["warnings"][0]
     assert "time-walk" in doubts(load(table))[0]
     assert check_holds([table, source], walk=True, speed=True) == []
     assert "speed" in check_holds([table], walk=False, speed=True)[0]
@@ -144,7 +143,7 @@ def test_a_walk_curve_is_never_lost_silently(tmp_path):
 
 def in_correctionlib(calibration, folder, name="b.json"):
     calibration.save(folder / "a.json")
-    export_calibration(folder / "a.json", folder / name, correctionlib=True)
+    gpucal.export(folder / "a.json", folder / name, correctionlib=True)
     (correction,) = correctionlib.CorrectionSet.from_file(str(folder / name)).values()
     return correction
 

@@ -201,7 +201,7 @@ def _joined(outlines: Sequence[PackedPairs], sizes: Sequence[int]) -> PackedPair
     inputs = tuple(dict.fromkeys(name for part in outlines for name in part.inputs))
     filled = [part for part, size in zip(outlines, sizes, strict=True) if size]
     if not filled:
-        raise no_pairs_error(inputs, dropped)
+        raise no_pairs_error(inputs, dropped, [text for part in outlines for text in part.warnings])
     if len({"weight" in part.columns for part in filled}) > 1:
         raise InputError(f"{', '.join(inputs)}: only some of these have a weight column")
     return replace(

@@ -12,6 +12,7 @@ from gpucal._checks.culprits.culprit import Culprit, ranked, verdicts
 from gpucal._checks.culprits.lineup import Lineup
 from gpucal._checks.culprits.moves import excess_of, find_moves, significance_bar
 from gpucal._checks.culprits.rates import NOISY, Rates, noisy_culprits
+from gpucal._checks.culprits.together import Rigid
 from gpucal._data.calibration import Calibration, latest
 from gpucal._data.units import UnitMap
 
@@ -30,6 +31,7 @@ def blame_shifts(
     excluded: Array,
     sigmas: float,
     units: UnitMap | None,
+    rigid: Rigid | None,
 ) -> list[Culprit]:
     """The arrays go by the old channels. ``in_new`` is −1 where either has no constant."""
     earlier, now, old, new = old.pairs, new.pairs[in_new], latest(old), latest(new)
@@ -45,12 +47,14 @@ def blame_shifts(
     odd = np.where(common & np.isin(status, NOISY) & ~was_noisy & is_telling, status, "")
 
     bar, worded = significance_bar(sigmas, len(channels)), partial(amount, kind=new.kind)
-    wide = _widened(old, new, in_new, bar)
+    # A kept channel's error says nothing about its new pairs.
+    wide = _widened(old, new, in_new, bar) * (rigid is None)
 
     silent = list(rates.silent(everyone, "" if is_counted else "lost the constant"))
     is_sound = (verdicts(silent, len(channels)) == "ok") & (hot + wide == 0) & (odd == "")
-    measured = Lineup(channels, common & is_sound, units)
+    measured = Lineup(channels, common & is_sound & (rigid.blocks < 0 if rigid else True), units)
     culprits = [
+        *(rigid._replace(errors=errors).moves(channels, shifts, sigmas, units) if rigid else ()),
         *find_moves(measured, shifts, errors, bar, worded),
         *silent,
         *noisy_culprits(everyone, hot, wide, odd),

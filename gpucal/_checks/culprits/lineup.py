@@ -10,6 +10,7 @@ import numpy as np
 
 from gpucal._base.types import Array
 from gpucal._base.words import counted
+from gpucal._data.channels import natural_ranks
 from gpucal._data.units import UnitMap
 
 
@@ -32,7 +33,7 @@ class Lineup:
         rows = np.flatnonzero(chosen)
         self._levels = unit_map.levels if unit_map else ()
         units = unit_map.units_of(channels[rows]) if unit_map else np.empty((0, len(rows)), int)
-        order = np.lexsort([rows, *units[::-1]])
+        order = np.lexsort([natural_ranks(channels[rows]), *units[::-1]])
         # For each place in the line-up: the channel's row, its ID, and its unit in each level.
         self.rows, self.ids, self.units = rows[order], channels[rows[order]], units[:, order]
 

@@ -2,30 +2,43 @@
 
 import gzip
 import json
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gpucal._base.errors import InputError
-from gpucal._data.calibration import every_stretch
+from gpucal._data.calibration import Calibration, every_stretch
 from gpucal._formats.outputs import atomic_outputs, check_outputs, suffix_of
+from gpucal._formats.table import PathName
 from gpucal._store.correctionlib import as_correctionlib
-from gpucal._store.files import CALIBRATION_SUFFIXES, check_holds, doubts, load, write_calibration
+from gpucal._store.files import (
+    CALIBRATION_SUFFIXES,
+    as_calibration,
+    check_holds,
+    doubts,
+    name_of,
+    write_calibration,
+)
 
 
-def export_calibration(
-    source: Path,
-    output: Path,
+def export(
+    calibration: Calibration | PathName,
+    output: PathName,
     *,
     correctionlib: bool = False,
     without_walk: bool = False,
     at: Any = None,
 ) -> dict[str, Any]:
-    """Write the output, and return a summary."""
+    """Write a calibration in the format of the output's extension, or as correctionlib's JSON.
+
+    ``at`` takes the constants of one run or time. A table cannot hold a time-walk curve, so it
+    then needs ``without_walk``. Returns the summary.
+    """
     suffixes = (".json", ".gz") if correctionlib else CALIBRATION_SUFFIXES
-    check_outputs([output], inputs=[source], suffixes=suffixes)
-    calibration = load(source) if at is None else load(source).at(at)
+    inputs = [] if isinstance(calibration, Calibration) else [calibration]
+    check_outputs([output], inputs=inputs, suffixes=suffixes)
+    source, calibration = name_of(calibration), as_calibration(calibration)
+    calibration = calibration if at is None else calibration.at(at)
     channels, warnings = len(calibration.channels), doubts(calibration)
     if correctionlib:
         constants = every_stretch(calibration)
