@@ -163,6 +163,7 @@ def _notes(evidence: Evidence) -> Iterator[str]:
         )
     if (
         evidence.settings.by
+        and not evidence.settings.only
         and evidence.outcome.course
         and len(evidence.outcome.course.timeline.atoms) < 2
     ):

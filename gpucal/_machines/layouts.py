@@ -46,6 +46,9 @@ class Layout(NamedTuple):
     fields: dict[str, Field]
 
 
+_LAYOUTS: dict[str, Layout] = {}
+
+
 @cache
 def declarations() -> dict[str, str]:
     """The body of each struct."""
@@ -53,8 +56,12 @@ def declarations() -> dict[str, str]:
     return {name: body for text in headers for name, body in _STRUCT.findall(text)}
 
 
-@cache
 def layout(name: str) -> Layout:
+    # Two threads may both make one, and ctypes tells equal classes apart, so the first is kept.
+    return _LAYOUTS.get(name) or _LAYOUTS.setdefault(name, _parsed(name))
+
+
+def _parsed(name: str) -> Layout:
     fields = {}
     for line in map(str.strip, declarations()[name].splitlines()):
         if not line or line.startswith("//"):

@@ -199,3 +199,17 @@ def test_files_that_do_not_fit_in_memory_are_validated_on_a_share(runs, tmp_path
     assert blamed(result) == {"moved": [BOARD]}
     assert 10_000 < result.summary["pairs"] < 60_000
     assert any("do not fit in memory" in text for text in result.summary["warnings"])
+
+
+def test_a_board_is_found_in_thin_data_with_accidentals():
+    def run(pairs, number):
+        made = {"board_spread": 1, "channel_spread": 0.25, "accidentals": 0.05, "run": number}
+        return gpucal.simulate("sfgd", size=(80, 30, 80), pairs=pairs, **made)
+
+    first, later = run(120_000, 0), run(15_000, 1).table
+    old = gpucal.calibrate(first.table, map=first.map, levels="crate,slot", robust=True, errors=True)
+    for hit in "12":
+        later[f"t{hit}"] += 0.44 * (later[f"ch{hit}"] // 256 == 2)
+    summary = gpucal.validate(later, old, map=first.map).summary
+    assert [one["unit"] for one in summary["culprits"]] == ["slot 0/2"]
+    assert summary["median_error"] < 0.5

@@ -17,6 +17,7 @@ from gpucal._checks.shifts import against_majority
 from gpucal._checks.tails import has_outliers
 from gpucal._machines.vectors import summed
 from gpucal._solver.linear import Equations
+from gpucal._solver.population import group_medians
 from gpucal._solver.problem import Problem, reciprocal
 from gpucal._solver.settings import Settings
 from gpucal._solver.solve import Given, Outcome, solve
@@ -66,6 +67,11 @@ class Leftover:
             return self.own_errors
         bootstrap = Bootstrap(evidence.fit, evidence.outcome.references)
         samples = [bootstrap.sample() for _ in range(8)]
+        # Shifts are against the majority. A mean would follow a channel that has hardly any weight.
+        samples = [
+            one._replace(offsets=one.offsets - group_medians(one.offsets, problem.group))
+            for one in samples
+        ]
         errors = bootstrap.offset_errors(samples, self._progress, is_rough=True)
         return np.fmax(errors, self.own_errors)
 
