@@ -20,8 +20,8 @@ from tests.report import browser as chromium
 PICTURES = {
     "report": ("gpucal-demo.html", -1, 1),
     "tutorial-first": ("first.html", 0, 1),
-    "tutorial-fault": ("fault.html", -1, 0),
-    "tutorial-week": ("week.html", 0, 0),
+    "tutorial-fault": ("fault.html", -1, 1),
+    "tutorial-week": ("history.html", 0, 0),
 }
 FRAME = """
     const [first, last] = arguments, sections = document.querySelectorAll("section");

@@ -19,6 +19,8 @@ def run_examples(page):
     ):
         if language == "python":
             exec(block, names)
+        elif language == "toml":
+            Path("daq.toml").write_text(block)
         elif language == "text":
             yield block, printed
         else:

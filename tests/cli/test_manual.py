@@ -29,10 +29,10 @@ def empty_folder(tmp_path, monkeypatch):
 
 def test_the_tutorial_finds_the_planted_fault():
     assert_printed("tutorial.md")
-    truth, found = gpucal.load("week-truth.csv"), gpucal.load("week.json")
-    assert list(found.intervals) == list(truth.intervals)
+    truth, found = gpucal.load("week-truth.csv"), gpucal.load("history.json")
+    assert [change["at"] for change in found.summary["changes"]] == [truth.intervals[1].first]
     jumped = truth.channels[np.isnan(truth.offsets)].tolist()
-    (culprit,) = gpucal.compare("first.json", "second.json").summary["culprits"]
+    (culprit,) = gpucal.compare("first.json", "night3.json").summary["culprits"]
     assert culprit["channels"] == jumped
 
 
