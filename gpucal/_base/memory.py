@@ -1,13 +1,12 @@
 """Refusing at once what would run out of memory later."""
 
 from contextlib import suppress
-from pathlib import Path
 
+from gpucal._base.cgroups import group_folders
 from gpucal._base.errors import NoRoomError
 
 # Smaller inputs are not worth the import of psutil.
 _ALWAYS_FITS = 1 << 27
-_CGROUP = Path("/sys/fs/cgroup")
 
 
 def available_memory() -> int:
@@ -23,13 +22,8 @@ def available_memory() -> int:
         for kind, name in (resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data"):
             if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
                 limits.append(limit - getattr(used, name))
-    files = [_CGROUP / "memory.max"]
-    with suppress(OSError, ValueError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            _, controller, group = line.split(":", 2)
-            name = "memory.limit_in_bytes" if controller else "memory.max"
-            folders = [Path(group.lstrip("/")), *Path(group.lstrip("/")).parents]
-            files += [_CGROUP / controller / folder / name for folder in folders]
+    names = "memory.max", "memory.limit_in_bytes"
+    files = [folder / name for folder in group_folders() for name in names]
     for file in files:
         with suppress(OSError, ValueError):
             limits.append(int(file.read_text()) - psutil.Process().memory_info().rss)

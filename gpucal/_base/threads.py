@@ -7,11 +7,11 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
-from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
 
+from gpucal._base.cgroups import group_folders
 from gpucal._base.types import Array
 
 S = TypeVar("S")
@@ -33,13 +33,15 @@ def thread_count() -> int:
 
 
 @cache
-@cache
 def _quota() -> int:
-    try:
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        return math.ceil(int(quota) / int(period))
-    except (OSError, ValueError):
-        return 0
+    """In CPUs, or zero without any."""
+    quotas = []
+    for folder in group_folders():
+        for files in ["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]:
+            with suppress(OSError, ValueError, ZeroDivisionError):
+                quota, period = " ".join((folder / file).read_text() for file in files).split()
+                quotas.append(math.ceil(int(quota) / int(period)))
+    return min((quota for quota in quotas if quota > 0), default=0)
 
 
 def threads_for(rows: int) -> int:

@@ -20,6 +20,7 @@ def doctor(as_json: JsonFlag = False) -> None:
     from gpucal._backends.select import ALIASES, BACKENDS
     from gpucal._base.threads import thread_count
     from gpucal._jobs.doctor import check_backends
+    from gpucal._machines.devices import cuda_versions
 
     with progress_bar() as progress:
         checks = check_backends(progress)
@@ -27,6 +28,7 @@ def doctor(as_json: JsonFlag = False) -> None:
     versions |= {
         name: found.version for name in _PACKAGES for found in metadata.distributions(name=name)
     }
+    versions |= cuda_versions()
     rows = [
         *((name, _describe(check)) for name, check in checks.items() if name not in ALIASES),
         ("threads", str(thread_count())),

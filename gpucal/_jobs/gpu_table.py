@@ -9,7 +9,7 @@ import numpy as np
 from gpucal._data.filters import FINITE, Range, keep_within
 from gpucal._data.on_gpu import adopt_columns, scaled
 from gpucal._data.packing import PairsBuilder
-from gpucal._data.pairs import OPTIONAL_COLUMNS, PackedPairs
+from gpucal._data.pairs import OPTIONAL_COLUMNS, TOO_FAINT, PackedPairs
 from gpucal._machines.cuda import as_cupy, is_on_gpu
 from gpucal._machines.rows import pick
 from gpucal._reading.options import ReadOptions
@@ -37,7 +37,9 @@ def pack_on_gpu(
     names = ("ch1", "ch2", "t1", "t2", "s12", *OPTIONAL_COLUMNS)
     reader = Reader(source, options, names[:2], names[2:])
     found = reader.found
-    if reader.factors or reader.clock != options.clock:  # the names state units
+    if (
+        reader.turns_times or reader.factors or reader.clock != options.clock
+    ):  # the names state units
         return None
     if not {"t1", "t2", *["by"] * bool(options.by)} <= found.keys():
         return None
@@ -65,7 +67,8 @@ def pack_on_gpu(
         return pairs
     for name in charges:
         enough = Range(options.min_charge or 0.0, np.inf)
-        pairs = keep_within(pairs, name, enough, "below --min-charge")
+        pairs = keep_within(pairs, name, enough, TOO_FAINT)
     if options.by:
         pairs = keep_within(pairs, "by", FINITE, "empty by")
-    return replace(pairs, columns={name: pairs.columns[name] for name in trial.columns})
+    columns = {name: pairs.columns[name] for name in trial.columns}
+    return replace(pairs, columns=columns, origin=replace(pairs.origin, choices=options.choices))

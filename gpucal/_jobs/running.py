@@ -6,10 +6,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 from gpucal._backends.base import Backend
-from gpucal._backends.select import Choice, check_backend, with_backend
+from gpucal._backends.select import Choice, check_backend, gpu_warning, with_backend
 from gpucal._base.types import Progress
 from gpucal._data.pairs import PackedPairs, dropped_warnings, no_pairs_error
 from gpucal._jobs.source import Source
+from gpucal._machines.devices import GpuError, release_gpu_memory
 
 T = TypeVar("T")
 
@@ -30,10 +31,7 @@ def run_on(
     check_backend(hardware.backend, here=is_here)
     choice = Choice(hardware.backend, cost)
     if is_here:
-        pairs = source.load(progress, on_device=True)
-        if not len(pairs):
-            raise no_pairs_error(pairs.inputs, pairs.dropped, pairs.warnings)
-        result, fallback = with_backend(choice, pairs, work)
+        result, pairs, fallback = _run_here(choice, source, work, progress)
     else:
         from gpucal._backends.cluster.connect import dask_client, with_cluster
 
@@ -43,3 +41,31 @@ def run_on(
                 client, lambda shares: [share.load for share in source.split(shares)], choice, work
             )
     return result, pairs, [*fallback, *pairs.warnings, *dropped_warnings(pairs.dropped)]
+
+
+def _run_here(
+    choice: Choice, source: Source, work: Callable[[Backend], T], progress: Progress
+) -> tuple[T, PackedPairs, list[str]]:
+    warnings: list[str] = []
+    used: set[str] = set()
+
+    def noted(backend: Backend) -> T:
+        used.add(backend.name)
+        return work(backend)
+
+    try:
+        pairs = source.load(progress, on_device=choice.name in ("auto", "cupy"))
+    except GpuError as error:  # while packing arrays that are on it
+        if choice.name != "auto":
+            raise
+        choice, warnings = choice._replace(may_use_gpu=False), [gpu_warning(error)]
+        pairs = source.load(progress)
+    if not len(pairs):
+        raise no_pairs_error(pairs.inputs, pairs.dropped, pairs.warnings)
+    try:
+        result, fallback = with_backend(choice, pairs, noted)
+        pairs = pairs.select(slice(0))
+        return result, pairs, [*warnings, *fallback]
+    finally:
+        if "cupy" in used:
+            release_gpu_memory()

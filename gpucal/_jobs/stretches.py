@@ -59,6 +59,7 @@ def with_changes(
     changing = np.flatnonzero((keys >= 0).any(axis=0) & np.isfinite(result.offsets))
     # Channels of the same changing units share one profile.
     profiles, profile = np.unique(keys[:, changing], axis=1, return_inverse=True)
+    profile = profile.ravel()  # NumPy 2.0.0 gives it two dimensions
 
     def summed(table: Array, rows: Array) -> Floats:
         return np.asarray(np.vstack([table, np.zeros(len(atoms))])[rows].sum(axis=0))

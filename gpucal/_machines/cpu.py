@@ -13,12 +13,12 @@ from gpucal._base.errors import BackendError
 from gpucal._base.threads import threads_for
 from gpucal._base.types import Array
 from gpucal._machines.machine import Machine, Record, Resident, host_column
-from gpucal._machines.sources import LIBRARY, checksum, kernels_folder
+from gpucal._machines.sources import BUILD_FAILURE, LIBRARY, checksum, kernels_folder
 
 _CACHE_LINE = 64
 _HUGE_PAGE = 1 << 21
 _REMEDY = (
-    "install a C++ compiler (g++ or clang++), and then in the gpucal checkout run "
+    "install a C++ compiler (g++ 8 or later, or clang++), and then in the gpucal checkout run "
     '"pip install --force-reinstall --no-deps --no-cache-dir ."'
 )
 
@@ -28,7 +28,9 @@ def _library() -> ctypes.CDLL | str:
     """The library, or why there is none. ctypes releases the GIL during each call."""
     path = kernels_folder() / LIBRARY
     if not path.exists():
-        return f"gpucal was installed without its compiled loops: {_REMEDY}"
+        failure = path.with_name(BUILD_FAILURE)
+        why = f" ({failure.read_text('utf-8')[:400]})" if failure.exists() else ""
+        return f"gpucal was installed without its compiled loops{why}: {_REMEDY}"
     try:
         library = ctypes.CDLL(str(path))
     except OSError as error:

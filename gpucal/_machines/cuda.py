@@ -124,14 +124,23 @@ class Cuda(Machine):
     def working(self) -> Iterator[None]:
         """Around every call of CuPy, since a kernel's error surfaces at some later one."""
         try:
-            with self._cupy.cuda.Device(self._number), self._stream:
-                yield
-        except self._cupy.cuda.memory.OutOfMemoryError as error:
+            with self._cupy.cuda.Device(self._number):
+                # Not "with stream": on leaving that, CuPy 14.2 forgets the caller's Stream.use().
+                callers = self._cupy.cuda.get_current_stream()
+                self._stream.use()
+                try:
+                    yield
+                finally:
+                    callers.use()
+        except MemoryError as error:
+            # RMM's allocator raises the plain kind, and NumPy on the host a kind of its own.
+            if type(error) not in (MemoryError, self._cupy.cuda.memory.OutOfMemoryError):
+                raise
             raise GpuError(
                 f"too little GPU memory on {self.model} ({error}). Free the GPU, spread the "
                 "pairs over several with --workers, or use --backend cpu"
             ) from error
-        except (GpucalError, MemoryError):
+        except GpucalError:
             raise
         except Exception as error:  # CuPy's errors share no narrower base
             raise explained(error) from error

@@ -1,11 +1,13 @@
 """Which GPUs there are. Nothing here opens one, since a GPU may take only one process."""
 
 import ctypes
+import gc
 import os
 import re
 import sys
 import warnings
 from contextlib import suppress
+from functools import cache
 from typing import Any
 
 from gpucal._base.caches import cache_outside_home
@@ -26,6 +28,7 @@ class GpuError(BackendError):
 
 def import_cupy() -> Any:
     cache_outside_home("CUPY_CACHE_DIR", "cupy")
+    _load_matching_nvrtc()
     try:
         with warnings.catch_warnings(action="ignore"):
             import cupy
@@ -35,6 +38,35 @@ def import_cupy() -> Any:
         kind = GpuError if _driver_has_gpu() else NoGpuError
         raise kind(f"CuPy {why}: {_INSTALL}") from error
     return cupy
+
+
+@cache
+def _load_matching_nvrtc() -> None:
+    """CuPy for CUDA 12 would take NVRTC 13, as PyTorch brings it, and that has dropped the V100."""
+    from importlib import metadata
+
+    with suppress(metadata.PackageNotFoundError, OSError):
+        metadata.distribution("cupy-cuda12x")
+        wheel = metadata.distribution("nvidia-cuda-nvrtc-cu12")
+        ctypes.CDLL(str(wheel.locate_file("nvidia/cuda_nvrtc/lib/libnvrtc.so.12")))
+
+
+def cuda_versions() -> dict[str, str]:
+    """Of NVRTC, and the newest CUDA that the driver supports, as far as they are there."""
+    versions = {}
+    with suppress(Exception):  # CuPy's errors share no narrower base
+        cuda = import_cupy().cuda
+        if driver := cuda.runtime.driverGetVersion():
+            versions["driver for CUDA"] = f"{driver // 1000}.{driver % 1000 // 10}"
+        versions["NVRTC"] = ".".join(map(str, cuda.nvrtc.getVersion()))
+    return versions
+
+
+def release_gpu_memory() -> None:
+    """CuPy would keep what a fit has freed, and other processes could not use it."""
+    gc.collect()
+    with suppress(Exception):  # a GPU that has failed
+        import_cupy().get_default_memory_pool().free_all_blocks()
 
 
 def _driver_has_gpu() -> bool:

@@ -6,6 +6,8 @@ from importlib import import_module
 from pathlib import Path
 
 LIBRARY = "libcpu.so"
+# In place of the library, why it could not be built.
+BUILD_FAILURE = "build-failure.txt"
 
 
 @cache

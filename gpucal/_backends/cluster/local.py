@@ -1,5 +1,6 @@
 """The cluster that ``--workers`` starts. On a shared node, it must serve only its owner."""
 
+import asyncio
 import logging
 import os
 import tempfile
@@ -13,6 +14,8 @@ from distributed import Nanny, Scheduler, Security, SpecCluster, Worker
 from gpucal._base.errors import import_extra
 from gpucal._base.threads import thread_count
 from gpucal._machines.devices import visible_gpus
+
+_GPUS = "CUDA_VISIBLE_DEVICES"
 
 
 class _WithoutHttp:
@@ -30,12 +33,27 @@ class _Worker(_WithoutHttp, Worker):  # type: ignore[misc]
     pass
 
 
+class _Nanny(Nanny):  # type: ignore[misc]
+    """Dask sets a worker's environment only after the worker has imported the user's script, which
+    may open a GPU. So each is started with this process's environment set to its own, in turn."""
+
+    def __init__(self, *arguments: Any, turn: asyncio.Lock, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        self._turn = turn
+
+    async def instantiate(self) -> Any:
+        if _GPUS not in self.env:
+            return await super().instantiate()
+        async with self._turn:
+            os.environ[_GPUS] = self.env[_GPUS]
+            return await super().instantiate()
+
+
 def worker_environments(workers: int, gpus: list[str]) -> list[dict[str, str]]:
     """A share of the CPUs for each worker, and a GPU each in turn."""
     threads = {"OMP_NUM_THREADS": str(max(1, thread_count() // workers))}
     return [
-        threads | ({"CUDA_VISIBLE_DEVICES": gpus[number % len(gpus)]} if gpus else {})
-        for number in range(workers)
+        threads | ({_GPUS: gpus[number % len(gpus)]} if gpus else {}) for number in range(workers)
     ]
 
 
@@ -48,12 +66,13 @@ def local_cluster(workers: int) -> Iterator[Any]:
     scheduler = {"cls": _Scheduler, "options": shared | {"port": 0}}
     options = shared | {
         "worker_class": _Worker,
+        "turn": asyncio.Lock(),
         "nthreads": 1,
         "memory_limit": 0,
         "silence_logs": logging.CRITICAL,
     }
     specification = {
-        number: {"cls": Nanny, "options": options | {"env": environment}}
+        number: {"cls": _Nanny, "options": options | {"env": environment}}
         for number, environment in enumerate(worker_environments(workers, visible_gpus()))
     }
     settings = {

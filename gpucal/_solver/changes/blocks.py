@@ -58,6 +58,7 @@ def better_blocks(
     node, sizes = timeline.changing[row], unknowns[springs.last] - unknowns[springs.first]
     keys = np.array([nodes.layer[node], first, first + springs.last - springs.first])
     kinds, kind, counts = np.unique(keys, axis=1, return_inverse=True, return_counts=True)
+    kind = kind.ravel()  # NumPy 2.0.0 gives it two dimensions
     if not (counts > 1).any():
         return
     problem.follow(unknowns, design)

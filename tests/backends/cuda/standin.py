@@ -156,6 +156,7 @@ class Cupy:
         self._memory, self._flags, self._edit = memory, flags, edit
         self._blocks = blocks
         self._living = weakref.WeakValueDictionary()
+        self._stream = self._new_stream()
         properties = {
             "name": DEVICE_NAME.encode(),
             "maxThreadsPerBlock": _THREADS,
@@ -163,7 +164,7 @@ class Cupy:
         }
         self.cuda = SimpleNamespace(
             Device=lambda device: nullcontext(),
-            get_current_stream=lambda: nullcontext(),
+            get_current_stream=lambda: self._stream,
             memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError),
             runtime=SimpleNamespace(
                 driverGetVersion=lambda: 12000,
@@ -176,6 +177,16 @@ class Cupy:
         for name in UFUNCS:
             setattr(self, name, partial(self._compute, getattr(np, name)))
         self.add.at = partial(self._compute, np.add.at)
+
+    def _new_stream(self):
+        stream = SimpleNamespace(use=lambda: setattr(self, "_stream", stream))
+        return stream
+
+    def get_default_memory_pool(self):
+        def free_all_blocks():
+            self._held_when_freed = sum(array._memory.nbytes for array in self._living.values())
+
+        return SimpleNamespace(free_all_blocks=free_all_blocks)
 
     def _compute(self, function, *arguments, base=None):
         if any(isinstance(each, np.ndarray) and each.ndim for each in arguments):

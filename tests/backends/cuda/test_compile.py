@@ -94,7 +94,7 @@ def public_names(thing, path=()):
 
 def test_stand_in_imitates_only_what_cupy_has(cupy):
     imitated = dict(public_names(standin.Cupy()))
-    assert len(imitated) == 12
+    assert len(imitated) == 13
     assert all(isinstance(getattr(cupy, name), cupy.ufunc) for name in standin.UFUNCS)
     assert callable(cupy.add.at)
     for path, imitation in imitated.items():
@@ -109,6 +109,8 @@ def test_stand_in_imitates_only_what_cupy_has(cupy):
     array = standin.Cupy().empty(1, float)
     assert all(hasattr(cupy.ndarray, name) for name in dir(array) if not name.startswith("_"))
     assert hasattr(cupy.cuda.MemoryPointer, "ptr")
-    assert all(hasattr(each, "__enter__") for each in (cupy.cuda.Device, cupy.cuda.Stream))
+    assert hasattr(cupy.cuda.Device, "__enter__")
+    assert hasattr(cupy.cuda.Stream, "use")
+    assert hasattr(cupy.cuda.MemoryPool, "free_all_blocks")
     assert "name" in cupy.RawModule.get_function.__doc__.splitlines()[0]
     assert "grid, block, args" in cupy.RawKernel.__call__.__doc__
