@@ -109,8 +109,18 @@ class Calibration(Shown):
         """
         rows, interval = find_channels(self.channels, channel), None
         if self.intervals is not None and at is not None:
-            interval = self.intervals.find(at if np.ndim(at) else [at])
+            interval = self._interval_at(rows, at if np.ndim(at) else [at])
         return self._correction_at(rows, charge, interval)
+
+    def _interval_at(self, rows: Array, values: Any) -> Array:
+        """Between two intervals, a channel that is the same in both counts as in the first."""
+        assert self.intervals is not None
+        interval = self.intervals.find(values) + np.zeros(len(rows), np.intp)
+        if len(gaps := np.flatnonzero(interval < 0)):
+            before = np.broadcast_to(self.intervals.before_gap(values), len(rows))[gaps]
+            early, late = (self._constant_at(rows[gaps], before + step) for step in (0, 1))
+            interval[gaps] = np.where(early == late, before, -1)
+        return interval
 
     def _offsets_at(self, rows: Array, interval: Array | None = None) -> Floats:
         """A row or an interval of −1 gives NaN."""

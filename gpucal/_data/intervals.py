@@ -65,15 +65,24 @@ class Intervals:
     def __iter__(self) -> Iterator[Interval]:
         return map(Interval, self.first.tolist(), self.last.tolist())
 
-    def find(self, values: Any) -> Array:
-        """The interval of each value, or −1."""
+    def _last_begun(self, values: Any) -> tuple[Array, Array]:
+        """For each value, the last interval that begins at it or before, or −1; and if it is in."""
         known, empty = split_empty(as_ordered(values, self.column))
         known, first, last = _widened(known), self.first, self.last
         if known.dtype != first.dtype:  # only the long type holds both floats and 64-bit integers
             known, first, last = (each.astype(np.longdouble) for each in (known, first, last))
         index = np.searchsorted(first, known, side="right") - 1
-        inside = known <= last[index]
-        return np.where(inside if empty is None else inside & ~empty, index, -1)
+        return index if empty is None else np.where(empty, -1, index), known <= last[index]
+
+    def find(self, values: Any) -> Array:
+        """The interval of each value, or −1."""
+        index, inside = self._last_begun(values)
+        return np.where(inside, index, -1)
+
+    def before_gap(self, values: Any) -> Array:
+        """For each value between two intervals, the first of them; for any other, −1."""
+        index, inside = self._last_begun(values)
+        return np.where(inside | (index == len(self) - 1), -1, index)
 
     def explain_outside(self, values: Array) -> str:
         """For values that no interval holds: where they lie, and the remedy."""

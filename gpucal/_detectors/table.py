@@ -51,7 +51,8 @@ class HitTable:
         counts = self.clock.difference(time[later], time[earlier])
         if fraction is not None:
             counts += fraction[later] - fraction[earlier]
-        return counts * self.clock.unit
+        with np.errstate(over="ignore"):  # a marker such as 1e308 is then infinitely far
+            return counts * self.clock.unit
 
     def expected_between(self, later: Array | slice, earlier: Array | slice) -> Floats:
         """Likewise for the column ``expected``, which does not wrap."""

@@ -6,13 +6,18 @@ from functools import partial
 import numpy as np
 
 from gpucal._base.errors import InputError
+from gpucal._base.memory import check_memory
 from gpucal._base.types import Array
 from gpucal._data.pairs import NO_PARTNER
 from gpucal._detectors.matching import expand, in_portions, marked, run_starts
 from gpucal._detectors.table import BLOCK, EventNumbers, HitTable, Job, PairTable, Tally, sorting
 
 _MAX_HITS = 100
+# Up to so many partners are sought one by one, and more by bisection.
+_STEPPED_LAGS = 16
+_BYTES_PER_PAIR = 12
 _BURST = "noise burst"
+_CROWDED = "lower --window or --max-hits, or fit whole events with --events"
 # Ticks times their unit may round to just above a window of exactly so many ticks.
 _ROUNDING = 1 + 1e-12
 
@@ -39,6 +44,7 @@ class ByWindow:
     def _match(self, hits: HitTable, cluster: Array, tally: Tally) -> Iterator[PairTable]:
         tally.hits += len(hits)
         partners, burst = _partners(hits, cluster, self._window * _ROUNDING, self._max_hits)
+        check_memory(int(partners.sum()), _BYTES_PER_PAIR, "pairs of crowded hits", _CROWDED)
         used, channel = np.zeros(len(hits), bool), hits.columns["channel"]
         for rows in in_portions(partners):
             following = np.arange(rows.start, rows.stop) + 1
@@ -98,12 +104,23 @@ def _partners(hits: HitTable, cluster: Array, window: float, max_hits: int) -> t
     count = len(hits)
     partners, rows = np.zeros(count, np.int64), np.arange(count)
     cluster = np.append(cluster, -1)
-    for lag in range(1, max_hits + 1):
+
+    def reaches(rows: Array, lags: Array | int) -> Array:
+        later = np.minimum(rows + lags, count)
+        is_near = abs(hits.elapsed(later.clip(max=count - 1), rows)) <= window
+        return np.asarray(is_near & (cluster[later] == cluster[rows]))
+
+    for lag in range(1, min(max_hits, _STEPPED_LAGS) + 1):
         rows = rows[cluster[rows + lag] == cluster[rows]]
         rows = rows[abs(hits.elapsed(rows + lag, rows)) <= window]
         if not len(rows):
             return partners, np.zeros(count, bool)
         partners[rows] = lag
+    for power in reversed(range(min(max_hits, count).bit_length())):
+        lags = np.minimum(partners[rows] + (1 << power), min(max_hits, count))
+        partners[rows] = np.where(reaches(rows, lags), lags, partners[rows])
+    if not len(rows := rows[partners[rows] == max_hits]):
+        return partners, np.zeros(count, bool)
     edges = marked(count + 1, rows).astype(np.int64) - marked(count + 1, rows + max_hits + 1)
     burst = np.cumsum(edges)[:-1] > 0
     # A hit just before a burst keeps the partners that come before the burst too.

@@ -33,12 +33,6 @@ def _number(word: str, decimal: str) -> int | float | None:
     return float(word) if _FLOAT.fullmatch(word) else None
 
 
-def _unpadded(word: str) -> str:
-    word = word.strip()
-    # Arrow leaves the quotes of a field that starts with a space.
-    return word[1:-1].strip() if len(word) > 1 and word[0] == word[-1] == '"' else word
-
-
 def parse_cells(strings: Any, decimal: str, *, verbatim: bool = False) -> Any:
     """Integers if all are whole, else floats if all are numbers, else text.
 
@@ -47,6 +41,8 @@ def parse_cells(strings: Any, decimal: str, *, verbatim: bool = False) -> Any:
     """
     import pyarrow.compute as pc
 
+    # Arrow leaves the quotes of a field that starts with a space.
+    strings = pc.replace_substring_regex(strings, r'^\s+"(.*)"\s*$', r"\1")
     strings = pc.utf8_trim_whitespace(strings)
     if not verbatim:
         for kind in (pa.uint64(), pa.int64(), pa.timestamp("ns"), pa.timestamp("ns", "UTC")):
@@ -61,7 +57,7 @@ def parse_cells(strings: Any, decimal: str, *, verbatim: bool = False) -> Any:
                 continue
     coded = strings.combine_chunks().dictionary_encode()
     codes, absent = split_empty(as_column(coded.indices, "text"))
-    words = [_unpadded(word) for word in coded.dictionary.to_pylist()] + [""]
+    words = [word.strip() for word in coded.dictionary.to_pylist()] + [""]
     words = words if verbatim else [word.replace(NO_BREAK_SPACE, " ") for word in words]
     codes = codes if absent is None else np.where(absent, len(words) - 1, codes)
     empty = np.array([word in EMPTY_WORDS for word in words])

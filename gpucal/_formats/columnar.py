@@ -1,5 +1,6 @@
 """Parquet and Feather files."""
 
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import pyarrow as pa
 
 from gpucal._formats.arrow import limit_threads
-from gpucal._formats.table import CHUNK_ROWS, NOTES_KEY, Chunk, Part, Table
+from gpucal._formats.table import CHUNK_ROWS, NOTES_KEY, UNIT_KEYS, Chunk, Part, Table
 
 # Rows of a table with per-event lists, which hold many values each.
 _EVENT_ROWS = 1 << 14
@@ -25,7 +26,7 @@ class ParquetTable(Table):
         self._groups = groups if part.row_groups is None else part.row_groups
         rows = sum(self.group_rows[group] for group in self._groups)
         super().__init__(part.path, self._schema.names, rows)
-        self.notes = notes_of(self._schema)
+        self.notes, self.units = notes_of(self._schema), _units_of(self._schema)
 
     def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
         return self.head(names, CHUNK_ROWS)
@@ -56,7 +57,7 @@ class FeatherTable(Table):
         with pa.OSFile(str(path)) as file:
             schema = _open_feather(file).schema
             super().__init__(str(path), schema.names, file.size() // (8 * len(schema)))
-        self.notes = notes_of(schema)
+        self.notes, self.units = notes_of(schema), _units_of(schema)
 
     def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
         limit_threads()
@@ -73,6 +74,15 @@ class FeatherTable(Table):
 
 def notes_of(schema: Any) -> bytes:
     return bytes((schema.metadata or {}).get(NOTES_KEY.encode(), b""))
+
+
+def _units_of(schema: Any) -> dict[str, str]:
+    return {
+        field.name: unit.decode(errors="replace").strip()
+        for field in schema
+        for key, unit in (field.metadata or {}).items()
+        if re.fullmatch(UNIT_KEYS.encode(), key)
+    }
 
 
 def _open_feather(file: Any, options: Any = None) -> Any:

@@ -75,8 +75,8 @@ class Lines:
     def _in_utf8(self, block: bytes) -> bytes:
         if b"\0" in block:
             raise InputError(
-                f"{self.path} holds zero bytes: it is corrupt, or in none of the formats CSV, "
-                "Parquet, ROOT, Feather, NumPy and HDF5"
+                f"{self.path} is a binary file of an unknown format, or is corrupt. gpucal reads "
+                "CSV, Parquet, ROOT, Feather, NumPy and HDF5"
             )
         if block.endswith(b"\x1a"):  # the end-of-file mark of DOS
             block = block[:-1]

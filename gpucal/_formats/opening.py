@@ -89,10 +89,14 @@ def open_table(source: Any, tree: str | None, expected: Collection[str]) -> Tabl
                 from gpucal._formats.root import RootTable
 
                 return RootTable(path, tree)
-            case "HDF5" | "NumPy":
-                from gpucal._formats.archives import Hdf5Table, NumpyTable
+            case "HDF5":
+                from gpucal._formats.hdf5 import Hdf5Table
 
-                return NumpyTable(path, tree) if kind == "NumPy" else Hdf5Table(path, tree)
+                return Hdf5Table(path, tree)
+            case "NumPy":
+                from gpucal._formats.archives import NumpyTable
+
+                return NumpyTable(path, tree)
             case _:
                 from gpucal._formats.text import TextTable
 

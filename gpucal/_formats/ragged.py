@@ -8,12 +8,13 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from itertools import pairwise
 
 import numpy as np
 
 _WAVEFORM = re.compile(r"sample|wave|trace|pulse|wfm?\b", re.IGNORECASE)
-_EVENT = re.compile(r"event|(?<![a-z])evt?|trg|trig|frame|shot", re.IGNORECASE)
+_EVENT = re.compile(r"event|(?<![a-z])evt?|trg|trig|frame|shot|stamp", re.IGNORECASE)
 
 
 def runs_on(names: Sequence[str], sample: Sequence[list[str]]) -> bool:
@@ -69,7 +70,7 @@ class EventColumns:
 def find_event_columns(
     names: Sequence[str], delimiter: str, lines: Sequence[str], sample: Sequence[list[str]]
 ) -> EventColumns | None:
-    """The columns that many rows leave blank together, if an event's number is among them."""
+    """The columns that many rows leave blank together, if one is an event's number or time."""
     width = len(names)
     if not sample or len(sample[0]) != width:
         return None
@@ -85,9 +86,9 @@ def find_event_columns(
         return None
     for column in range(-count) if count < 0 else range(width - count, width):
         numbers = [row[column] for row, blank in zip(sample, blanks, strict=True) if not blank]
-        counts_up = all(number.isdecimal() and len(number) < 30 for number in numbers) and all(
-            int(one) <= int(two) for one, two in pairwise(numbers)
-        )
+        counts_up = all(
+            re.fullmatch(r"[0-9]{1,30}(\.[0-9]+)?", number) for number in numbers
+        ) and all(Decimal(one) <= Decimal(two) for one, two in pairwise(numbers))
         if counts_up and _EVENT.search(names[column]):
             return EventColumns(delimiter, width, abs(count), leading=count < 0)
     return None

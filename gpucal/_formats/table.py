@@ -23,6 +23,8 @@ CHUNK_ROWS = 1 << 20
 NOTES_KEY = "gpucal_notes"
 # The units of time and length that gpucal converts.
 KNOWN_UNIT = r"[fpnuµμm]?s(?:ec)?|[uµμmc]?m"
+# What an attribute or a column's metadata calls its unit.
+UNIT_KEYS = r"(?i)units?"
 # A name and its unit: "t1 [ps]", "t1 (ps)" or "t1/ps". A bare number in brackets is an index.
 _WITH_UNIT = re.compile(rf"(.+?)\s*(?:[\[(](?!\d+[\])])\s*([^][()]+?)\s*[\])]|/\s*({KNOWN_UNIT}))")
 
@@ -45,6 +47,10 @@ class Table(ABC):
     notes: str | bytes = ""
     # Other names for columns, folded.
     aliases: Mapping[str, str] = MappingProxyType({})
+    # Those that are stated apart from the columns' names.
+    units: Mapping[str, str] = MappingProxyType({})
+    # Whether it goes on from another file, as the next part of one stream.
+    is_continuation = False
 
     def __init__(self, label: str, names: Sequence[str], rows: int) -> None:
         self.label = label
@@ -69,10 +75,13 @@ class Table(ABC):
         """A chunk's column that must hold numbers; a format of text says here why it does not."""
         return column
 
+    def take_as_names(self, name: str, most_decimals: int) -> None:  # noqa: B027
+        """Have a format of text read this column as names, if its cells are such as 7001.1."""
+
     def unit_of(self, name: str) -> str | None:
         """The unit that the table states for a column."""
         match = _with_unit(name.strip())
-        return match and (match[2] or match[3])
+        return (match and (match[2] or match[3])) or self.units.get(name) or None
 
     def place(self, row: int) -> str:
         """Where a user finds this row."""

@@ -13,10 +13,10 @@ import pyarrow as pa
 import pyarrow.csv
 
 from gpucal._base.errors import InputError
-from gpucal._data.arrays import EXACT_IN_FLOAT, as_column, split_empty
+from gpucal._data.arrays import EXACT_IN_FLOAT, as_column, split_empty, with_empty
 from gpucal._formats.arrow import limit_threads, to_arrow
 from gpucal._formats.cells import EMPTY_WORDS, parse_cells, refuse_text
-from gpucal._formats.dialect import COMMENT, find_dialect
+from gpucal._formats.dialect import COMMENT, Dialect, find_dialect
 from gpucal._formats.lines import MAX_LINE, Lines
 from gpucal._formats.ragged import close_last_column
 from gpucal._formats.table import Chunk, Table, fold, read_ahead
@@ -26,17 +26,49 @@ _HEAD_BYTES = 1 << 18
 # Numbers that are padded with zeros, and numbers with more digits than a float holds.
 _TRAITS = {"padded": r"^\s*0[\dxX]", "long": r"^\s*-?(\d{16}|\d{10,}[.,]\d{8})"}
 _COMMENT = re.compile(rb"\n" + COMMENT.encode() + rb"([^\n]*)")
+# As CAEN's Janus gives the size of the counts in columns such as ToA_LSB.
+_STATED_TICK = re.compile(r"LSB(?:_Value_ns:|: *(?=[\d.]+ ?ns))(\d*\.?\d+)")
+
+
+def _head_of(path: Path) -> str:
+    with closing(Lines(path).blocks(_HEAD_BYTES)) as blocks:
+        return next(blocks, b"").decode()
+
+
+def _names_of_first_part(path: Path, dialect: Dialect, expected: Collection[str]) -> list[str]:
+    """A DAQ such as CoMPASS goes on from run.csv in run_1.csv, and does not repeat the header."""
+    first = path.with_name(re.sub(r"_\d+(?=\.[A-Za-z][\w.]*$)", "", path.name))
+    with suppress(InputError, OSError):
+        if first != path and first.is_file():
+            found = find_dialect(str(first), _head_of(first).split("\n"), expected)
+            is_alike = found.delimiter == dialect.delimiter and found.header is not None
+            if is_alike and {*map(len, found.sample)} == {*map(len, dialect.sample)}:
+                dialect.runs_on, dialect.surplus = found.runs_on, found.surplus
+                return found.names
+    return []
 
 
 class TextTable(Table):
     def __init__(self, path: Path, expected: Collection[str]) -> None:
-        self._lines = Lines(path)
-        with closing(self._lines.blocks(_HEAD_BYTES)) as blocks:
-            head = next(blocks, b"").decode()
-        self._dialect = dialect = find_dialect(str(path), head.split("\n"), expected)
-        self._decimal = "."
+        self._lines, head = Lines(path), _head_of(path)
+        lines = head.split("\n")
+        dialect = find_dialect(str(path), lines, expected)
+        if dialect.header is None and (names := _names_of_first_part(path, dialect, expected)):
+            dialect.names = dialect.header = names
+            self.is_continuation = True
+        self._dialect, self._decimal, self._as_names = dialect, ".", set[str]()
         rows = self._lines.size() * head.count("\n") // len(head)
         super().__init__(str(path), dialect.names[: len(dialect.names) - dialect.surplus], rows)
+        tick = _STATED_TICK.search("\n".join(lines[: dialect.skip]))
+        counted = (name for name in self.names if fold(name).endswith("_lsb"))
+        self.units = dict.fromkeys(counted, f"{tick[1]}ns" if tick else "LSB")
+
+    def take_as_names(self, name: str, most_decimals: int) -> None:
+        at = self.names.index(name)
+        cells = [row[at] for row in self._dialect.sample if row[at:] and row[at] not in EMPTY_WORDS]
+        pattern = re.compile(rf"'?\d+\.\d{{1,{most_decimals}}}")
+        if all(map(pattern.fullmatch, cells)) and any(c.rstrip("0")[-1] != "." for c in cells):
+            self._as_names.add(name)
 
     def describe_columns(self) -> str:
         if self._dialect.header is not None:
@@ -133,6 +165,13 @@ class TextTable(Table):
         )
 
     def _typed(self, block: bytes, column: Any, name: str) -> Any:
+        if name in self._as_names:
+            words = self._parse(block, [name], as_text=True)[name]
+            words, empty = split_empty(parse_cells(words, self._decimal, verbatim=True))
+            words = np.char.lstrip(words, "'")
+            return with_empty(
+                words, np.isin(words, EMPTY_WORDS) | (False if empty is None else empty)
+            )
         if not _needs_care(column, block):
             return column
         if column.type != pa.string():

@@ -105,6 +105,9 @@ class Corrector:
         if len(readers) > 1:
             raise InputError("apply corrects one table of hits at a time")
         self._reader, self._clock = readers[0], readers[0].clock
+        # The corrected times are to count as the hits' own do.
+        self._reader.turns_times = False
+        self._unit = -self._clock.unit if options.counts_backwards else self._clock.unit
         added = {name for kind in self._calibrations for name in _ADDED[kind]}
         self._replaced = [name for name in self._reader.table.names if fold(name) in added]
         self._warnings = [warning for each in given for warning in doubts(each)]
@@ -186,7 +189,7 @@ class Corrector:
             ids = self._ids(kind, rows)
             found, interval = find_channels(calibration.channels, ids), None
             if calibration.intervals is not None:
-                interval = calibration.intervals.find(columns[BY])
+                interval = calibration._interval_at(found, columns[BY])
                 self.counts.note_outside(columns[BY][(interval < 0) & np.logical_not(unusable)])
                 rows.reject(interval < 0, _OUTSIDE)
             status = np.maximum(
@@ -198,7 +201,7 @@ class Corrector:
                 gains = np.exp(constants)
                 added |= {"gain": gains, "charge_corrected": columns["charge"] / gains}
             else:
-                added |= _corrected_times(columns, constants / self._clock.unit, whole_type)
+                added |= _corrected_times(columns, constants / self._unit, whole_type)
             failed = np.isnan(added["charge_corrected"] if kind == "gain" else constants)
             if failed.any():
                 self._count(rows, kind, ids, np.isnan(calibration._offsets_at(found, interval)))

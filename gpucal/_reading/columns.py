@@ -7,7 +7,7 @@ from gpucal._formats.table import Table, bare_name, fold
 
 CHANNELS = ("ch1", "ch2", "channel")
 LABELS = (*CHANNELS, "event", "end")
-TIMES = ("t1", "t2", "time")
+TIMES = ("t1", "t2", "time", "dt")
 CHARGES = ("q1", "q2", "charge")
 NUMBERS = (*CHARGES, "s12", "d1", "d2", "weight", "position", "time_fraction", "expected")
 # The column that constants change with.
@@ -143,6 +143,8 @@ def _remedy(table: Table, absent: list[str], renamed: Collection[str]) -> str:
             "s12 is the expected t1 − t2: name its column with --column s12=NAME, take it from "
             "d1 and d2 with --speed V, or say that it is zero with --s12 0"
         )
+    if absent[:2] == ["t1", "t2"]:
+        return "Name yours with --column t1=NAME, or a column of t1 − t2 with --column dt=NAME"
     if "ch1" in absent and {"channel", "time"} & {*names, *renamed}:
         return (
             "These look like hits: fit their events whole with --events, or match them with "

@@ -123,7 +123,8 @@ class HitSource:
             if count := len(chunk["time"]):
                 self.usable += count
                 reader.table.warnings += self.clock.coarse_warnings(chunk["time"])
-                if len(self.readers) > 1 and place not in self._channels:
+                is_new = place not in self._channels and not reader.table.is_continuation
+                if len(self.readers) > 1 and is_new:
                     sample = chunk["channel"][:_SAMPLE]
                     self._channels[place] = np.unique(sample), len(sample)
                 yield place, chunk

@@ -141,6 +141,11 @@ class ReadOptions:
         return self.window is not None or self.detector is not None or self.events
 
     @property
+    def counts_backwards(self) -> bool:
+        """As a TDC with a common stop does."""
+        return ns_per_count(self.time_unit) < 0
+
+    @property
     def states_unit(self) -> bool:
         return not isinstance(self.time_unit, _DefaultUnit)
 
@@ -189,7 +194,7 @@ class ReadOptions:
         """How the table counts time."""
         from gpucal._data.clock import Clock
 
-        return Clock(ns_per_count(self.time_unit), self.period)
+        return Clock(abs(ns_per_count(self.time_unit)), self.period)
 
 
 def _joined(columns: Any) -> str:
@@ -200,9 +205,9 @@ def ns_per_count(unit: str | float) -> float:
     size = math.nan
     if not isinstance(unit, str):
         size = float(unit)
-    elif match := re.fullmatch(r"(\d*\.?\d+(?:e[-+]?\d+)?)?\s*(\D?s)", _short(unit)):
-        size = float(match[1] or 1) * _NS_IN.get(match[2], math.nan)
-    if not 0 < size < math.inf:
+    elif match := re.fullmatch(r"(-?)(\d*\.?\d+(?:e[-+]?\d+)?)?\s*(\D?s)", _short(unit)):
+        size = float(match[1] + (match[2] or "1")) * _NS_IN.get(match[3], math.nan)
+    if not 0 < abs(size) < math.inf:
         raise InputError(
             f"--time-unit {unit} is no unit: give ps, ns, us, ms, s, or a tick such as 2.5ns"
         )

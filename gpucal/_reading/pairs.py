@@ -128,7 +128,8 @@ def share_out(readers: list[Reader], shares: int, *, whole_files: bool = False) 
 def _open(
     sources: Any, options: ReadOptions, need: Collection[str], want: Collection[str]
 ) -> list[Reader]:
-    needed = ["ch1", "ch2", *(name for name in ("t1", "t2") if name not in want)]
+    times = ["dt"] if "dt" in options.columns else ["t1", "t2"]
+    needed = ["ch1", "ch2", *(name for name in times if "t1" not in want)]
     needed += [name for name in need if name != BY]
     if options.speed is not None:
         needed += ["d1", "d2"]
@@ -172,11 +173,14 @@ def replace_s12(table: dict[str, Array], options: ReadOptions, clock: Clock, uni
             distance = np.subtract(table["d1"], table["d2"], dtype=np.float64)
             table["s12"] = distance / (options.speed * unit)
     elif options.s12 is not None:
-        table["s12"] = np.broadcast_to(options.s12 * (clock.unit / unit), len(table["ch1"]))
+        s12 = -options.s12 if options.counts_backwards else options.s12
+        table["s12"] = np.broadcast_to(s12 * (clock.unit / unit), len(table["ch1"]))
 
 
 def _add(builder: PairsBuilder, rows: Rows, reader: Reader) -> None:
     table, clock = rows.usable(), reader.clock
+    if "dt" in table:
+        table["t1"] = table.pop("dt")
     replace_s12(table, reader.options, clock, clock.unit)
     table = dict.fromkeys(("t1", "t2", "s12"), np.broadcast_to(0.0, len(table["ch1"]))) | table
     builder.dropped += rows.dropped

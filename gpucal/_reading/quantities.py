@@ -19,8 +19,13 @@ _IN_MM = ("x", "y", "z", "position")
 
 def _ns_in(unit: str | None) -> float | None:
     with suppress(InputError):
-        return ns_per_count(unit) if unit else None
+        return abs(ns_per_count(unit)) if unit else None
     return None
+
+
+def _mm_in(unit: str) -> float | None:
+    short = re.sub(r"met(er|re)s?$", "m", unit.casefold()).replace("micro", "u")
+    return _MM_IN.get(re.sub(r"(m)illi|(c)enti", r"\1\2", short))
 
 
 def table_clock(table: Table, found: Mapping[str, str], options: ReadOptions) -> Clock:
@@ -76,7 +81,7 @@ def scale_factors(table: Table, found: Mapping[str, str], clock: Clock) -> dict[
         elif name in _IN_NS and "gain" not in found:
             size, ours = _ns_in(unit), 1.0
         elif name in _IN_MM:
-            size, ours = _MM_IN.get(unit.casefold()), 1.0
+            size, ours = _mm_in(unit), 1.0
         else:
             continue
         if size is None:

@@ -44,6 +44,8 @@ from gpucal._reading.quantities import scale_factors, table_clock
 from gpucal._reading.rows import Rows, common_counts, flat_lists
 from gpucal._reading.where import Condition
 
+_IN_TIME_UNIT = (*TIMES, "time_fraction", "s12", "expected")
+
 
 class Reader:
     """The needed and wanted columns of one source."""
@@ -70,6 +72,12 @@ class Reader:
         self.found = find_columns(self.table, need, want, options.columns)
         if options.by and (options.by != FILE or {BY, FILE} & {*options.columns}):
             self.found[BY] = find_by(self.table, options.by, options.columns)
+        # A channel may be DETECTOR.CHANNEL, and a time stamp may name an event.
+        for name in self.found.keys() & {*CHANNELS, "event"}:
+            for part in parts_of(self.found[name]):
+                self.table.take_as_names(part, 30 if name == "event" else 3)
+        # Whether times that count backwards are turned round, so that later is larger.
+        self.turns_times = options.counts_backwards
         self.clock = table_clock(self.table, self.found, options)
         self.factors = scale_factors(self.table, self.found, self.clock)
         self.exclusions = Exclusions(options.exclude)
@@ -180,6 +188,8 @@ class Reader:
         except InputError as error:
             raise InputError(f"{self.table.label}: {error}") from None
         self._screen(rows)
+        for name in rows.columns.keys() & _IN_TIME_UNIT if self.turns_times else ():
+            rows.columns[name] = _negated(rows.columns[name])
         return rows
 
     def _flattened(self, chunk: Chunk) -> tuple[Array | None, dict[str, Array]]:
@@ -281,6 +291,13 @@ class Reader:
                         f"{self.table.label}: {self.found[name]} holds {marker}, which looks like "
                         f"a marker for no value but was read as one. If so, add --missing {marker}"
                     )
+
+
+def _negated(times: Array) -> Array:
+    """Integers wrap modulo 2^64, which leaves their differences exact."""
+    return (
+        -times if times.dtype.kind == "f" else np.negative(times, dtype=np.int64, casting="unsafe")
+    )
 
 
 def _in_where(name: str) -> str:

@@ -1,5 +1,6 @@
 """The map that says which crate, board or chip each channel is on."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,10 +8,13 @@ import numpy as np
 
 from gpucal._base.errors import InputError
 from gpucal._base.types import Array
+from gpucal._base.words import some_of
 from gpucal._data.channels import SEPARATOR, common_channels, factorize, natural_ranks
 from gpucal._data.units import Level, UnitMap
 from gpucal._formats.table import fold
 from gpucal._reading.tables import open_side_table, read_whole
+
+_MOST_LEVELS = 32
 
 
 def level_names(levels: str | Sequence[str]) -> list[str]:
@@ -20,6 +24,8 @@ def level_names(levels: str | Sequence[str]) -> list[str]:
             f"--levels {','.join(names)}: name different columns of the map other than channel, "
             "outermost first, as in crate,slot"
         )
+    if len(names) > _MOST_LEVELS:
+        raise InputError(f"--levels names {len(names):,} levels, but the limit is {_MOST_LEVELS}")
     return names
 
 
@@ -68,7 +74,22 @@ def read_unit_map(source: Any, levels: str | Sequence[str], parts: Sequence[str]
         more = f" ({len(repeats):,} rows repeat a channel)" * (len(repeats) > 1)
         raise InputError(f"{table.place(row)}: channel {channels[row]} is listed again{more}")
     nested = nest({name: columns[name][order] for name in names})
-    return UnitMap(table.label, channels[order], nested, tuple(reader.warnings))
+    doubts = [
+        f"{table.label}: {text}" for name in names for text in _lookalikes(name, columns[name])
+    ]
+    return UnitMap(table.label, channels[order], nested, (*reader.warnings, *doubts))
+
+
+def _lookalikes(level: str, column: Array) -> list[str]:
+    """Names that differ only in case or punctuation are more likely one unit, mistyped."""
+    spellings: dict[str, list[str]] = {}
+    for name in factorize(column)[0].tolist() if column.dtype.kind == "U" else ():
+        # Between two digits, punctuation tells 1-12 from 11-2.
+        key = re.sub(r"(?<![0-9])-|-(?![0-9])", "", re.sub(r"[\W_]+", "-", name.casefold()))
+        spellings.setdefault(key, []).append(name)
+    alike = [" and ".join(map(repr, names)) for names in spellings.values() if len(names) > 1]
+    text = f"in {level}, {some_of(alike, 3)} differ only in case or punctuation, but are two units"
+    return [text] * bool(alike)
 
 
 def nest(columns: dict[str, Array]) -> tuple[Level, ...]:

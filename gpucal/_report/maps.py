@@ -17,7 +17,7 @@ from gpucal._report.scales import colour_range, colours_around, frame
 
 # A browser draws so many markers quickly. More show as a line, or as the cells of a picture.
 _MOST_MARKERS = 4000
-_MOST_CELLS, _MOST_LAYERS = 400, 9
+_MOST_CELLS, _MOST_LAYERS, _MOST_UNITS = 400, 9, 20_000
 _FIXED_COLOURS = {
     "moved": COLOURS[1],
     "noisy": COLOURS[2],
@@ -105,7 +105,9 @@ def _across_detector(roster: Roster, values: Floats, label: str) -> Iterator[Sec
 
 
 def _by_units(roster: Roster, values: Floats, label: str) -> Iterator[Section]:
-    if roster.levels and (roster.units[0] >= 0).any():
+    if roster.levels and (count := len(roster.levels[:2][-1].names)) > _MOST_UNITS:
+        yield Section("Crates and boards", f"{count:,} units are too many to draw.")
+    elif roster.levels and (roster.units[0] >= 0).any():
         figures = [_unit_means(roster, values, label), _within_units(roster, values, label)]
         names = " and ".join(level.name for level in roster.levels[:2])
         caption = "The mean of each, and each of its channels."
@@ -237,7 +239,7 @@ def _unit_means(roster: Roster, values: Floats, label: str) -> Figure:
         plain(f"{level.name} {name}: mean {mean:.4g}, spread {spread:.2g}")
         for name, mean, spread in zip(level.names, means, spreads, strict=True)
     ]
-    if not depth:
+    if not depth or len(outer.names) * len(level.names) > _MOST_UNITS**2 / 100:
         figure = Figure(level.name, label, width=0.5, height=400)
         marker = {"color": BLUE, "maxdisplayed": _MOST_MARKERS}
         figure.add(y=means, mode="markers", marker=marker, text=text, hoverinfo="text")

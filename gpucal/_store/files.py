@@ -16,7 +16,7 @@ from gpucal._formats.outputs import atomic_outputs, check_outputs, suffix_of
 from gpucal._formats.table import PathName, decoding
 from gpucal._reading.tables import TABLE_SUFFIXES
 from gpucal._store.json_format import FIRST_STATUSES, read_json, write_json
-from gpucal._store.table_format import WITHOUT_WALK, read_constants, write_constants
+from gpucal._store.table_format import IGNORED_LIMITS, WITHOUT_WALK, read_constants, write_constants
 
 CALIBRATION_SUFFIXES = (".json", *TABLE_SUFFIXES)
 STATUSES = (*FIRST_STATUSES, "suspect", "inherited")
@@ -84,7 +84,7 @@ def name_of(source: Calibration | PathName) -> str:
 
 def doubts(calibration: Calibration) -> list[str]:
     """What whoever uses these constants must be told."""
-    found = [warning for warning in calibration.warnings if warning.endswith(WITHOUT_WALK)]
+    found = [text for text in calibration.warnings if text.endswith((WITHOUT_WALK, IGNORED_LIMITS))]
     if not calibration.converged:
         found.append(f"the {calibration.kind} calibration did not converge: do not rely on it")
     return found

@@ -1,5 +1,6 @@
 """The constants as a table: a row for each channel, or for each of its stretches of validity."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,12 @@ from gpucal._reading.reader import Reader, open_readers
 from gpucal._reading.tables import TableWriter, read_whole
 
 WITHOUT_WALK = "was fitted with a time-walk curve, which a table does not hold: use the .json"
+IGNORED_LIMITS = (
+    "which are ignored, so its constants are used for every run. To limit them, name those columns "
+    "valid_from_run and valid_to_run"
+)
+_END, _OF = "min|max|first|last|start|begin|end|stop|from|to|since|until", "run|iov|time|date|day"
+_OTHER_LIMIT = re.compile(rf"({_END})[ _]?({_OF})|({_OF}|valid)[ _]?({_END})|since|until")
 _NUMBERS = ("offset", "gain", "error", "pairs", "group", "walk_scale")
 # Followed by the column that the constants change with, as in valid_from_run.
 _FROM, _TO = "valid_from_", "valid_to_"
@@ -78,6 +85,8 @@ def read_constants(path: Path) -> dict[str, Any]:
         "errors": table["error"] / (values if gain else 1.0) if "error" in table else None,
     }
     warnings = reader.warnings + [f"{path} {WITHOUT_WALK}"] * ("walk_scale" in table)
+    if limits := [name for name in reader.table.names if _OTHER_LIMIT.fullmatch(fold(name))]:
+        warnings.append(f"{path} has the columns {', '.join(limits)}, {IGNORED_LIMITS}")
     return {
         **(_by_channel(per_row, column, table, reader.table) if column else per_row),
         "kind": "gain" if gain else "time",

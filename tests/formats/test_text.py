@@ -102,7 +102,7 @@ REFUSED = {
     "ch1\tch2\tt1\tt2\ts12\n1\t2\t1,234\t12,345\t0\n": "decimals or thousands",
     "ch1;ch2;t1;t2;s12\n1;2;1,5;2;0\n1;2;1.234;2;0\n": "line 3: t1 is '1.234'",
     savetxt(header="ch1 ch2 t1 t2 s12") + savetxt(header="ch1 ch2 t2 t1 s12"): "second header",
-    CLEAN + "\0\0\0": "zero bytes",
+    CLEAN + "\0\0\0": "binary file of an unknown format",
     "x" * 3_000_000: "line of over",
     gzip.compress(CLEAN.encode(), mtime=0)[:-12]: "truncated or corrupt",
 }

@@ -207,7 +207,9 @@ def test_a_board_is_found_in_thin_data_with_accidentals():
         return gpucal.simulate("sfgd", size=(80, 30, 80), pairs=pairs, **made)
 
     first, later = run(120_000, 0), run(15_000, 1).table
-    old = gpucal.calibrate(first.table, map=first.map, levels="crate,slot", robust=True, errors=True)
+    old = gpucal.calibrate(
+        first.table, map=first.map, levels="crate,slot", robust=True, errors=True
+    )
     for hit in "12":
         later[f"t{hit}"] += 0.44 * (later[f"ch{hit}"] // 256 == 2)
     summary = gpucal.validate(later, old, map=first.map).summary

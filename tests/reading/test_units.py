@@ -85,3 +85,14 @@ def test_file_is_the_place_among_all_inputs_in_every_share(tmp_path):
     for parts in shares, [load_pairs(paths, options)]:
         places = np.concatenate([part.columns["by"] for part in parts])
         assert places.tolist() == [0, 0, 0, 1, 1, 1, 2, 2, 2]
+
+
+def test_units_that_look_alike():
+    boards = ["FEB_1", "feb-1", "1-12", "11-2"]
+    (warning,) = read_unit_map({"channel": [1, 2, 3, 4], "board": boards}, "board").warnings
+    assert "'FEB_1' and 'feb-1' differ only" in warning
+
+
+def test_too_many_levels():
+    with pytest.raises(GpucalError, match="2,000 levels, but the limit is 32"):
+        read_unit_map({"channel": [1]}, [f"level{number}" for number in range(2000)])

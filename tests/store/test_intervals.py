@@ -9,6 +9,7 @@ import correctionlib.schemav2
 import numpy as np
 import pytest
 
+import gpucal
 from gpucal import GpucalError, apply, load
 from gpucal._data.calibration import WalkCurve, latest, with_intervals
 from gpucal._data.intervals import Intervals, Stretches

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from correctionlib.schemav2 import CorrectionSet
 
+import gpucal
 from gpucal import load
 from gpucal._base.errors import InputError
 from gpucal._data.calibration import WalkCurve
