@@ -20,7 +20,7 @@ ROOT = Path(__file__).parents[1]
 def test_public_names_are_pinned():
     assert sorted(gpucal.__all__) == [
         "Calibration", "GpucalError", "Pairs", "apply", "build_pairs", "calibrate", "compare",
-        "gain", "inspect", "load", "read_pairs", "simulate", "validate",
+        "export", "gain", "inspect", "join", "load", "read_pairs", "simulate", "validate",
     ]  # fmt: skip
     assert all(getattr(gpucal, name).__name__ == name for name in gpucal.__all__)
 

@@ -79,7 +79,7 @@ def test_settings_give_what_the_flags_give():
     board, channel = np.array([name.split("/") for name in flags.channels], int).T
     assert np.std(flags.offsets - TRUTH[board, channel]) < 0.07
     assert flags.units["BOARD"].names.tolist() == [*"012345"]
-    assert not flags.warnings
+    assert flags.warnings == ("all pairs have the same run, so no change can be seen",)
     for settings in "setup/daq.toml", "base.json", flags:
         found = gpucal.calibrate("data/run0.parquet", settings=settings)
         assert_allclose(found.offsets, flags.offsets, atol=1e-3)

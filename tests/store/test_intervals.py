@@ -19,11 +19,11 @@ from tests.tables import EPOCH, calibration_of
 FROZEN = Path(__file__).parent / "frozen"
 NAN = np.nan
 CHANNELS = [3, 5, 8, 9]
-# Runs 11 and 15 were not seen. Channel 5 changes across 15, and 8 has no constant in run 16.
+# Runs 11 and 15 were not seen. Only channel 3 is the same on both sides of 15.
 OFFSETS = {
     9: [NAN] * 4,
     **{run: [0.5, 1.0, -1.0, NAN] for run in range(10, 15)},
-    15: [NAN] * 4,
+    15: [0.5, NAN, NAN, NAN],
     16: [0.5, 2.0, NAN, NAN],
     17: [0.5, 2.0, -3.0, NAN],
     18: [NAN] * 4,

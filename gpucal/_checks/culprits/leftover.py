@@ -27,6 +27,8 @@ from gpucal._solver.uncertainty import Bootstrap
 _MOST_FROM_AN_EVENT = 3.0
 # The pairs of a channel that are looked at.
 _QUOTA = 200
+# In ns. Without priors, nothing holds channels that only accidentals link to the rest.
+_UNDETERMINED = 1e9
 
 
 class Leftover:
@@ -68,10 +70,9 @@ class Leftover:
         bootstrap = Bootstrap(evidence.fit, evidence.outcome.references)
         samples = [bootstrap.sample() for _ in range(8)]
         # Shifts are against the majority. A mean would follow a channel that has hardly any weight.
-        samples = [
-            one._replace(offsets=one.offsets - group_medians(one.offsets, problem.group))
-            for one in samples
-        ]
+        for one in samples:
+            centred = one.offsets - group_medians(one.offsets, problem.group)
+            np.clip(centred, -_UNDETERMINED, _UNDETERMINED, out=one.offsets)
         errors = bootstrap.offset_errors(samples, self._progress, is_rough=True)
         return np.fmax(errors, self.own_errors)
 
