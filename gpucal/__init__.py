@@ -8,40 +8,40 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from gpucal._api.apply import apply as apply
+    from gpucal._api.build_pairs import build_pairs as build_pairs
+    from gpucal._api.calibrate import calibrate as calibrate
+    from gpucal._api.calibration import Calibration as Calibration
+    from gpucal._api.compare import compare as compare
+    from gpucal._api.gain import gain as gain
+    from gpucal._api.inspect import inspect as inspect
+    from gpucal._api.join import join as join
+    from gpucal._api.load import load as load
+    from gpucal._api.pairs import Pairs as Pairs
+    from gpucal._api.read_pairs import read_pairs as read_pairs
+    from gpucal._api.simulate import simulate as simulate
+    from gpucal._api.validate import validate as validate
     from gpucal._base.errors import GpucalError as GpucalError
-    from gpucal._data.calibration import Calibration as Calibration
-    from gpucal._jobs.apply import apply as apply
-    from gpucal._jobs.build_pairs import build_pairs as build_pairs
-    from gpucal._jobs.calibrate import calibrate as calibrate
-    from gpucal._jobs.compare import compare as compare
     from gpucal._jobs.export import export as export
-    from gpucal._jobs.gain import gain as gain
-    from gpucal._jobs.inspect import inspect as inspect
-    from gpucal._jobs.join import join as join
-    from gpucal._jobs.pairs import Pairs as Pairs
-    from gpucal._jobs.read_pairs import read_pairs as read_pairs
-    from gpucal._jobs.simulate import simulate as simulate
-    from gpucal._jobs.validate import validate as validate
-    from gpucal._store.files import load as load
 
 __version__ = "0.2.0"
 
 _HOMES = {
-    "Calibration": "_data.calibration",
+    "Calibration": "_api.calibration",
     "GpucalError": "_base.errors",
-    "Pairs": "_jobs.pairs",
-    "apply": "_jobs.apply",
-    "build_pairs": "_jobs.build_pairs",
-    "calibrate": "_jobs.calibrate",
-    "compare": "_jobs.compare",
+    "Pairs": "_api.pairs",
+    "apply": "_api.apply",
+    "build_pairs": "_api.build_pairs",
+    "calibrate": "_api.calibrate",
+    "compare": "_api.compare",
     "export": "_jobs.export",
-    "gain": "_jobs.gain",
-    "inspect": "_jobs.inspect",
-    "join": "_jobs.join",
-    "load": "_store.files",
-    "read_pairs": "_jobs.read_pairs",
-    "simulate": "_jobs.simulate",
-    "validate": "_jobs.validate",
+    "gain": "_api.gain",
+    "inspect": "_api.inspect",
+    "join": "_api.join",
+    "load": "_api.load",
+    "read_pairs": "_api.read_pairs",
+    "simulate": "_api.simulate",
+    "validate": "_api.validate",
 }
 __all__ = list(_HOMES)
 

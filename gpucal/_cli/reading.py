@@ -11,6 +11,7 @@ import typer
 
 from gpucal._base.errors import InputError
 from gpucal._cli.options import SettingsFile
+from gpucal._reading.keywords import read_options
 from gpucal._reading.options import ReadOptions
 
 Command = Callable[..., None]
@@ -109,7 +110,7 @@ def with_reading(
         @functools.wraps(command)
         def run(**arguments: Any) -> None:
             given = {flag.name: arguments.pop(flag.name) for flag in flags}
-            reading = ReadOptions(
+            reading = read_options(
                 columns=_columns(given.pop("column") or []),
                 missing=[_marker(text) for text in given.pop("missing") or []],
                 **{name: value for name, value in given.items() if value is not None},

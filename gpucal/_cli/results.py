@@ -12,10 +12,10 @@ from gpucal._jobs.strict import FindingsError
 from gpucal._report.summaries import Rows, calibration_rows, culprit_rows, finding_codes
 
 if TYPE_CHECKING:
+    from gpucal._api.compare import Comparison
+    from gpucal._api.inspect import Inspection
+    from gpucal._api.validate import Validation
     from gpucal._data.calibration import Calibration
-    from gpucal._jobs.compare import Comparison
-    from gpucal._jobs.inspect import Inspection
-    from gpucal._jobs.validate import Validation
 
 
 def check_destinations(

@@ -4,13 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from os import PathLike
 from typing import Any, Literal
 
 import numpy as np
 
 from gpucal._base.errors import InputError
-from gpucal._base.shown import Shown
 from gpucal._base.types import Array, Floats
 from gpucal._data.channels import find_channels
 from gpucal._data.intervals import Intervals, Stretches
@@ -31,7 +29,7 @@ class WalkCurve:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Calibration(Shown):
+class Calibration:
     """Constants for each channel, sorted by channel: corrected time = time − offset.
 
     A channel without a constant has a NaN offset and group −1. In a calibration of kind
@@ -161,12 +159,6 @@ class Calibration(Shown):
             raise InputError("this calibration has a time-walk curve, so it needs each charge")
         scale = 1.0 if self.walk_scales is None else self.walk_scales[rows]
         return total + scale * self.walk(charge)
-
-    def save(self, path: str | PathLike[str]) -> None:
-        """Write ``.json`` (everything), or ``.csv``, ``.parquet`` or ``.root`` (the table)."""
-        from gpucal._store.files import save
-
-        save(self, path)
 
 
 def with_intervals(base: Calibration, intervals: Intervals, stretches: Stretches) -> Calibration:

@@ -10,7 +10,6 @@ import numpy as np
 
 from gpucal._base.errors import InputError
 from gpucal._base.memory import check_memory
-from gpucal._base.shown import Shown
 from gpucal._base.types import Array, Floats, Progress, no_progress
 from gpucal._data.calibration import Calibration, every_stretch
 from gpucal._data.channels import SEPARATOR, find_channels, join_labels
@@ -24,6 +23,7 @@ from gpucal._jobs.corrected_hits import STATUS_NAMES, Counts, status_codes
 from gpucal._jobs.made_with import clock_warnings
 from gpucal._reading.columns import BY
 from gpucal._reading.hits import open_hits, reject_timeless
+from gpucal._reading.keywords import read_options
 from gpucal._reading.options import DEFAULT_UNIT, ReadOptions
 from gpucal._reading.reader import closing_warnings
 from gpucal._reading.rows import Rows
@@ -38,7 +38,7 @@ _ADDED = {
 }
 
 
-class Corrected(Shown, dict[str, Any]):
+class Corrected(dict[str, Any]):
     """Columns by name, and a ``summary`` that counts the hits left uncorrected."""
 
     summary: Mapping[str, Any]
@@ -70,9 +70,9 @@ def apply(
     run or time, or by ``at`` for all hits. Hits that ``where`` or ``exclude`` leaves out keep
     their rows, uncorrected. With ``status``, a column has the status of each hit's constant.
     """
-    options = ReadOptions(
-        columns or {}, tree, time_unit, period, missing=missing, min_charge=min_charge, where=where,
-        exclude=exclude,
+    options = read_options(
+        columns=columns or {}, tree=tree, time_unit=time_unit, period=period, missing=missing,
+        min_charge=min_charge, where=where, exclude=exclude,
     )  # fmt: skip
     corrector = Corrector(hits, calibrations_at(calibration, at), options, status)
     corrector.check_room()

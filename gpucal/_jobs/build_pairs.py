@@ -7,7 +7,7 @@ from gpucal._data.pairs import OPTIONAL_COLUMNS
 from gpucal._formats.table import PathName
 from gpucal._jobs.from_hits import pack_hits
 from gpucal._jobs.pairs import Pairs, wrap
-from gpucal._reading.options import ReadOptions
+from gpucal._reading.keywords import read_options
 from gpucal._reading.settings import with_settings
 
 
@@ -31,7 +31,7 @@ def build_pairs(
     >>> build_pairs({"channel": [1, 2, 3], "time": [10, 12, 90]}, window=5)
     <Pairs: 1 pairs of 2 channels>
     """
-    options = ReadOptions(
+    options = read_options(
         detector=detector, window=window, within=within, max_hits=max_hits,
         merge_files=merge_files, **reading,
     )  # fmt: skip

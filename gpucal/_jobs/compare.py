@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from gpucal._base.errors import InputError
-from gpucal._base.shown import Shown
 from gpucal._base.types import Array, Floats
 from gpucal._base.words import counted, some_of
 from gpucal._checks.culprits.culprit import Culprit, culprit_findings, verdicts
@@ -35,7 +34,7 @@ _WITHOUT_ERRORS = (
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison(Shown):
+class Comparison:
     """New less old for the common channels, once aligned; the lists are in ``summary``."""
 
     channels: Array

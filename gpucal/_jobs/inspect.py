@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from gpucal._backends.graph import clock_tick, link_labels, merge_links, numbered_groups
-from gpucal._base.shown import Shown
 from gpucal._base.types import Array, Floats, Progress, no_progress
 from gpucal._base.words import some_of
 from gpucal._checks.crossings import Crossings
@@ -25,7 +24,7 @@ _LISTED = 100
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Inspection(Shown):
+class Inspection:
     """Coverage and spectrum; the figures are in ``summary``."""
 
     channels: Array

@@ -8,7 +8,6 @@ from typing import Any, Generic, TypeVar, cast
 import numpy as np
 
 from gpucal._base.errors import InputError
-from gpucal._base.shown import Shown
 from gpucal._base.types import Array, Floats
 from gpucal._data.arrays import as_numbers, as_times
 from gpucal._data.channels import as_channels
@@ -44,7 +43,7 @@ class _Field(Generic[T]):
         pairs._packed = replace(pairs._packed.on_host(), **changes)
 
 
-class Pairs(Shown):
+class Pairs:
     """Pairs of hits with discrepancy Δ = t1 − t2 − s12, all in ns.
 
     ``s12`` is a column or one number; with ``speed`` it is (d1 − d2) / speed instead.

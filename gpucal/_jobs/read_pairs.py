@@ -5,7 +5,8 @@ from typing import Any
 
 from gpucal._data.pairs import OPTIONAL_COLUMNS
 from gpucal._jobs.pairs import Pairs, wrap
-from gpucal._reading.options import DEFAULT_UNIT, ReadOptions
+from gpucal._reading.keywords import read_options
+from gpucal._reading.options import DEFAULT_UNIT
 from gpucal._reading.pairs import load_pairs
 from gpucal._reading.settings import with_settings
 
@@ -37,7 +38,7 @@ def read_pairs(
     A path may be a folder, a pattern or "@list.txt".
     """
     markers = () if missing is None else missing
-    options = ReadOptions(
+    options = read_options(
         columns=columns or {},
         tree=tree,
         time_unit=time_unit,

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from inspect import signature
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,6 @@ import numpy as np
 
 from gpucal._base.errors import InputError
 from gpucal._base.memory import check_memory
-from gpucal._base.shown import Shown
 from gpucal._base.types import Array, Floats
 from gpucal._data.calibration import Calibration, with_intervals
 from gpucal._data.intervals import Intervals
@@ -38,7 +36,7 @@ _CHANNELS = ("ch1", "ch2", "channel")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Simulation(Shown):
+class Simulation:
     """A ``table`` of pairs or hits, its ``truth`` and ``map``, and the ``detector`` file's keys."""
 
     table: dict[str, Array]
@@ -47,21 +45,20 @@ class Simulation(Shown):
     # The columns channel, crate and slot; and for an array x and y.
     map: dict[str, Array]
 
-    @cached_property
-    def pairs(self) -> Pairs:
-        """The pairs; simulated hits are matched as ``gpucal pairs`` would."""
-        by = "run" if "run" in self.table else None
-        if not self.detector:
-            raise InputError("an array gives hits and no pairs: fit its table with events=True")
-        if "ch1" not in self.table:
-            from gpucal._jobs.build_pairs import build_pairs
 
-            return build_pairs(self.table, detector=self.detector, by=by)
-        if by:
-            from gpucal._jobs.read_pairs import read_pairs
+def pairs_of(simulation: Simulation) -> Pairs:
+    by = "run" if "run" in simulation.table else None
+    if not simulation.detector:
+        raise InputError("an array gives hits and no pairs: fit its table with events=True")
+    if "ch1" not in simulation.table:
+        from gpucal._jobs.build_pairs import build_pairs
 
-            return read_pairs(self.table, by=by)
-        return Pairs(**self.table)  # type: ignore[arg-type]
+        return build_pairs(simulation.table, detector=simulation.detector, by=by)
+    if by:
+        from gpucal._jobs.read_pairs import read_pairs
+
+        return read_pairs(simulation.table, by=by)
+    return Pairs(**simulation.table)  # type: ignore[arg-type]
 
 
 def simulate(

@@ -22,6 +22,7 @@ from gpucal._data.pairs import EXCLUDED, OPTIONAL_COLUMNS, PackedPairs
 from gpucal._jobs.gpu_table import has_gpu_columns, pack_on_gpu
 from gpucal._jobs.pairs import unwrap
 from gpucal._machines.rows import pick
+from gpucal._reading.keywords import read_options
 from gpucal._reading.options import ReadOptions
 
 _CHUNK = 1 << 20
@@ -56,7 +57,7 @@ class Source:
         want: tuple[str, ...] = (),
     ) -> Source:
         """``reading`` holds the keywords of ``read_pairs``, or of ``build_pairs``."""
-        options = ReadOptions(**{key: v for key, v in reading.items() if v is not None})
+        options = read_options(**{key: v for key, v in reading.items() if v is not None})
         pairs = unwrap(pairs)
         if not isinstance(pairs, PackedPairs):
             return cls(pairs, options, need, want)

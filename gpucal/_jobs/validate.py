@@ -14,7 +14,6 @@ import numpy as np
 
 from gpucal._backends.base import Backend
 from gpucal._base.errors import InputError, NoRoomError
-from gpucal._base.shown import Shown
 from gpucal._base.types import Array, Floats, Progress, no_progress
 from gpucal._base.words import some_of
 from gpucal._checks.culprits.culprit import Culprit, culprit_findings, verdicts
@@ -51,7 +50,7 @@ _PRECISION = 1e-3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Validation(Shown):
+class Validation:
     """What a calibration leaves in some pairs. The arrays go by its channels."""
 
     channels: Array

@@ -53,8 +53,7 @@ class ReadOptions:
     # The ordered column that constants change with, which is read under the name "by".
     by: str | None = None
     where: str | None = None
-    # IDs, a text such as "3,10-12", or a file of them. It becomes ``Excluded``.
-    exclude: Any = ()
+    exclude: Excluded = field(default_factory=Excluded)
     # With one of these two the table holds hits, which are matched into pairs.
     detector: str | PathLike[str] | Mapping[str, Any] | None = None
     window: float | None = None
@@ -70,7 +69,6 @@ class ReadOptions:
         missing = self.missing if isinstance(self.missing, Iterable) else [self.missing]
         object.__setattr__(self, "missing", tuple(missing))
         object.__setattr__(self, "columns", {k: _joined(v) for k, v in dict(self.columns).items()})
-        object.__setattr__(self, "exclude", self._excluded())
         object.__setattr__(self, "event_slopes", self._slopes())
         ns_per_count(self.time_unit)
         for flag, value in {"--period": self.period, "--speed": self.speed}.items():
@@ -88,18 +86,6 @@ class ReadOptions:
             if not isinstance(self.where, str):
                 raise InputError('where must be a text such as "charge > 20"')
             Condition(self.where)
-
-    def _excluded(self) -> Excluded:
-        if isinstance(self.exclude, Excluded):
-            return self.exclude
-        if self.exclude is None or (isinstance(self.exclude, tuple | list) and not self.exclude):
-            return Excluded()
-        from gpucal._reading.exclusions import listed_channels
-
-        channels, files = listed_channels(self.exclude, self.channel_parts)
-        excluded = Excluded(channels)
-        excluded.files = tuple(files)
-        return excluded
 
     def _slopes(self) -> tuple[str, ...]:
         text = _joined(self.event_slopes or ())

@@ -2,16 +2,34 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ParamSpec, Self, TypeVar
 
 from gpucal._base.errors import InputError
+from gpucal._jobs.strict import FindingsError
 
 if TYPE_CHECKING:
     from gpucal._report.page import Page
 
 
+P = ParamSpec("P")
+Result = TypeVar("Result", bound="Shown")
+
+
 class Shown:
+    """The first base of a public result. The second is the plain record that its job returns."""
+
+    def __init_subclass__(cls) -> None:
+        cls.__doc__ = cls.__bases__[1].__doc__
+
+    @classmethod
+    def _from_record(cls, record: Any) -> Self:
+        result = cls.__new__(cls)
+        vars(result).update(vars(record))
+        return result
+
     def __str__(self) -> str:
         from gpucal._report.display import as_text
 
@@ -58,3 +76,18 @@ class Shown:
         from gpucal._report.display import report
 
         return report(self, path, map, levels, detector)
+
+
+def returning(public: type[Result], job: Callable[P, Any]) -> Callable[P, Result]:
+    """The job as a public function, whose result is of the class ``public``."""
+
+    @functools.wraps(job)
+    def call(*arguments: P.args, **keywords: P.kwargs) -> Result:
+        try:
+            return public._from_record(job(*arguments, **keywords))
+        except FindingsError as error:
+            error.result = public._from_record(error.result)
+            raise
+
+    call.__module__ = "gpucal"  # where pickle finds it
+    return call

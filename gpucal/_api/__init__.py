@@ -1,0 +1,1 @@
+"""The public names: the jobs, with results that can show and save themselves."""

@@ -1,0 +1,11 @@
+"""``gpucal.compare`` and its result."""
+
+from gpucal._api.shown import Shown, returning
+from gpucal._jobs import compare as job
+
+
+class Comparison(Shown, job.Comparison):
+    pass
+
+
+compare = returning(Comparison, job.compare)

@@ -1,0 +1,11 @@
+"""``gpucal.validate`` and its result."""
+
+from gpucal._api.shown import Shown, returning
+from gpucal._jobs import validate as job
+
+
+class Validation(Shown, job.Validation):
+    pass
+
+
+validate = returning(Validation, job.validate)
