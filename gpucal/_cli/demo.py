@@ -23,7 +23,7 @@ def demo(
     check_destinations([], report, [])
     with progress_bar() as progress:
         progress("simulating", 0, None)
-        from gpucal._data.kept import Layout
+        from gpucal._data.report_data import Layout
         from gpucal._report import headings
         from gpucal._report.display import write_page
         from gpucal._report.page import Page

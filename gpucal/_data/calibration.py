@@ -12,7 +12,7 @@ from gpucal._base.errors import InputError
 from gpucal._base.types import Array, Floats
 from gpucal._data.channels import find_channels
 from gpucal._data.intervals import Intervals, Stretches
-from gpucal._data.kept import Kept
+from gpucal._data.report_data import ReportData
 from gpucal._data.units import UnitShifts
 
 
@@ -61,7 +61,7 @@ class Calibration:
     intervals: Intervals | None = None
     # The constants of the channels that change between intervals.
     stretches: Stretches | None = None
-    _kept: Kept = field(default_factory=Kept)
+    _report_data: ReportData = field(default_factory=ReportData)
 
     def __post_init__(self) -> None:
         for value in vars(self).values():

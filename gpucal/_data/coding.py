@@ -45,7 +45,7 @@ class Keys(NamedTuple):
 
 
 class ChannelCoder:
-    """Without a machine, NumPy does the work."""
+    """Gives each channel ID a narrow code. Without a machine, NumPy does the work."""
 
     def __init__(self, machine: Machine | None) -> None:
         self._machine = machine
@@ -54,7 +54,7 @@ class ChannelCoder:
         self._latest: Codebook | None = None
         self._segments: list[tuple[slice, Codebook]] = []
 
-    def hopeful_keys(self, first: Resident, second: Resident) -> Keys | None:
+    def identity_keys(self, first: Resident, second: Resident) -> Keys | None:
         """The IDs themselves, unless that has failed before. Packing shows whether they fit."""
         if self._machine and self._small and {first.dtype.kind, second.dtype.kind} <= {"i", "u"}:
             return Keys(first, second, self._small)
@@ -104,7 +104,7 @@ class ChannelCoder:
         self._latest = book
         return book, codes.astype(np.uint32)
 
-    def settle(self, rows: slice, keys: Keys, used_keys: Array) -> None:
+    def note_coded(self, rows: slice, keys: Keys, used_keys: Array) -> None:
         """Note which book these rows are coded by, and the keys that they have."""
         keys.book.used[used_keys if keys.codes is None else keys.codes[used_keys]] = True
         self._segments.append((rows, keys.book))

@@ -64,7 +64,7 @@ class _Places:
 
 
 class HitsBuilder:
-    """Channels are coded in the order in which they appear, and at last sorted."""
+    """Gathers blocks of events into one ``PackedHits``, coding channels as they appear."""
 
     def __init__(self, expected_rows: int, slopes: int) -> None:
         self._room = expected_rows

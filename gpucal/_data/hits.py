@@ -33,7 +33,7 @@ class Place(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PackedHits(PackedPairs):
-    """A row is one hit, on the host. Both ``first`` and ``second`` are its channel.
+    """Hits by event, on the host. A row is a hit: both ``first`` and ``second`` are its channel.
 
     ``delta`` is its time less the expected one, counted from some moment of its event. Its
     charge is both ``q1`` and ``q2``. The excerpt holds pairs, as ``pairs_at`` makes them.

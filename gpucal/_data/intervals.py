@@ -17,7 +17,7 @@ FILE = "file"
 
 
 class Interval(NamedTuple):
-    """Both ends belong to it."""
+    """An interval of validity. Both ends belong to it."""
 
     first: int | float
     last: int | float

@@ -30,7 +30,7 @@ class _Direction(NamedTuple):
 
 
 class LocalFit:
-    """For hits that are sorted by event, at these places along each slope."""
+    """The fit of each event's unknowns, for hits sorted by event and their places on each slope."""
 
     def __init__(self, starts: Array, places: Sequence[Floats], weight: Floats | float = 1.0):
         self._starts, self.sizes, self._weight = starts[:-1], np.diff(starts), weight

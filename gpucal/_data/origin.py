@@ -27,8 +27,9 @@ TOO_SMALL, IN_LINE = "events_too_small", "events_in_line"
 
 @dataclass(frozen=True)
 class Origin:
-    """``excerpt`` has some usable rows in their order, or all of them if there are few.
+    """Where packed pairs came from, and a sample of them as they were read.
 
+    ``excerpt`` has some usable rows in their order, or all of them if there are few.
     Its columns are ``row`` (among the usable pairs), ``ch1, ch2`` (IDs), ``t1, t2`` (as stored,
     in counts of ``clock``), ``s12`` and ``delta`` (ns), and the input's optional columns, whether
     or not the fit uses them. A charge that was not read is NaN. For the columns that gpucal has no
@@ -173,7 +174,7 @@ def _joined_by(origins: Sequence[Origin], sizes: Sequence[int]) -> tuple[Array |
     return values[np.unique(chosen)], True
 
 
-class Excerpter:
+class ExcerptSampler:
     """Draws the excerpt from a stream of chunks."""
 
     def __init__(self) -> None:

@@ -7,11 +7,12 @@ import numpy as np
 
 from gpucal._base.errors import InputError
 from gpucal._data.channels import common_channels
+from gpucal._data.chunk_packing import ChunkCounts, ChunkTarget, write_chunk
 from gpucal._data.clock import Clock
 from gpucal._data.coding import ChannelCoder, Keys, renumber
 from gpucal._data.filters import FINITE, rows_within
 from gpucal._data.on_gpu import scaled
-from gpucal._data.origin import Excerpter, Origin
+from gpucal._data.origin import ExcerptSampler, Origin
 from gpucal._data.pairs import (
     OPTIONAL_COLUMNS,
     PackedPairs,
@@ -19,7 +20,6 @@ from gpucal._data.pairs import (
     no_pairs_error,
     select_rows,
 )
-from gpucal._data.subtracting import Target, Written, write_chunk
 from gpucal._machines.cpu import Cpu, why_no_library
 from gpucal._machines.cuda import Cuda
 from gpucal._machines.machine import Machine, Resident, is_constant
@@ -41,7 +41,7 @@ class PairsBuilder:
         With a ``gpu`` it takes one chunk, whose columns are there. Room for ``expected_rows``
         is made at once, which is quicker than growing.
         """
-        self._kept, self._gpu, self._excerpter, self._clock = kept, gpu, Excerpter(), Clock()
+        self._kept, self._gpu, self._excerpter, self._clock = kept, gpu, ExcerptSampler(), Clock()
         self._machine: Machine | None = gpu or (None if why_no_library() else Cpu())
         self.dropped: Counter[str] = Counter()
         self.warnings: list[str] = []
@@ -63,7 +63,7 @@ class PairsBuilder:
         start = len(self)
         if not lengths["ch1"]:
             return
-        keys = self._coder.hopeful_keys(table["ch1"], table["ch2"])
+        keys = self._coder.identity_keys(table["ch1"], table["ch2"])
         while keys is None or (written := self._write(table, keys, start)) is None:
             keys = self._coder.keys(table["ch1"], table["ch2"])
         if not start:
@@ -80,12 +80,12 @@ class PairsBuilder:
             self.dropped += lost
             usable = self._drop(start)
             kept = {name: self._gather(column, usable) for name, column in kept.items()}
-        self._coder.settle(slice(start, len(self)), keys, written.used_keys)
+        self._coder.note_coded(slice(start, len(self)), keys, written.used_keys)
         self._excerpt(table, usable, start)
         for name, column in kept.items():
             self._columns.setdefault(name, []).append(column)
 
-    def _write(self, table: Mapping[str, Resident], keys: Keys, start: int) -> Written | None:
+    def _write(self, table: Mapping[str, Resident], keys: Keys, start: int) -> ChunkCounts | None:
         rows, codes = start + len(keys.first), index_type(len(keys.book.ids))
         if start:
             self._widen(len(keys.book.ids))
@@ -95,7 +95,9 @@ class PairsBuilder:
             room = max(rows, self._expected_rows)
             self._arrays = [empty(room, dtype) for dtype in (codes, codes, np.float64)]
         self._rows = rows
-        return write_chunk(self._machine, table, keys, self._clock, Target(start, *self._arrays))
+        return write_chunk(
+            self._machine, table, keys, self._clock, ChunkTarget(start, *self._arrays)
+        )
 
     def _widen(self, channels: int) -> None:
         if not np.can_cast(wanted := index_type(channels), self._arrays[0].dtype):

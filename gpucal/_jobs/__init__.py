@@ -1,1 +1,1 @@
-"""One file for each public function, and the steps that they share."""
+"""The work of each public function, and the steps that they share."""

@@ -19,8 +19,8 @@ from gpucal._formats.outputs import suffix_of
 from gpucal._formats.table import Chunk, PathName, fold
 from gpucal._formats.text import TextTable
 from gpucal._formats.writers import TableWriter
-from gpucal._jobs.corrected_hits import STATUS_NAMES, Counts, status_codes
-from gpucal._jobs.made_with import clock_warnings
+from gpucal._jobs.hit_counts import STATUS_NAMES, HitCounts, status_codes
+from gpucal._jobs.provenance import clock_warnings
 from gpucal._reading.columns import BY
 from gpucal._reading.hits import open_hits, reject_timeless
 from gpucal._reading.keywords import read_options
@@ -115,7 +115,7 @@ class Corrector:
             self._warnings += clock_warnings(
                 self._calibrations["time"], options.choices, self._clock
             )
-        self.counts = Counts(next((each.intervals for each in given if each.intervals), None))
+        self.counts = HitCounts(next((each.intervals for each in given if each.intervals), None))
         self._statuses = {each.kind: status_codes(each._statuses()) for each in given}
         # A column of the input's own must not be lost.
         is_taken = "status" in map(fold, self._reader.table.names)
@@ -231,7 +231,7 @@ class Corrector:
 def summary_of(correctors: Sequence[Corrector]) -> dict[str, Any]:
     """Once every chunk of each has been taken."""
     warnings = [text for corrector in correctors for text in corrector.warnings]
-    return Counts.total([corrector.counts for corrector in correctors]).summary(warnings)
+    return HitCounts.total([corrector.counts for corrector in correctors]).summary(warnings)
 
 
 def _changes_with(calibrations: list[Calibration], options: ReadOptions) -> str | None:

@@ -14,12 +14,12 @@ from gpucal._base.errors import InputError
 from gpucal._base.types import Array, Progress, no_progress
 from gpucal._data.calibration import Calibration, latest
 from gpucal._data.channels import common_channels
-from gpucal._data.kept import Layout
 from gpucal._data.pairs import PackedPairs
-from gpucal._jobs.fitting import Known, fit_and_judge, kept_terms
-from gpucal._jobs.keeping import with_layout, with_samples
-from gpucal._jobs.made_with import clock_warnings, with_paths
+from gpucal._data.report_data import Layout
+from gpucal._jobs.fitting import PriorKnowledge, fit_and_judge, kept_terms
 from gpucal._jobs.pairs import unwrap
+from gpucal._jobs.provenance import clock_warnings, with_paths
+from gpucal._jobs.report_samples import with_layout, with_samples
 from gpucal._jobs.running import Hardware, run_on
 from gpucal._jobs.source import Source
 from gpucal._jobs.strict import enforce
@@ -139,15 +139,15 @@ def _levels(
     return names if only is None else names[: names.index(only) + 1]
 
 
-def _knowledge(start: Calibration | None, layout: Layout) -> Callable[[Array], Known]:
+def _knowledge(start: Calibration | None, layout: Layout) -> Callable[[Array], PriorKnowledge]:
     """Given the channels, whose names may hold their units. A map is read at once."""
     if layout.map is None and not layout.levels:
-        return lambda channels: Known(start)
+        return lambda channels: PriorKnowledge(start)
     from gpucal._jobs.layout import unit_map, with_named_units
     from gpucal._reading.units import are_in_names
 
     if layout.map is not None:
-        known = Known(start, unit_map(layout))
+        known = PriorKnowledge(start, unit_map(layout))
         return lambda channels: known
     if not are_in_names(layout.levels, layout.parts):
         raise InputError(
@@ -155,9 +155,9 @@ def _knowledge(start: Calibration | None, layout: Layout) -> Callable[[Array], K
             "columns of --column channel=BOARD,CHANNEL"
         )
 
-    def by_names(channels: Array) -> Known:
+    def by_names(channels: Array) -> PriorKnowledge:
         every = np.union1d(*common_channels([channels, start.channels])) if start else channels
-        return Known(start, unit_map(with_named_units(layout, every)))
+        return PriorKnowledge(start, unit_map(with_named_units(layout, every)))
 
     return by_names
 
@@ -165,7 +165,7 @@ def _knowledge(start: Calibration | None, layout: Layout) -> Callable[[Array], K
 def fit_source(
     source: Source,
     settings: Settings,
-    knowledge: Callable[[Array], Known],
+    knowledge: Callable[[Array], PriorKnowledge],
     kind: Literal["time", "gain"],
     hardware: Hardware,
     progress: Progress,

@@ -18,7 +18,7 @@ from gpucal._checks.culprits.together import Rigid, rigid_blocks
 from gpucal._checks.findings import entry, inherited_findings, reported, worst_first
 from gpucal._data.calibration import Calibration, latest, least_errors
 from gpucal._data.channels import find_channels
-from gpucal._data.kept import Layout
+from gpucal._data.report_data import Layout
 from gpucal._jobs.layout import completed, map_notes, unit_map
 from gpucal._jobs.strict import enforce
 from gpucal._reading.exclusions import Exclusions

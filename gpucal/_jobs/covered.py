@@ -51,7 +51,7 @@ def covered(pairs: PackedPairs, calibration: Calibration) -> PackedPairs:
             tallies.update(dict(zip(keys, counts.tolist(), strict=True)))
     pairs = pairs.keep(is_covered, "without a constant")
     pairs = replace(pairs, origin=replace(pairs.origin, tallies=tallies))
-    return _made_steady(pairs, calibration) if calibration.intervals and len(pairs) else pairs
+    return _without_changes(pairs, calibration) if calibration.intervals and len(pairs) else pairs
 
 
 def _offsets(calibration: Calibration, rows: Array, columns: dict[str, Array]) -> Floats:
@@ -59,7 +59,7 @@ def _offsets(calibration: Calibration, rows: Array, columns: dict[str, Array]) -
     return calibration._offsets_at(rows, intervals.find(columns["by"]) if intervals else None)
 
 
-def _made_steady(pairs: PackedPairs, calibration: Calibration) -> PackedPairs:
+def _without_changes(pairs: PackedPairs, calibration: Calibration) -> PackedPairs:
     steady, known = steady_offsets(calibration), calibration.channels
 
     def change(rows: Array, columns: dict[str, Array]) -> Floats:

@@ -20,8 +20,8 @@ from gpucal._checks.verdict import judge
 from gpucal._data.calibration import Calibration, WalkCurve, least_errors
 from gpucal._data.channels import find_channels
 from gpucal._data.units import UnitMap
-from gpucal._jobs.mapped import with_channels, with_inherited, with_units_moved
-from gpucal._jobs.stretches import listed_changes, with_changes
+from gpucal._jobs.changes import listed_changes, with_changes
+from gpucal._jobs.unit_constants import with_channels, with_inherited, with_units_moved
 from gpucal._solver.fit import Fit
 from gpucal._solver.problem import Problem
 from gpucal._solver.settings import Settings
@@ -45,7 +45,7 @@ _DISTANCE_WORDS = {
 }
 
 
-class Known(NamedTuple):
+class PriorKnowledge(NamedTuple):
     """What is known of the channels before the fit."""
 
     start: Calibration | None = None
@@ -56,7 +56,7 @@ class Known(NamedTuple):
 def fit_and_judge(
     backend: Backend,
     settings: Settings,
-    known: Known,
+    known: PriorKnowledge,
     progress: Progress,
     kind: Literal["time", "gain"] = "time",
 ) -> Calibration:
@@ -174,7 +174,7 @@ def _resolution(misfit: float, problem: Problem) -> float:
     return math.sqrt(misfit / problem.census.pairs / 2)
 
 
-def given_of(channels: Array, known: Known, keeps_terms: bool) -> Given:
+def given_of(channels: Array, known: PriorKnowledge, keeps_terms: bool) -> Given:
     start, units = known.start, None
     if known.unit_map:
         units = known.unit_map.units_of(channels)
@@ -207,7 +207,7 @@ def kept_terms(start: Calibration | None) -> KeptTerms:
 
 
 def _with_known_channels(
-    result: Calibration, outcome: Outcome, known: Known, only: str | None
+    result: Calibration, outcome: Outcome, known: PriorKnowledge, only: str | None
 ) -> tuple[Calibration, dict[str, Any], list[dict[str, Any]]]:
     """With a row for each channel of the map and of the start; and a summary and findings."""
     start, unit_map, prior = known.start, known.unit_map, outcome.fit.state.prior

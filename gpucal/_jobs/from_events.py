@@ -20,7 +20,7 @@ from gpucal._data.channels import common_channels, find_channels
 from gpucal._data.clock import Clock
 from gpucal._data.hit_packing import HitsBuilder
 from gpucal._data.hits import PackedHits
-from gpucal._data.origin import Excerpter, Origin
+from gpucal._data.origin import ExcerptSampler, Origin
 from gpucal._data.pairs import describe_dropped
 from gpucal._detectors.description import make_detector, read_description
 from gpucal._detectors.events import ByEvents, EventBlock, SlopeMap
@@ -44,8 +44,8 @@ def is_flash(options: ReadOptions) -> bool:
     return "source" in keys and not keys.keys() & {"max_distance", "max_partners"}
 
 
-class Grouping:
-    """One run over the hits. ``need`` and ``want`` name columns as pairs have them."""
+class EventPacker:
+    """Reads hits into ``PackedHits``. ``need`` and ``want`` name columns as pairs have them."""
 
     def __init__(
         self,
@@ -100,7 +100,7 @@ class Grouping:
         rows = sum(reader.table.rows for reader in source.readers)
         size = _BYTES_PER_HIT + _BYTES_PER_COLUMN * (("q1" in kept) + bool(options.by))
         check_memory(rows, size, "hits", _REMEDY)
-        builder, excerpter = HitsBuilder(rows, len(options.event_slopes)), Excerpter()
+        builder, sampler = HitsBuilder(rows, len(options.event_slopes)), ExcerptSampler()
         tally, counts, ends = Tally(), Counter[str](), [0] * len(source.inputs)
         unused: Array = np.empty(0, np.int64)
         clock, repeated = Clock(), 0.0
@@ -117,15 +117,15 @@ class Grouping:
             if not start:
                 repeated = block.repeated_share()
                 usable = source.usable * len(block.delta) / block.tally.hits
-                excerpter.expect(round(usable / (source.share_read or 1)))
-            table, clock = block.pairs_at(excerpter.choose(start, len(block.delta)) - start, start)
-            excerpter.add(table.pop("row"), table)
+                sampler.expect(round(usable / (source.share_read or 1)))
+            table, clock = block.pairs_at(sampler.choose(start, len(block.delta)) - start, start)
+            sampler.add(table.pop("row"), table)
             theirs = block.hits.columns
             columns = {ours: theirs[name] for ours, name in kept.items() if name in theirs}
             builder.add(block.starts, theirs["channel"], block.delta, block.places, columns)
             ends[place] = len(builder)
 
-        hits, excerpt = builder.finish(), excerpter.finish()
+        hits, excerpt = builder.finish(), sampler.finish()
         dropped = dict(source.dropped + tally.rejected)
         warnings = [*source.warnings, *(self._flash.warnings(tally) if self._flash else ())]
         if not len(hits) and not source.readers[0].is_share:

@@ -19,7 +19,7 @@ from gpucal._reading.pairs import check_room, kept_columns, replace_s12, share_o
 from gpucal._reading.spare import SpareColumns
 
 # Once there are this many pairs, their final number can be foreseen.
-_TELLING_PAIRS = 1 << 21
+_PAIRS_TO_FORESEE = 1 << 21
 
 
 def pack_hits(
@@ -44,9 +44,9 @@ def pack_hits(
                         "--detector of fibres, crossed bars or a source gives"
                     )
                 kept = kept_columns(table, (*need, *want), options)
-                guess = min(round(len(table["s12"]) / (share or 1)), 16 * _TELLING_PAIRS)
+                guess = min(round(len(table["s12"]) / (share or 1)), 16 * _PAIRS_TO_FORESEE)
                 builder = PairsBuilder(kept, expected_rows=guess)
-            if len(builder) > foreseen + _TELLING_PAIRS:
+            if len(builder) > foreseen + _PAIRS_TO_FORESEE:
                 foreseen = len(builder)
                 more = max(round(foreseen / (share or 1)) - foreseen, foreseen // 4)
                 check_room(more, kept, matching.whole_events)

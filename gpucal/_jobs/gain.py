@@ -19,12 +19,12 @@ from gpucal._checks.brightness import gains_by_brightness
 from gpucal._checks.findings import Finding, reported
 from gpucal._checks.sparks import outlying_charges
 from gpucal._data.calibration import Calibration
-from gpucal._data.kept import Layout
 from gpucal._data.pairs import PackedPairs
+from gpucal._data.report_data import Layout
 from gpucal._jobs.calibrate import fit_source
-from gpucal._jobs.fitting import Known
-from gpucal._jobs.keeping import with_charges, with_layout
-from gpucal._jobs.made_with import with_paths
+from gpucal._jobs.fitting import PriorKnowledge
+from gpucal._jobs.provenance import with_paths
+from gpucal._jobs.report_samples import with_charges, with_layout
 from gpucal._jobs.running import Hardware
 from gpucal._jobs.source import Source
 from gpucal._jobs.strict import enforce
@@ -95,7 +95,7 @@ def gain(
             found = fit_source(
                 pairs,
                 settings,
-                lambda _: Known(),
+                lambda _: PriorKnowledge(),
                 "gain",
                 Hardware(backend, None, scheduler),
                 progress,

@@ -37,9 +37,8 @@ def pack_on_gpu(
     names = ("ch1", "ch2", "t1", "t2", "s12", *OPTIONAL_COLUMNS)
     reader = Reader(source, options, names[:2], names[2:])
     found = reader.found
-    if (
-        reader.turns_times or reader.factors or reader.clock != options.clock
-    ):  # the names state units
+    is_converted = reader.turns_times or reader.factors or reader.clock != options.clock
+    if is_converted:
         return None
     if not {"t1", "t2", *["by"] * bool(options.by)} <= found.keys():
         return None

@@ -19,10 +19,10 @@ from gpucal._checks.findings import reported
 from gpucal._data.calibration import Calibration, with_intervals
 from gpucal._data.channels import common_channels, find_channels
 from gpucal._data.intervals import FILE, Interval, Stretches, checked_intervals
-from gpucal._data.kept import Kept, Layout
+from gpucal._data.report_data import Layout, ReportData
 from gpucal._formats.inputs import expand_input
 from gpucal._jobs.compare import Comparison, compare
-from gpucal._jobs.mapped import with_channels
+from gpucal._jobs.unit_constants import with_channels
 from gpucal._store.files import as_calibration, doubts, name_of
 
 _BYTES_PER_CONSTANT = 200
@@ -86,7 +86,7 @@ def join(
         history=np.empty(0),
         inputs=tuple(dict.fromkeys(name for _, one in inputs for name in one.inputs)),
         units={},
-        _kept=Kept(layout=Layout(map, levels)),
+        _report_data=ReportData(layout=Layout(map, levels)),
     )
     result = with_intervals(base, checked_intervals(column, first, last), stretches)
     summary = {

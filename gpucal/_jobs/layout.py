@@ -6,7 +6,7 @@ from gpucal._base.errors import InputError
 from gpucal._base.types import Array
 from gpucal._base.words import counted, some_of
 from gpucal._data.calibration import Calibration
-from gpucal._data.kept import Layout
+from gpucal._data.report_data import Layout
 from gpucal._data.units import UnitMap
 from gpucal._reading.tables import read_table
 from gpucal._reading.units import are_in_names, map_from_names, read_unit_map

@@ -1,4 +1,4 @@
-"""``Pairs``: the public face of packed pairs."""
+"""``Pairs``: packed pairs, as a caller makes and sees them."""
 
 from __future__ import annotations
 

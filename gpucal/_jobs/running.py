@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 
 class Hardware(NamedTuple):
-    """The keywords of these names."""
+    """Where a job runs, as the keywords of these names say."""
 
     backend: str = "auto"
     workers: int | None = None

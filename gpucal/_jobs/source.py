@@ -112,9 +112,9 @@ class Source:
 
     def _read(self, options: ReadOptions, progress: Progress, on_gpu: bool) -> PackedPairs:
         if self.whole_events:
-            from gpucal._jobs.from_events import Grouping
+            from gpucal._jobs.from_events import EventPacker
 
-            return Grouping(self.pairs, options, self.map, self.need, self.want).packed(progress)
+            return EventPacker(self.pairs, options, self.map, self.need, self.want).packed(progress)
         if options.matches_hits:
             from gpucal._jobs.from_hits import pack_hits
 

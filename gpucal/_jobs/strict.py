@@ -8,6 +8,8 @@ from gpucal._base.words import counted
 
 
 class _Summarised(Protocol):
+    """Any result with findings in its summary."""
+
     @property
     def summary(self) -> Mapping[str, Any]: ...
 
@@ -16,7 +18,7 @@ _Result = TypeVar("_Result", bound=_Summarised)
 
 
 class FindingsError(GpucalError):
-    """``result`` is what would have been returned without ``strict``."""
+    """A finding under ``strict``. ``result`` is what would have been returned without that."""
 
     exit_status = 1
 

@@ -25,16 +25,16 @@ from gpucal._checks.findings import entry, inherited_findings, reported
 from gpucal._data.calibration import Calibration, latest
 from gpucal._data.channels import find_channels
 from gpucal._data.intervals import FILE
-from gpucal._data.kept import Layout
 from gpucal._data.pairs import PackedPairs
+from gpucal._data.report_data import Layout
 from gpucal._data.units import UnitMap
 from gpucal._jobs.covered import LEFT_OUT, OUTSIDE, SQUARE, UNKNOWN, covered, steady_offsets
-from gpucal._jobs.effect import Effect
-from gpucal._jobs.fitting import Known, events_summary, given_of
-from gpucal._jobs.keeping import usual_sample
+from gpucal._jobs.fitting import PriorKnowledge, events_summary, given_of
 from gpucal._jobs.layout import completed, map_notes, unit_map
-from gpucal._jobs.made_with import clock_warnings
 from gpucal._jobs.pairs import unwrap
+from gpucal._jobs.provenance import clock_warnings
+from gpucal._jobs.report_samples import random_sample
+from gpucal._jobs.residual_sample import ResidualSample
 from gpucal._jobs.running import Hardware, run_on
 from gpucal._jobs.source import Source
 from gpucal._jobs.strict import enforce
@@ -61,7 +61,7 @@ class Validation:
     # "ok", "moved", "silent" or "noisy".
     verdicts: Array
     summary: dict[str, Any]
-    _effect: Effect
+    _effect: ResidualSample
     # The plain constants that held last in these pairs.
     _constants: Calibration
     _culprits: list[Culprit]
@@ -124,9 +124,9 @@ def _validated(
     outline, channels = backend.outline, calibration.channels
     held = _last_held(calibration, outline)
     start = replace(latest(calibration), offsets=steady_offsets(calibration))
-    given = given_of(outline.channels, Known(start), keeps_terms=True)
+    given = given_of(outline.channels, PriorKnowledge(start), keeps_terms=True)
     backend.followed = given.start
-    effect = Effect.on_kept(calibration, usual_sample(backend))
+    effect = ResidualSample.of_table(calibration, random_sample(backend))
     assert effect
     tol = max(_PRECISION * effect.cores[1].width, 1e-6)
     left = Leftover(backend, given, tol, progress)
@@ -141,7 +141,7 @@ def _validated(
     codes, count = verdicts(blame.culprits, len(channels)), problem.census.pairs
     if problem.slopes:  # the fit has shown which hits tilt their events
         left.follow_stored()
-        effect = Effect.on_kept(calibration, usual_sample(backend)) or effect
+        effect = ResidualSample.of_table(calibration, random_sample(backend)) or effect
     before = outline.origin.tallies.get(SQUARE, left.square_before)
     summary: dict[str, Any] = {
         "pairs": count,

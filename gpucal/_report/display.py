@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpucal._data.calibration import Calibration
-from gpucal._data.kept import Layout
+from gpucal._data.report_data import Layout
 from gpucal._jobs.layout import completed
 from gpucal._report import headings, reports, tables
 from gpucal._report.page import Heading, Page
@@ -34,7 +34,10 @@ def _inspected(pairs: Any, layout: Layout) -> reports.Body:
 # By the name of the class, so that showing one kind of result does not import the others.
 _KINDS = {
     "Calibration": _Kind(
-        headings.calibration, tables.calibration, reports.calibration_body, lambda r: r._kept.layout
+        headings.calibration,
+        tables.calibration,
+        reports.calibration_body,
+        lambda r: r._report_data.layout,
     ),
     "Validation": _Kind(
         headings.validation, tables.validation, reports.validation_body, lambda r: r._layout

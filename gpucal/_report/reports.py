@@ -11,9 +11,9 @@ from gpucal._base.types import Array, Floats
 from gpucal._checks.statuses import THIN_PAIRS
 from gpucal._data.calibration import Calibration, latest
 from gpucal._data.channels import find_channels
-from gpucal._data.kept import Layout
-from gpucal._jobs.effect import Effect
-from gpucal._jobs.keeping import doubted_channels
+from gpucal._data.report_data import Layout
+from gpucal._jobs.report_samples import flagged_channels
+from gpucal._jobs.residual_sample import ResidualSample
 from gpucal._report import maps, plots, sections, tables
 from gpucal._report.history import history_sections
 from gpucal._report.page import Section
@@ -58,11 +58,11 @@ def calibration_body(result: Calibration, layout: Layout, truth: Calibration | N
         *(_against_truth(roster, plain, truth) if truth else ()),
         sections.flagged(roster, sections.flagged_units(roster, values, label)),
     ]
-    if effect := Effect.on_kept(result, result._kept.usual):
+    if effect := ResidualSample.of_table(result, result._report_data.random):
         if any(one["code"] == "time_walk" for one in result.summary.get("findings", ())):
             parts[:0] = sections.time_against_charge(effect)
-        if doubted := Effect.on_kept(result, result._kept.doubted):
-            rows = doubted_channels(result)
+        if doubted := ResidualSample.of_table(result, result._report_data.flagged):
+            rows = flagged_channels(result)
             worst = {
                 f"channel {result.channels[r]} ({plain.status[r]})": np.array([r]) for r in rows
             }

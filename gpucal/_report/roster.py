@@ -9,7 +9,7 @@ import numpy as np
 from gpucal._base.types import Array, Floats
 from gpucal._checks.statuses import THIN_PAIRS
 from gpucal._data.channels import find_channels, natural_ranks
-from gpucal._data.kept import Layout
+from gpucal._data.report_data import Layout
 from gpucal._jobs.layout import places, unit_map
 
 _USUAL = ("ok", "inherited")

@@ -10,7 +10,7 @@ from gpucal._base.types import Array, Floats
 from gpucal._checks.crossings import Crossings
 from gpucal._checks.culprits.culprit import Culprit
 from gpucal._checks.culprits.residuals import Residuals
-from gpucal._jobs.effect import Effect
+from gpucal._jobs.residual_sample import ResidualSample
 from gpucal._report import maps, plots
 from gpucal._report.page import Section
 from gpucal._report.roster import Roster
@@ -72,7 +72,7 @@ def flagged_units(roster: Roster, values: Floats, label: str) -> dict[str, Array
 
 
 def worst_residuals(
-    worst: Mapping[str, Array], pairs: Residuals, effect: Effect, label: str
+    worst: Mapping[str, Array], pairs: Residuals, effect: ResidualSample, label: str
 ) -> Iterator[Section]:
     """``worst`` has the rows of some channels under each title."""
     figures, usual = [], effect.after.sample[:: 1 + len(effect.after.sample) // 100_000]
@@ -86,7 +86,7 @@ def worst_residuals(
         yield Section("Residuals of the worst", caption, figures)
 
 
-def before_and_after(effect: Effect, label: str, is_sample: bool = False) -> Section:
+def before_and_after(effect: ResidualSample, label: str, is_sample: bool = False) -> Section:
     series = zip((effect.before, effect.after), effect.cores, strict=True)
     caption = "Dashed: a Gaussian core fitted over flat background. The right view shows the tails."
     caption += f" Drawn from a sample of {effect.after.count:,} pairs." * is_sample
@@ -105,13 +105,13 @@ def coverage(roster: Roster, counts: Array, summary: Mapping[str, object]) -> Se
     )
 
 
-def time_against_charge(effect: Effect) -> Iterator[Section]:
+def time_against_charge(effect: ResidualSample) -> Iterator[Section]:
     if (found := effect.unfitted_walk()) is not None:
         caption = "How late hits of each charge still are after the correction. It should be flat."
         yield Section("Time against charge", caption, [plots.time_against_charge(found)])
 
 
-def geometry(effect: Effect, label: str) -> Iterator[Section]:
+def geometry(effect: ResidualSample, label: str) -> Iterator[Section]:
     channels = effect.calibration.channels[np.argsort(effect.ranks)]
     if len(channels) <= _SMALL_DETECTOR:
         counts = effect.crossings.matrix()

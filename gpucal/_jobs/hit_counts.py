@@ -29,7 +29,9 @@ def status_codes(statuses: Array) -> Array:
 
 
 @dataclass
-class Counts:
+class HitCounts:
+    """How many hits were corrected, by what kind of constant, and why the others were not."""
+
     intervals: Intervals | None
     hits: int = 0
     # The uncorrected hits by reason, and the corrected ones by the status of their constant.
@@ -52,7 +54,7 @@ class Counts:
         return status
 
     @classmethod
-    def total(cls, parts: Sequence[Counts]) -> Counts:
+    def total(cls, parts: Sequence[HitCounts]) -> HitCounts:
         return cls(
             intervals=parts[0].intervals,
             hits=sum(part.hits for part in parts),

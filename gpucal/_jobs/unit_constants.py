@@ -43,7 +43,7 @@ def with_channels(result: Calibration, expected: Array) -> Calibration:
 
 
 class Inheritance(NamedTuple):
-    """For each channel, of the innermost unit around it that has pairs."""
+    """What each channel would inherit from the innermost unit around it that has pairs."""
 
     # NaN without such a unit. The variance includes the spreads of the levels within that unit.
     total: Floats
@@ -53,8 +53,8 @@ class Inheritance(NamedTuple):
     is_innermost: Array
 
 
-class Placement:
-    """Where some channels stand in a fit with levels, whether or not they have pairs."""
+class UnitMembership:
+    """Which fitted units some channels belong to, whether or not they have pairs."""
 
     def __init__(self, outcome: Outcome, unit_map: UnitMap, channels: Array) -> None:
         self._outcome, self._map = outcome, unit_map
@@ -135,26 +135,26 @@ def with_inherited(result: Calibration, outcome: Outcome, unit_map: UnitMap) -> 
     fitted, prior = result, outcome.fit.state.prior
     assert prior
     result = with_channels(result, unit_map.channels)
-    placement = Placement(outcome, unit_map, result.channels)
-    found = placement.inheritance()
-    heirs = (placement.rows < 0) & (found.relative >= 0)
-    groups = np.where(heirs, fitted.groups[found.relative], result.groups)
-    offsets = np.where(heirs, found.total, result.offsets)
+    membership = UnitMembership(outcome, unit_map, result.channels)
+    found = membership.inheritance()
+    inherits = (membership.rows < 0) & (found.relative >= 0)
+    groups = np.where(inherits, fitted.groups[found.relative], result.groups)
+    offsets = np.where(inherits, found.total, result.offsets)
     # A group without a reference averages zero, over its inherited channels too.
     means = np.bincount(groups + 1, np.nan_to_num(offsets)) * reciprocal(np.bincount(groups + 1))
     means[1:] *= outcome.references.per_group == 0
     columns: dict[str, Any] = {}
     if result.errors is not None:
         errors = np.sqrt(found.variance + np.nan_to_num(prior.spreads[0]) ** 2)
-        columns["errors"] = np.where(heirs, errors, result.errors)
+        columns["errors"] = np.where(inherits, errors, result.errors)
     if result.walk_scales is not None:
-        columns["walk_scales"] = np.where(heirs, 1.0, result.walk_scales)
+        columns["walk_scales"] = np.where(inherits, 1.0, result.walk_scales)
     return replace(
         result,
         offsets=offsets - means[groups + 1],
         groups=groups,
-        status=np.where(heirs, "inherited", result.status),
-        units=placement.units(-means[fitted.groups + 1]),
+        status=np.where(inherits, "inherited", result.status),
+        units=membership.units(-means[fitted.groups + 1]),
         **columns,
     )
 
@@ -185,14 +185,14 @@ def with_units_moved(
 ) -> tuple[Calibration, dict[str, Any], list[dict[str, Any]]]:
     """The old constants, each moved with its unit; entries for the summary; and any findings."""
     fitted, result = result, with_channels(result, old.channels)
-    placement, rows = (
-        Placement(outcome, unit_map, result.channels),
+    membership, rows = (
+        UnitMembership(outcome, unit_map, result.channels),
         find_channels(old.channels, result.channels),
     )
-    found, kept = placement.inheritance(), (rows >= 0) & np.isfinite(old.offsets[rows])
+    found, kept = membership.inheritance(), (rows >= 0) & np.isfinite(old.offsets[rows])
     members, (shifts, zeros) = outcome.levels[-1].members, _shifts_since_old(outcome)
     zero = np.r_[zeros[members], 0]
-    result = replace(result, offsets=result.offsets - zero[placement.rows])
+    result = replace(result, offsets=result.offsets - zero[membership.rows])
     columns: dict[str, Any] = {
         "offsets": old.offsets[rows] + np.nan_to_num(found.total) - zero[found.relative],
         "groups": old.groups[rows],
@@ -211,23 +211,23 @@ def with_units_moved(
 
     # A channel without pairs shares the doubts that all of its unit's channels are under.
     is_doubted = np.bincount(members, fitted.status == "ok") == 0
-    shared = np.where(is_doubted[placement.nodes[-1]], fitted.status[found.relative], "ok")
-    status = np.where(kept & (placement.rows < 0), shared, result.status)
+    shared = np.where(is_doubted[membership.nodes[-1]], fitted.status[found.relative], "ok")
+    status = np.where(kept & (membership.rows < 0), shared, result.status)
     status = np.where(kept & (status == "ok"), old.status[rows], status)
     # Each new group lies within one old one, as a rule. Only the largest of them keeps its zero.
     new_group = np.where(found.is_innermost, fitted.groups[found.relative], -1)
     columns["groups"], is_tied = _old_groups(new_group, np.where(kept, old.groups[rows], -1))
     is_alone = np.bincount(members, outcome.levels[-1].pairs[members]) == 0
-    loose = kept & (~is_tied | is_alone[placement.nodes[-1]])
+    loose = kept & (~is_tied | is_alone[membership.nodes[-1]])
     status = np.where(loose, "suspect", status)
     result = replace(
         result,
         status=status,
         speed=old.speed or result.speed,
-        units=placement.units(-zero),
+        units=membership.units(-zero),
         **columns,
     )
-    summary = {"moved": placement.moved(shifts), MEASURED_UNITS: placement.measured()}
+    summary = {"moved": membership.moved(shifts), MEASURED_UNITS: membership.measured()}
     return result, summary, _unmeasured(result.channels[loose])
 
 

@@ -11,8 +11,8 @@ from gpucal._data.coding import Keys
 from gpucal._machines.machine import Machine, Resident, is_readable
 
 
-class Target(NamedTuple):
-    """The chunk goes from row ``start`` on. A row to be dropped gets a Δ that is not finite."""
+class ChunkTarget(NamedTuple):
+    """Where a chunk is packed, from row ``start`` on. A row to be dropped gets no finite Δ."""
 
     start: int
     first: Resident
@@ -20,7 +20,9 @@ class Target(NamedTuple):
     delta: Resident
 
 
-class Written(NamedTuple):
+class ChunkCounts(NamedTuple):
+    """The rows of a chunk that were dropped, and the channels of the others."""
+
     self_pairs: int
     non_finite: int
     # The keys of the usable pairs.
@@ -28,8 +30,12 @@ class Written(NamedTuple):
 
 
 def write_chunk(
-    machine: Machine | None, table: Mapping[str, Resident], keys: Keys, clock: Clock, to: Target
-) -> Written | None:
+    machine: Machine | None,
+    table: Mapping[str, Resident],
+    keys: Keys,
+    clock: Clock,
+    to: ChunkTarget,
+) -> ChunkCounts | None:
     """None if a key is beyond its limit."""
     if machine is None:
         return _write_in_numpy(table, keys, clock, to)
@@ -61,7 +67,9 @@ def write_chunk(
         counts=counts,
     )
     self_pairs, non_finite, beyond = map(int, machine.get(counts))
-    return None if beyond else Written(self_pairs, non_finite, np.flatnonzero(machine.get(used)))
+    return (
+        None if beyond else ChunkCounts(self_pairs, non_finite, np.flatnonzero(machine.get(used)))
+    )
 
 
 def _differences(table: Mapping[str, Array], clock: Clock) -> Array:
@@ -69,7 +77,9 @@ def _differences(table: Mapping[str, Array], clock: Clock) -> Array:
         return clock.difference(table["t1"], table["t2"])
 
 
-def _write_in_numpy(table: Mapping[str, Array], keys: Keys, clock: Clock, to: Target) -> Written:
+def _write_in_numpy(
+    table: Mapping[str, Array], keys: Keys, clock: Clock, to: ChunkTarget
+) -> ChunkCounts:
     assert keys.codes is not None
     rows = slice(to.start, to.start + len(keys.first))
     to.first[rows], to.second[rows] = keys.codes[keys.first], keys.codes[keys.second]
@@ -80,4 +90,4 @@ def _write_in_numpy(table: Mapping[str, Array], keys: Keys, clock: Clock, to: Ta
     usable, used = np.isfinite(delta), np.zeros(keys.limit, bool)
     used[keys.first[usable]] = used[keys.second[usable]] = True
     self_pairs = int(alike.sum())
-    return Written(self_pairs, int((~usable).sum()) - self_pairs, np.flatnonzero(used))
+    return ChunkCounts(self_pairs, int((~usable).sum()) - self_pairs, np.flatnonzero(used))

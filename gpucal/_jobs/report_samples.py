@@ -11,24 +11,24 @@ from gpucal._base.types import Array
 from gpucal._checks.peak import fit_core
 from gpucal._data.calibration import Calibration
 from gpucal._data.channels import find_channels
-from gpucal._data.kept import Kept, Layout
 from gpucal._data.pairs import PackedPairs
+from gpucal._data.report_data import Layout, ReportData
 from gpucal._jobs.covered import AS_READ
 from gpucal._solver.gains.charges import Charges
 
 _SAMPLE_PAIRS = 1 << 16
-_DOUBTED_CHANNELS = 9
+_FLAGGED_CHANNELS = 9
 
 
-def doubted_channels(result: Calibration) -> Array:
+def flagged_channels(result: Calibration) -> Array:
     """The rows of the worst few, from each finding in turn."""
-    lists = (one["channels"][:_DOUBTED_CHANNELS] for one in result.summary.get("findings", ()))
+    lists = (one["channels"][:_FLAGGED_CHANNELS] for one in result.summary.get("findings", ()))
     ids = [*dict.fromkeys(one for one in chain(*zip_longest(*lists)) if one is not None)]
-    wanted = np.array(ids[:_DOUBTED_CHANNELS], result.channels.dtype)
+    wanted = np.array(ids[:_FLAGGED_CHANNELS], result.channels.dtype)
     return find_channels(result.channels, wanted) if ids else np.empty(0, int)
 
 
-def usual_sample(backend: Backend) -> Mapping[str, Array]:
+def random_sample(backend: Backend) -> Mapping[str, Array]:
     """As a rule it is at hand from reading."""
     if excerpt := backend.outline.origin.excerpt:
         names = excerpt.keys() & {"delta", AS_READ}
@@ -39,15 +39,15 @@ def usual_sample(backend: Backend) -> Mapping[str, Array]:
 
 def with_samples(result: Calibration, backend: Backend) -> Calibration:
     """Only a finding costs a pass over the pairs."""
-    channels, usual = backend.outline.channels, usual_sample(backend)
+    channels, random = backend.outline.channels, random_sample(backend)
     if "peak_resolution" in result.summary:
-        result = _with_peak_before(result, usual, backend.outline.tick)
-    chances, rows = np.zeros(len(result.channels)), doubted_channels(result)
-    chances[rows] = _SAMPLE_PAIRS / _DOUBTED_CHANNELS / np.maximum(result.pairs[rows], 1)
+        result = _with_peak_before(result, random, backend.outline.tick)
+    chances, rows = np.zeros(len(result.channels)), flagged_channels(result)
+    chances[rows] = _SAMPLE_PAIRS / _FLAGGED_CHANNELS / np.maximum(result.pairs[rows], 1)
     if not len(rows):
-        return replace(result, _kept=Kept(usual))
-    doubted = backend.sample(chances[find_channels(result.channels, channels)])
-    return replace(result, _kept=Kept(usual, _table(doubted)))
+        return replace(result, _report_data=ReportData(random))
+    flagged = backend.sample(chances[find_channels(result.channels, channels)])
+    return replace(result, _report_data=ReportData(random, _table(flagged)))
 
 
 def _with_peak_before(result: Calibration, sample: Mapping[str, Array], tick: float) -> Calibration:
@@ -63,14 +63,14 @@ def with_charges(result: Calibration, sample: Charges) -> Calibration:
     first, second = sample.first, sample.second
     delta = sample.log_residuals() + result.offsets[first] - result.offsets[second]
     table = {"ch1": result.channels[first], "ch2": result.channels[second], "delta": delta}
-    doubted = np.isin([first, second], doubted_channels(result)).any(axis=0)
-    parts = np.arange(0, len(delta), 1 + len(delta) // _SAMPLE_PAIRS), np.flatnonzero(doubted)
-    usual, of_doubted = ({name: v[rows] for name, v in table.items()} for rows in parts)
-    return replace(result, _kept=Kept(usual, of_doubted))
+    flagged = np.isin([first, second], flagged_channels(result)).any(axis=0)
+    parts = np.arange(0, len(delta), 1 + len(delta) // _SAMPLE_PAIRS), np.flatnonzero(flagged)
+    random, of_flagged = ({name: v[rows] for name, v in table.items()} for rows in parts)
+    return replace(result, _report_data=ReportData(random, of_flagged))
 
 
 def with_layout(result: Calibration, layout: Layout) -> Calibration:
-    return replace(result, _kept=replace(result._kept, layout=layout))
+    return replace(result, _report_data=replace(result._report_data, layout=layout))
 
 
 def _table(pairs: PackedPairs) -> Mapping[str, Array]:

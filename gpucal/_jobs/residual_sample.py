@@ -21,8 +21,8 @@ from gpucal._jobs.covered import AS_READ
 _CHARGE_QUANTILES = 0.01, 0.03, 0.07, 0.15, 0.25, 0.4, 0.55, 0.7, 0.85, 0.95
 
 
-class Effect:
-    """``pairs`` go by the calibration's channels, and all have constants."""
+class ResidualSample:
+    """Some pairs before and after the correction. They go by the calibration's channels."""
 
     def __init__(self, calibration: Calibration, pairs: PackedPairs, residual: Array) -> None:
         self.calibration, self.tick = calibration, clock_tick(pairs)
@@ -41,7 +41,9 @@ class Effect:
             self.after_sums.add(*ends, residual)
 
     @classmethod
-    def on_kept(cls, calibration: Calibration, table: Mapping[str, Array]) -> Effect | None:
+    def of_table(
+        cls, calibration: Calibration, table: Mapping[str, Array]
+    ) -> ResidualSample | None:
         """On a sample that a fit kept; None if that has no pair with constants."""
         intervals = calibration.intervals
         if not len(table.get("delta", ())) or (intervals and "by" not in table):

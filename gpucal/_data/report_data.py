@@ -20,10 +20,13 @@ class Layout(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Kept:
-    """Each sample has the columns ``ch1, ch2`` (IDs) and ``delta``, and any that terms need."""
+class ReportData:
+    """Samples of a fit's pairs, and its layout.
+
+    Each sample has the columns ``ch1, ch2`` (IDs) and ``delta``, and any that terms need.
+    """
 
     # A random sample of all pairs, and one of the pairs of some channels that have a finding.
-    usual: Mapping[str, Array] = field(default_factory=dict)
-    doubted: Mapping[str, Array] = field(default_factory=dict)
+    random: Mapping[str, Array] = field(default_factory=dict)
+    flagged: Mapping[str, Array] = field(default_factory=dict)
     layout: Layout = field(default_factory=Layout)

@@ -13,7 +13,7 @@ from gpucal._data.calibration import Calibration, with_intervals
 from gpucal._data.channels import find_channels
 from gpucal._data.intervals import Intervals, Stretches
 from gpucal._data.units import UnitMap
-from gpucal._jobs.mapped import Placement
+from gpucal._jobs.unit_constants import UnitMembership
 from gpucal._solver.changes.result import Course
 from gpucal._solver.problem import reciprocal
 from gpucal._solver.solve import Outcome
@@ -99,7 +99,7 @@ def _table_rows(
     """For each layer and channel, its node's row in the course's tables, or −1."""
     nodes, changing = course.timeline.nodes, course.timeline.changing
     layers = np.array(
-        [rows, *(Placement(outcome, unit_map, channels).nodes[::-1] if unit_map else ())]
+        [rows, *(UnitMembership(outcome, unit_map, channels).nodes[::-1] if unit_map else ())]
     )
     places = np.full(len(nodes.layer), -1)
     places[changing] = np.arange(len(changing))
