@@ -5,9 +5,6 @@ from typing import NamedTuple, TypeVar
 
 from gpucal._backends.base import Backend
 from gpucal._backends.compiled.backend import CompiledBackend
-from gpucal._backends.compiled.hits import CompiledHits
-from gpucal._backends.numpy_backend import NumpyBackend
-from gpucal._backends.numpy_hits import NumpyHits
 from gpucal._base.errors import InputError
 from gpucal._data.hits import PackedHits
 from gpucal._data.pairs import PackedPairs
@@ -48,16 +45,21 @@ def check_backend(name: str, *, here: bool) -> None:
 
 def create_backend(name: str, pairs: PackedPairs, first_row: int = 0) -> Backend:
     if name == "numpy":
+        from gpucal._backends.numpy_backend import NumpyBackend
+        from gpucal._backends.numpy_hits import NumpyHits
+
         pairs = pairs.on_host().checked()
         if isinstance(pairs, PackedHits):
             return NumpyHits(pairs, first_row)
         return NumpyBackend(pairs, first_row)
     machine, pairs = (pairs.gpu or Cuda(), pairs) if name == "cupy" else (Cpu(), pairs.on_host())
-    backend = (
-        CompiledHits(machine, pairs, first_row)
-        if isinstance(pairs, PackedHits)
-        else CompiledBackend(machine, pairs, first_row)
-    )
+    backend: Backend
+    if isinstance(pairs, PackedHits):
+        from gpucal._backends.compiled.hits import CompiledHits
+
+        backend = CompiledHits(machine, pairs, first_row)
+    else:
+        backend = CompiledBackend(machine, pairs, first_row)
     backend.name = name
     return backend
 

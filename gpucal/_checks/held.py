@@ -25,7 +25,6 @@ from gpucal._checks.significance import (
 from gpucal._checks.statuses import THIN_PAIRS
 from gpucal._solver.population import fit_population, group_medians
 from gpucal._solver.problem import reciprocal, sums_by
-from gpucal._solver.uncertainty import own_variance
 
 # In standard deviations. One far channel must not make its whole block seem to move.
 _FAR = 4.0
@@ -34,6 +33,8 @@ _FAR = 4.0
 def moved_within_unit(evidence: Evidence) -> Iterator[Finding | Bias]:
     if not evidence.settings.only:
         return
+    from gpucal._solver.uncertainty import own_variance
+
     fit, shifts = evidence.fit, evidence.mean_residuals
     noise = np.maximum(evidence.own_errors**2, own_variance(fit)[0] * reciprocal(fit.weight) ** 2)
     noise += evidence.errors**2

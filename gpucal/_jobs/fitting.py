@@ -20,8 +20,6 @@ from gpucal._checks.verdict import judge
 from gpucal._data.calibration import Calibration, WalkCurve, least_errors
 from gpucal._data.channels import find_channels
 from gpucal._data.units import UnitMap
-from gpucal._jobs.changes import listed_changes, with_changes
-from gpucal._jobs.unit_constants import with_channels, with_inherited, with_units_moved
 from gpucal._solver.fit import Fit
 from gpucal._solver.problem import Problem
 from gpucal._solver.settings import Settings
@@ -127,6 +125,8 @@ def fit_and_judge(
     if settings.reference:
         summary["groups_without_reference"] = np.flatnonzero(references.per_group == 0).tolist()
     if settings.by:
+        from gpucal._jobs.changes import listed_changes, with_changes
+
         result = with_changes(result, outcome, known.unit_map, settings.by, verdict.spells)
         summary |= {"by": settings.by, "intervals": len(result.intervals or ())}
         summary["changes"] = listed_changes(outcome, known.unit_map)
@@ -211,6 +211,10 @@ def _with_known_channels(
 ) -> tuple[Calibration, dict[str, Any], list[dict[str, Any]]]:
     """With a row for each channel of the map and of the start; and a summary and findings."""
     start, unit_map, prior = known.start, known.unit_map, outcome.fit.state.prior
+    if not (start or unit_map):
+        return result, {}, []
+    from gpucal._jobs.unit_constants import with_channels, with_inherited, with_units_moved
+
     summary: dict[str, Any] = {}
     findings: list[dict[str, Any]] = []
     if unit_map and prior:

@@ -1,8 +1,11 @@
 """Keeping a few pairs of a fit, so that its report need not read the files again."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import chain, zip_longest
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,7 +17,9 @@ from gpucal._data.channels import find_channels
 from gpucal._data.pairs import PackedPairs
 from gpucal._data.report_data import Layout, ReportData
 from gpucal._jobs.covered import AS_READ
-from gpucal._solver.gains.charges import Charges
+
+if TYPE_CHECKING:
+    from gpucal._solver.gains.charges import Charges
 
 _SAMPLE_PAIRS = 1 << 16
 _FLAGGED_CHANNELS = 9

@@ -11,13 +11,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
-from typing import Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from gpucal._backends.iteration import MOST_STEPS, ROUNDING, Gauge, Operator, System
 from gpucal._machines.vectors import Keys, Vector, largest, totals, zeros_beside
 from gpucal._solver.convergence import Convergence
-from gpucal._solver.levels.hierarchy import Hierarchy
 from gpucal._solver.problem import Effort, Problem, reciprocal
+
+if TYPE_CHECKING:
+    from gpucal._solver.levels.hierarchy import Hierarchy
 
 # Well-linked detectors finish in the first number of steps. A factorisation is tried once solves
 # with similar weights have between them taken the second number beyond that; and for each so many

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -16,13 +16,15 @@ from gpucal._backends.model import Design
 from gpucal._base.types import Floats
 from gpucal._data.pairs import PackedPairs
 from gpucal._machines.vectors import Keys, Vector, totals, zeros_beside
-from gpucal._solver.changes.timeline import Timeline
 from gpucal._solver.hits import CREDIBLE_HITS, Sharing
 from gpucal._solver.linear import Equations, Factors, centring
-from gpucal._solver.prior import Prior
 from gpucal._solver.problem import Effort, Problem, reciprocal
-from gpucal._solver.robust.noise import Noise
 from gpucal._solver.terms import Terms
+
+if TYPE_CHECKING:
+    from gpucal._solver.changes.timeline import Timeline
+    from gpucal._solver.prior import Prior
+    from gpucal._solver.robust.noise import Noise
 
 # A ridge of this share of the weights keeps rounding from driving a tilt that no event sees.
 _AGAINST_TILTS = 1e-9
