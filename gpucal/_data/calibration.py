@@ -61,7 +61,7 @@ class Calibration:
     intervals: Intervals | None = None
     # The constants of the channels that change between intervals.
     stretches: Stretches | None = None
-    _report_data: ReportData = field(default_factory=ReportData)
+    _kept: ReportData = field(default_factory=ReportData)
 
     def __post_init__(self) -> None:
         for value in vars(self).values():

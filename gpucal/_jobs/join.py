@@ -86,7 +86,7 @@ def join(
         history=np.empty(0),
         inputs=tuple(dict.fromkeys(name for _, one in inputs for name in one.inputs)),
         units={},
-        _report_data=ReportData(layout=Layout(map, levels)),
+        _kept=ReportData(layout=Layout(map, levels)),
     )
     result = with_intervals(base, checked_intervals(column, first, last), stretches)
     summary = {

@@ -50,9 +50,9 @@ def with_samples(result: Calibration, backend: Backend) -> Calibration:
     chances, rows = np.zeros(len(result.channels)), flagged_channels(result)
     chances[rows] = _SAMPLE_PAIRS / _FLAGGED_CHANNELS / np.maximum(result.pairs[rows], 1)
     if not len(rows):
-        return replace(result, _report_data=ReportData(random))
+        return replace(result, _kept=ReportData(random))
     flagged = backend.sample(chances[find_channels(result.channels, channels)])
-    return replace(result, _report_data=ReportData(random, _table(flagged)))
+    return replace(result, _kept=ReportData(random, _table(flagged)))
 
 
 def _with_peak_before(result: Calibration, sample: Mapping[str, Array], tick: float) -> Calibration:
@@ -71,11 +71,11 @@ def with_charges(result: Calibration, sample: Charges) -> Calibration:
     flagged = np.isin([first, second], flagged_channels(result)).any(axis=0)
     parts = np.arange(0, len(delta), 1 + len(delta) // _SAMPLE_PAIRS), np.flatnonzero(flagged)
     random, of_flagged = ({name: v[rows] for name, v in table.items()} for rows in parts)
-    return replace(result, _report_data=ReportData(random, of_flagged))
+    return replace(result, _kept=ReportData(random, of_flagged))
 
 
 def with_layout(result: Calibration, layout: Layout) -> Calibration:
-    return replace(result, _report_data=replace(result._report_data, layout=layout))
+    return replace(result, _kept=replace(result._kept, layout=layout))
 
 
 def _table(pairs: PackedPairs) -> Mapping[str, Array]:

@@ -37,7 +37,7 @@ _KINDS = {
         headings.calibration,
         tables.calibration,
         reports.calibration_body,
-        lambda r: r._report_data.layout,
+        lambda r: r._kept.layout,
     ),
     "Validation": _Kind(
         headings.validation, tables.validation, reports.validation_body, lambda r: r._layout

@@ -58,10 +58,10 @@ def calibration_body(result: Calibration, layout: Layout, truth: Calibration | N
         *(_against_truth(roster, plain, truth) if truth else ()),
         sections.flagged(roster, sections.flagged_units(roster, values, label)),
     ]
-    if effect := ResidualSample.of_table(result, result._report_data.random):
+    if effect := ResidualSample.of_table(result, result._kept.random):
         if any(one["code"] == "time_walk" for one in result.summary.get("findings", ())):
             parts[:0] = sections.time_against_charge(effect)
-        if doubted := ResidualSample.of_table(result, result._report_data.flagged):
+        if doubted := ResidualSample.of_table(result, result._kept.flagged):
             rows = flagged_channels(result)
             worst = {
                 f"channel {result.channels[r]} ({plain.status[r]})": np.array([r]) for r in rows

@@ -34,7 +34,7 @@ def write_json(calibration: Calibration, path: Path) -> None:
     """One field a line, so that the verdict is at the top and two files can be compared."""
     version = _oldest_version(calibration)
     fields = {k: v for k, v in vars(calibration).items() if version > 1 or k not in _SINCE_2}
-    del fields["_report_data"]
+    del fields["_kept"]
     first = {name: fields[name] for name in ("kind", "converged", "summary", "settings", "inputs")}
     document = {"format": FORMAT, "format_version": version, "gpucal_version": __version__}
     lines = [

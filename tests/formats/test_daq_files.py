@@ -133,7 +133,11 @@ def test_advice_on_a_huge_marker_works_when_pasted():
         said = " ".join(gpucal.calibrate(hits, window=30, time_unit="us").warnings)
     except gpucal.GpucalError as error:
         said = str(error)
-    check(hits, time_unit="us", missing=float(re.search(r"--missing[ =](\S+\d)", said)[1]))
+    result = gpucal.calibrate(
+        hits, window=30, time_unit="us", missing=float(re.search(r"--missing[ =](\S+\d)", said)[1])
+    )
+    assert_allclose(result.offsets, TRUTH, atol=0.08)
+    assert result.summary["dropped"]["marked missing"] == is_marked.sum()
 
 
 def test_limits_under_other_names_are_not_ignored_in_silence(write):

@@ -72,6 +72,6 @@ def test_a_report_goes_only_to_html(results, tmp_path):
 def test_the_kept_pairs_show_what_the_constants_do():
     made = gpucal.simulate("sfgd", pairs=200_000, alternate_ends=True)
     result = gpucal.calibrate(made.pairs, fit_speed=True, walk="shared")
-    effect = ResidualSample.of_table(result, result._report_data.random)
+    effect = ResidualSample.of_table(result, result._kept.random)
     assert effect.after.count < 70_000
     assert effect.after.resolution == pytest.approx(0.25, rel=0.02)

@@ -58,7 +58,7 @@ def test_json_holds_every_field_and_is_strict(tmp_path):
     saved.save(path := tmp_path / "a.json")
     assert json.loads(path.read_text(), parse_constant=pytest.fail)["offsets"] == [0.5, None]
     loaded = load(path)
-    for name in {field.name for field in fields(saved)} - {"walk", "_report_data"}:
+    for name in {field.name for field in fields(saved)} - {"walk", "_kept"}:
         np.testing.assert_equal(getattr(loaded, name), getattr(saved, name))
     np.testing.assert_equal(vars(loaded.walk), vars(WALK))
 
