@@ -7,6 +7,8 @@ from gpucal._jobs import apply as job
 
 
 class Corrected(Shown, job.Corrected):
+    __doc__ = job.Corrected.__doc__
+
     @classmethod
     def _from_record(cls, record: Any) -> Self:
         result = super()._from_record(record)

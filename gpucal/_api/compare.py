@@ -5,7 +5,7 @@ from gpucal._jobs import compare as job
 
 
 class Comparison(Shown, job.Comparison):
-    pass
+    __doc__ = job.Comparison.__doc__
 
 
 compare = returning(Comparison, job.compare)

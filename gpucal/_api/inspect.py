@@ -5,7 +5,7 @@ from gpucal._jobs import inspect as job
 
 
 class Inspection(Shown, job.Inspection):
-    pass
+    __doc__ = job.Inspection.__doc__
 
 
 inspect = returning(Inspection, job.inspect)

@@ -5,4 +5,4 @@ from gpucal._jobs import pairs as record
 
 
 class Pairs(Shown, record.Pairs):
-    pass
+    __doc__ = record.Pairs.__doc__

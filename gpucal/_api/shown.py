@@ -21,9 +21,6 @@ Result = TypeVar("Result", bound="Shown")
 class Shown:
     """The first base of a public result. The second is the plain record that its job returns."""
 
-    def __init_subclass__(cls) -> None:
-        cls.__doc__ = cls.__bases__[1].__doc__
-
     @classmethod
     def _from_record(cls, record: Any) -> Self:
         result = cls.__new__(cls)

@@ -10,6 +10,8 @@ from gpucal._jobs import simulate as job
 
 
 class Simulation(Shown, job.Simulation):
+    __doc__ = job.Simulation.__doc__
+
     truth: Calibration
 
     @classmethod

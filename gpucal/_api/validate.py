@@ -5,7 +5,7 @@ from gpucal._jobs import validate as job
 
 
 class Validation(Shown, job.Validation):
-    pass
+    __doc__ = job.Validation.__doc__
 
 
 validate = returning(Validation, job.validate)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+import gpucal
 from tests.released.interface import PARTS, signatures
 
 RELEASES = [json.loads(path.read_text()) for path in sorted(Path(__file__).parent.glob("*.json"))]
@@ -26,3 +27,12 @@ def test_arguments_keep_their_places_and_new_ones_are_optional():
             positional = [p for p in then if p[1] == "POSITIONAL_OR_KEYWORD"]
             assert today[name][: len(positional)] == positional
             assert [p for p in today[name] if p[2] == "required" and p not in then] == []
+
+
+@pytest.mark.parametrize("public", [gpucal.Calibration, gpucal.Pairs])
+def test_public_classes_can_be_subclassed(public):
+    class Mine(public):
+        """Its own words."""
+
+    assert Mine.__doc__ == "Its own words."
+    assert "channel" in public.__doc__ or "hits" in public.__doc__
