@@ -13,14 +13,14 @@ from gpucal._solver.population import group_medians
 # Pairs of a channel in the excerpt that show where its peak lies.
 _LEAST_PAIRS = 3
 # So many pairs show a window that is not on record.
-_PAIRS_TO_FORESEE = 100
+_TELLING_PAIRS = 100
 
 
 def window_edge(evidence: Evidence) -> float | None:
     """The window on record, or else the largest |t1 − t2| if the pairs end abruptly there."""
     if not evidence.has_times or evidence.origin.window is not None:
         return evidence.origin.window if evidence.has_times else None
-    if len(evidence.excerpt) < _PAIRS_TO_FORESEE:
+    if len(evidence.excerpt) < _TELLING_PAIRS:
         return None
     top = np.sort(np.partition(np.abs(evidence.excerpt.raw), -40)[-40:])[::-1]
     # In a tail, the largest values lie ever farther apart.
@@ -34,7 +34,7 @@ def window_under_tick(evidence: Evidence) -> Finding | None:
     window = evidence.origin.window
     if not evidence.has_times or evidence.excerpt.raw.any():
         return None
-    if window is None and len(evidence.excerpt) < _PAIRS_TO_FORESEE:
+    if window is None and len(evidence.excerpt) < _TELLING_PAIRS:
         return None
     tick = _tick_of_times(evidence.times) * evidence.origin.clock.unit
     named = "the window" if window is None else f"the window of {window:.4g} ns"
