@@ -3,13 +3,12 @@
 import numpy as np
 
 from gpucal._backends.base import Load
-from gpucal._backends.cells import Binning, Screening
 from gpucal._backends.iteration import System
 from gpucal._backends.mixture import CENTRES, ChargeFactors, Mixture
 from gpucal._backends.model import Curve, Design, Term
 from gpucal._backends.select import create_backend
 from gpucal._jobs.source import Source
-from tests.backends.primitives import assert_same
+from tests.backends.primitives import assert_same, cell_outputs
 
 
 def some_hits(channels, events, slopes, largest):
@@ -83,13 +82,7 @@ def outputs(backend):
     if slopes:
         yield "slopes", backend.slope_sums(unknowns, np.full(slopes, 0.5))
     yield "sums by a key", tuple(backend.sums_by(unknowns, parts, runs, 3))
-    for name, binning, screening in [
-        ("slices", Binning(parts, 7, pairs=count), Screening(cap=1.5)),
-        ("partners", Binning(parts, 3, partners=parts[::-1]), Screening(stride=3)),
-        ("steps", Binning(parts, 5, partners=np.arange(channels), is_relative=True), Screening()),
-        ("charges", Binning(parts, 4, charges=knots), Screening()),
-    ]:
-        yield f"cells by {name}", backend.cell_sums(unknowns, binning, screening)
+    yield from cell_outputs(backend, unknowns, parts, knots, count)
     for load in Load:
         yield load.name, backend.project(load, unknowns)
         yield f"{load.name} with signs", backend.project(load, unknowns, seed=2**63 + 5)

@@ -139,6 +139,16 @@ def outputs(backend):
     backend.configure(design)
     steps = Curve(along.knots.repeat(2)[1:] - [0, *[0.5, 0] * 69], along.values.repeat(2)[:-1])
     yield "sums by a key", tuple(backend.sums_by(unknowns, parts, steps, 3))
+    yield from cell_outputs(backend, unknowns, parts, knots, count)
+    yield "sweep with terms", backend.sweep(unknowns)
+    for load in Load:
+        yield load.name, backend.project(load, unknowns)
+        yield f"{load.name} with signs", backend.project(load, unknowns, seed=2**63 + 5)
+    yield from iterate(len(unknowns))
+
+
+def cell_outputs(backend, unknowns, parts, knots, count):
+    channels = len(parts)
     for name, binning, screening in [
         ("slices", Binning(parts, 7, pairs=count), Screening(cap=1.5)),
         ("partners", Binning(parts, 3, partners=parts[::-1]), Screening(stride=3)),
@@ -146,11 +156,6 @@ def outputs(backend):
         ("charges", Binning(parts, 4, charges=knots), Screening()),
     ]:
         yield f"cells by {name}", backend.cell_sums(unknowns, binning, screening)
-    yield "sweep with terms", backend.sweep(unknowns)
-    for load in Load:
-        yield load.name, backend.project(load, unknowns)
-        yield f"{load.name} with signs", backend.project(load, unknowns, seed=2**63 + 5)
-    yield from iterate(len(unknowns))
 
 
 def assert_same(backend, reference, outputs=outputs, precision=1e-6):
