@@ -10,7 +10,7 @@ from pathlib import Path
 from PIL import Image
 from typer.testing import CliRunner
 
-from gpucal._cli.main import app
+from gpucal._cli.main import build_app
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from tests.manual import DOCS, run_examples
@@ -35,7 +35,7 @@ def main():
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         for _, printed in run_examples("tutorial.md"):
             print(printed)
-        CliRunner().invoke(app, ["demo"], catch_exceptions=False)
+        CliRunner().invoke(build_app(), ["demo"], catch_exceptions=False)
         with chromium.start() as browser:
             for name, (page, *sections) in PICTURES.items():
                 chromium.show(browser, Path(page))

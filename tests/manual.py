@@ -6,7 +6,7 @@ from pathlib import Path
 
 from typer.testing import CliRunner
 
-from gpucal._cli.main import app
+from gpucal._cli.main import build_app
 
 DOCS = Path(__file__).parents[1] / "docs"
 
@@ -26,6 +26,6 @@ def run_examples(page):
         else:
             for line in block.replace("\\\n", " ").splitlines():
                 program, *arguments = shlex.split(line, comments=True)
-                done = CliRunner().invoke(app, arguments, catch_exceptions=False)
+                done = CliRunner().invoke(build_app(), arguments, catch_exceptions=False)
                 assert (program, done.exit_code) == ("gpucal", 0), f"{line}\n{done.output}"
                 printed = done.stdout

@@ -11,6 +11,7 @@ import numpy as np
 
 from gpucal._backends.graph import clock_tick
 from gpucal._base.hashing import bits, mixed
+from gpucal._base.sorting import distinct
 from gpucal._base.types import Array, Floats
 from gpucal._checks.sample import Sample
 from gpucal._checks.significance import LEAST_EFFECT
@@ -211,7 +212,7 @@ class Evidence:
         if shared < 1.05 * apart:
             return self.fit.sharing if len(some) > len(pull) else 1.0
         # Coarse times that are counted from a trigger are equal by chance, in far rows as well.
-        return max(1 + (shared - together(np.resize(np.unique(run), len(run)))) / apart, 1.0)
+        return max(1 + (shared - together(np.resize(distinct(run), len(run)))) / apart, 1.0)
 
     def _events_are_scattered(self) -> bool:
         """Then neighbouring rows do not show the hits that pairs share."""
@@ -222,7 +223,7 @@ class Evidence:
         if np.count_nonzero(events[1:] < events[:-1]) < runs / 100:
             return False
         # Without repeats, the excerpt is of events that have one pair each.
-        return bool(len(np.unique(events)) < runs)
+        return bool(len(distinct(events)) < runs)
 
     @cached_property
     def own_errors(self) -> Floats:

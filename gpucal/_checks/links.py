@@ -11,6 +11,7 @@ from gpucal._checks.evidence import Evidence
 from gpucal._checks.findings import Finding, worst_first
 from gpucal._checks.sample import Sample
 from gpucal._checks.statuses import THIN_PAIRS
+from gpucal._data.pairs import PackedPairs
 
 # A part is more than a few stray channels if it holds this many pairs of a sample.
 _LEAST_PAIRS = 30
@@ -83,18 +84,25 @@ def _beyond_bridges(evidence: Evidence) -> Array | bool:
             continue
         if not hand and _is_tied_link_by_link(evidence, some, good):
             break
-        for _ in range(20):  # the small parts join a large neighbour
-            a, b = parts[np.r_[first, second]], parts[np.r_[second, first]]
-            if not (joins := ~is_large[a] & is_large[b]).any():
-                break
-            follows = np.arange(evidence.size, dtype=parts.dtype)
-            follows[a[joins]] = b[joins]
-            parts = follows[parts]
-        parts = _joined(evidence, parts)
+        parts = _joined(evidence, _into_large(parts, is_large, first, second))
         is_large = np.bincount(parts[first], minlength=evidence.size) >= _LEAST_PAIRS
         if (loose := ~problem.main_part(parts) & is_large[parts]).any():
             return np.asarray(loose)
     return False
+
+
+def _into_large(parts: Array, is_large: Array, first: Array, second: Array) -> Array:
+    """The small parts join a large one that these pairs lead to."""
+    own, other = np.r_[first, second], np.r_[second, first]
+    for _ in range(20):
+        small = np.flatnonzero(~is_large[parts][own])
+        own, other = own[small], other[small]
+        if not (joins := is_large[parts][other]).any():
+            break
+        follows = np.arange(len(parts), dtype=parts.dtype)
+        follows[parts[own[joins]]] = parts[other[joins]]
+        parts = follows[parts]
+    return parts
 
 
 def _is_tied_link_by_link(evidence: Evidence, some: Sample, good: Array) -> bool:
@@ -111,25 +119,25 @@ def _joined(evidence: Evidence, parts: Array) -> Array:
     """A part joins its best neighbour, unless its outward pairs are very few or off the peak."""
     problem = evidence.problem
     if not problem.main_part(parts).all():
-        parts = _joined_by(evidence, parts, Sample(problem.sample, evidence.fit), _CLEAR_TIE)
+        parts = _joined_by(evidence, parts, problem.sample, _CLEAR_TIE)
     if problem.main_part(parts).all():
         return parts
     crossing = np.bincount(parts, problem.backend.counts(parts), evidence.size)
     chance = _OUTWARD_PAIRS / np.maximum(crossing, 1)
-    some = Sample(problem.backend.sample(chance[parts], parts), evidence.fit)
+    some = problem.backend.sample(chance[parts], parts)
     return _joined_by(evidence, parts, some, min(2.5, float(np.median(evidence.fit.signal)) / 20))
 
 
-def _joined_by(evidence: Evidence, parts: Array, some: Sample, enough: float) -> Array:
+def _joined_by(evidence: Evidence, parts: Array, pairs: PackedPairs, enough: float) -> Array:
     problem, size = evidence.problem, evidence.size
-    used = some.cross_talk < 0.5
-    ends, good = some.ends[:, used], _in_peak(evidence, some)[used]
+    rows = np.flatnonzero(parts.take(pairs.first) != parts.take(pairs.second))
+    some = evidence.of(pairs.select(rows))
+    ends, good, outward = some.ends, _in_peak(evidence, some), some.cross_talk < 0.5
     while True:
-        outward = parts[ends[0]] != parts[ends[1]]
-        ends, good = ends[:, outward], good[outward]
+        ends, good = ends.compress(outward, axis=1), good[outward]
         own, other, counted = parts[ends].ravel(), parts[ends[::-1]].ravel(), np.tile(good, 2)
-        found, pairs = np.bincount(own, counted, size), np.bincount(own, minlength=size)
-        is_sound = (found > enough) & (found >= 0.6 * evidence.signal_share * pairs)
+        found, tried = np.bincount(own, counted, size), np.bincount(own, minlength=size)
+        is_sound = (found > enough) & (found >= 0.6 * evidence.signal_share * tried)
         is_sound[parts[problem.main_part(parts)]] = False
         if not (moves := is_sound[own] & counted).any():
             return parts
@@ -139,6 +147,7 @@ def _joined_by(evidence: Evidence, parts: Array, some: Sample, enough: float) ->
         keys = keys[np.argsort(-votes, kind="stable")]
         movers, best = np.unique(keys // size, return_index=True)
         parts = link_labels(size, movers, keys[best] % size)[parts]
+        outward = parts[ends[0]] != parts[ends[1]]
 
 
 def cut_off_by(evidence: Evidence, doubted: Array) -> Finding | None:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from gpucal._base.sorting import median
 from gpucal._base.types import Array, Floats
 from gpucal._checks.evidence import NEGLIGIBLE, Evidence
 from gpucal._checks.findings import Finding, worst_first
@@ -96,7 +97,7 @@ def _plain_excess(evidence: Evidence) -> tuple[Floats, Array]:
     views = [evidence.variances / evidence.problem.mean_weight]
     if evidence.problem.census.lightest is not None:
         views.append(evidence.variances * counts / evidence.fit.weight)
-    ratios = [view / max(float(np.median(view[enough])), NEGLIGIBLE**2) for view in views]
+    ratios = [view / max(median(view[enough]), NEGLIGIBLE**2) for view in views]
     ratio = np.maximum(np.min(ratios, axis=0), 1)
     ratio[counts * (ratio - 1 - np.log(ratio)) < 30 * evidence.sharing] = 1
     return ratio, ratio > _SEARCHED

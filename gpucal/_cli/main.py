@@ -5,6 +5,7 @@ import gc
 import os
 import signal
 import sys
+from collections.abc import Iterable
 from importlib import import_module
 from types import FrameType
 from typing import Annotated, NoReturn
@@ -23,16 +24,6 @@ _COMMANDS = (
     "inspect", "gain", "pairs", "export", "simulate", "doctor",
 )  # fmt: skip
 
-app = typer.Typer(
-    context_settings={"help_option_names": ["-h", "--help"]},
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode="markdown",
-)
-for _name in _COMMANDS:
-    _command = getattr(import_module(f"gpucal._cli.{_name}"), _name)
-    app.command(_name, cls=Command)(_command)
-
 
 def _print_version(asked: bool) -> None:
     if asked:
@@ -40,7 +31,6 @@ def _print_version(asked: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _options(
     version: Annotated[
         bool,
@@ -52,6 +42,19 @@ def _options(
     Corrected time = time − offset. Exit status: 0 done, 1 failed --strict or --threshold,
     2 bad input or usage, 3 not converged or not determinable.
     """
+
+
+def build_app(commands: Iterable[str] = _COMMANDS) -> typer.Typer:
+    app = typer.Typer(
+        callback=_options,
+        context_settings={"help_option_names": ["-h", "--help"]},
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode="markdown",
+    )
+    for name in commands:
+        app.command(name, cls=Command)(getattr(import_module(f"gpucal._cli.{name}"), name))
+    return app
 
 
 class _Stopped(BaseException):
@@ -83,7 +86,9 @@ def main() -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _stop)
     try:
-        app(prog_name="gpucal")
+        # Building the flags of every command would add a twentieth to a small run.
+        asked = [name for name in sys.argv[1:2] if name in _COMMANDS]
+        build_app(asked or _COMMANDS)(prog_name="gpucal")
     except GpucalError as error:
         _fail(str(error), error.exit_status)
     except MemoryError:

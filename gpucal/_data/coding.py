@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucal._base.errors import InputError
+from gpucal._base.sorting import distinct
 from gpucal._base.types import Array
 from gpucal._data.channels import common_channels, factorize
 from gpucal._data.pairs import NARROW_CHANNELS
@@ -99,7 +100,7 @@ class ChannelCoder:
         known, ids = common_channels([book.ids, ids])
         codes = np.searchsorted(known, ids)
         if (known.take(codes, mode="clip") != ids).any():
-            book = Codebook.of(_union([known, ids]))
+            book = Codebook.of(distinct(np.concatenate([known, ids])))
             codes = np.searchsorted(book.ids, ids)
         self._latest = book
         return book, codes.astype(np.uint32)
@@ -113,7 +114,7 @@ class ChannelCoder:
         """The sorted IDs in use; and for the rows whose codes must change, the new ones."""
         books = list(dict.fromkeys(book for _, book in self._segments))
         used = common_channels([book.ids[book.used] for book in books])
-        channels = _union(used or [np.empty(0, np.int64)])
+        channels = distinct(np.concatenate(used or [np.empty(0, np.int64)]))
         _check_count(len(channels))
         changes = {}
         for book, ids in zip(books, used, strict=True):
@@ -133,11 +134,6 @@ def renumber(machine: Machine | None, index: Resident, rows: slice, codes: Array
     machine.run(
         "Renumber", size, start=rows.start, rows=size, index=index, count=len(codes), codes=table
     )
-
-
-def _union(parts: list[Array]) -> Array:
-    ordered = np.sort(np.concatenate(parts), kind="stable")  # which merges sorted runs
-    return np.append(ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]])
 
 
 def _check_count(channels: int) -> None:

@@ -13,6 +13,7 @@ from gpucal._backends.base import Backend
 from gpucal._backends.graph import numbered_groups
 from gpucal._backends.model import Design, link_keys
 from gpucal._base.errors import InputError
+from gpucal._base.sorting import distinct
 from gpucal._base.types import Array, Floats, Progress, no_progress
 from gpucal._data.pairs import PackedPairs
 from gpucal._machines.vectors import Keys, Vector
@@ -190,9 +191,9 @@ def _scarce_events(outline: PackedPairs) -> int:
     if "event" not in outline.columns or "event" not in outline.origin.excerpt:
         return 0
     events = outline.origin.excerpt["event"]
-    if len(np.unique(events[:: len(events) // 1000 + 1])) >= _LEAST_EVENTS:  # as a rule
+    if len(distinct(events[:: len(events) // 1000 + 1])) >= _LEAST_EVENTS:  # as a rule
         return 0
-    count = len(np.unique(events))
+    count = len(distinct(events))
     return count if count < _LEAST_EVENTS else 0
 
 

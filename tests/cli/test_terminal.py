@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 
 import gpucal
 from gpucal._cli.help import EXAMPLES
-from gpucal._cli.main import app
+from gpucal._cli.main import build_app
 
 
 def test_each_help_has_an_example_that_runs(tmp_path, monkeypatch):
@@ -21,10 +21,12 @@ def test_each_help_has_an_example_that_runs(tmp_path, monkeypatch):
         table = gpucal.simulate("tof", pairs=2000, run=run, runs=1).table
         gpucal.calibrate(table, by="run").save(f"run{run}.json")
     for command, arguments in EXAMPLES.items():
-        shown = CliRunner().invoke(app, [command, "-h"], env={"COLUMNS": "200"}).output
+        shown = CliRunner().invoke(build_app(), [command, "-h"], env={"COLUMNS": "200"}).output
         assert f"gpucal {command} {arguments}" in " ".join(shown.split())
         assert not re.search(r"<(list|path|str|int|float)", shown), shown
-        done = CliRunner().invoke(app, [command, *shlex.split(arguments)], catch_exceptions=False)
+        done = CliRunner().invoke(
+            build_app(), [command, *shlex.split(arguments)], catch_exceptions=False
+        )
         assert done.exit_code == 0, done.output
         assert ("\nwritten " in done.stdout) == (
             " -o " in f" {arguments}" or "--report" in arguments

@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 
 import gpucal
 from gpucal._base.errors import GpucalError, InputError
-from gpucal._cli.main import app
+from gpucal._cli.main import build_app
 from gpucal._cli.settings import flags_by_key
 from gpucal._reading.tables import write_table
 
@@ -33,7 +33,7 @@ by = "run"
 
 
 def run(line):
-    done = CliRunner().invoke(app, [*shlex.split(line), "--json"], catch_exceptions=False)
+    done = CliRunner().invoke(build_app(), [*shlex.split(line), "--json"], catch_exceptions=False)
     return json.loads(done.stdout)
 
 
@@ -97,7 +97,7 @@ def test_the_command_line_wins_and_each_command_takes_its_own():
 
 
 def test_every_flag_of_a_command_with_settings_is_a_key():
-    for command in typer.main.get_command(app).commands.values():
+    for command in typer.main.get_command(build_app()).commands.values():
         flags = {flag.name for flag in command.params if flag.param_type_name == "option"}
         if "settings" in flags:
             assert flags - {flag.name for flag in flags_by_key(command).values()} == {"settings"}

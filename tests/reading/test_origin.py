@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import gpucal
-from gpucal._cli.main import app
+from gpucal._cli.main import build_app
 from gpucal._data.origin import MOST_BY_VALUES, join_origins
 from gpucal._jobs.source import Source
 from gpucal._reading import spare
@@ -29,7 +29,7 @@ def test_the_window_is_on_record(tmp_path, suffix, window):
     write_table(tmp_path / "hits.csv", hits)
     out = tmp_path / f"pairs.{suffix}"
     flags = ["--window", "7.5", "--time-unit", "ps", "-o", str(out)]
-    app(["pairs", str(tmp_path / "hits.csv"), *flags], standalone_mode=False)
+    build_app()(["pairs", str(tmp_path / "hits.csv"), *flags], standalone_mode=False)
     assert load_pairs(out, ReadOptions()).origin.window == window
     write_table(tmp_path / "other.parquet", numbered(0, 9))
     assert load_pairs([out, tmp_path / "other.parquet"], ReadOptions()).origin.window is None

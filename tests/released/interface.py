@@ -13,7 +13,7 @@ import tempfile
 import typer.main
 
 import gpucal
-from gpucal._cli.main import app
+from gpucal._cli.main import build_app
 
 RUNS = (
     "simulate sfgd --size 6x4x6 --pairs 6000 --alternate-ends -o p.parquet",
@@ -66,7 +66,7 @@ def attributes():
 
 
 def flags(command=None, path="gpucal"):
-    command = command or typer.main.get_command(app)
+    command = command or typer.main.get_command(build_app())
     found = {
         path: [
             f"{name} default={p.default!r} required={p.required} multiple={p.multiple}"

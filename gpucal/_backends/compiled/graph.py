@@ -6,6 +6,8 @@ import numpy as np
 
 from gpucal._backends.compiled.held import HeldPairs
 from gpucal._backends.model import Links, link_keys
+from gpucal._base.hashing import lots
+from gpucal._base.sorting import distinct
 from gpucal._base.types import Array
 from gpucal._machines.machine import Machine, Record, Resident
 from gpucal._machines.rows import pick, take
@@ -36,7 +38,7 @@ def likely_links(pairs: HeldPairs) -> float:
     """About how many distinct links there are, from repeats among a few rows, as of birthdays."""
     if pairs.channels <= _FEW_CHANNELS and 8 * pairs.channels**2 < pairs.rows:
         return pairs.channels**2 / 2  # few enough, whatever they are
-    rows = np.unique(np.random.default_rng(0).integers(pairs.rows, size=_BIRTHDAYS))
+    rows = distinct((lots(np.arange(_BIRTHDAYS)) * pairs.rows).astype(np.int64))
     keys = link_keys(pick(pairs.packed.first, rows), pick(pairs.packed.second, rows))
     counts = np.unique(keys, return_counts=True)[1]
     repeats = int((counts * (counts - 1)).sum())
