@@ -26,6 +26,9 @@ from gpucal._detectors.matching import (
 # Maps are written with few digits, and neighbours at just the limit must pair.
 _ROUNDING = 1e-4
 _BYTES_PER_NEIGHBOUR = 64
+# No particle crosses more depths. Such an event is a burst, or many events under one number.
+_MOST_DEPTHS = 10_000
+_TOO_DEEP = f"in an event of more than {_MOST_DEPTHS:,} depths"
 
 
 class Positions:
@@ -74,16 +77,18 @@ class Positions:
         return np.asarray(self._from_source[sensors] / self._speed)
 
     def match(self, hits: EventHits) -> Iterator[Matches]:
-        ambiguous = np.zeros(len(hits.event), bool)
+        ambiguous = too_deep = np.zeros(len(hits.event), bool)
         if self._layer is not None:
             ambiguous = run_lengths(hits.event, self._layer[hits.sensor]) > 1
-        rows = np.flatnonzero(~ambiguous)
+            too_deep = (np.bincount(hits.event, ~ambiguous) > _MOST_DEPTHS)[hits.event]
+        reasons = {AMBIGUOUS: ambiguous, _TOO_DEEP: too_deep}
+        rows = np.flatnonzero(~(ambiguous | too_deep))
         if self._reach < np.inf:
             couples = _neighbours(hits.event[rows], self._points[hits.sensor[rows]], self._reach)
         else:
             couples = _within_events(hits.event[rows], self._strides)
         for lower, higher in couples:
-            yield self._matches(hits, rows[lower], rows[higher], {AMBIGUOUS: ambiguous})
+            yield self._matches(hits, rows[lower], rows[higher], reasons)
 
     def _matches(
         self, hits: EventHits, lower: Array, higher: Array, reasons: dict[str, Array]

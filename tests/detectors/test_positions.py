@@ -121,3 +121,14 @@ def test_a_map_may_state_its_unit(write):
     path = write("channel,x [cm],y (m),z/mm\n0,0,0,0\n1,30,0.4,1200\n")
     detector = {"kind": "positions", "map": path, "direction": "z", "speed": 100}
     assert flights(match(one_event([0, 1]), detector)[0]) == {(1, 0): pytest.approx(13)}
+
+
+def test_an_event_too_deep_for_a_track_is_counted_and_left_out(tmp_path):
+    depths = 10_001
+    detector = described(tmp_path, np.arange(depths)[:, None] * [0, 0, 2.0], direction="z", speed=1)
+    burst = one_event(np.arange(depths))
+    with pytest.raises(InputError, match="10,001 in an event of more than 10,000 depths"):
+        match(burst, detector)
+    track = one_event([0, 1], [0, 2], event=[8, 8])
+    pairs = gpucal.build_pairs({k: np.r_[burst[k], track[k]] for k in burst}, detector=detector)
+    assert (len(pairs), sum(pairs.dropped.values())) == (1, depths)
