@@ -32,7 +32,7 @@ class NumpyHits(NumpyBackend):
     def __init__(self, hits: PackedHits, first_row: int = 0) -> None:
         partners = partners_of(hits.starts, np.arange(len(hits)), first_row)
         super().__init__(replace(hits, second=hits.first[partners]), first_row)
-        self._held, self._channel, self._places = hits, hits.first, hits.places_by_hit()
+        self._held, self._channel, self._places = hits, hits.first, hits.coordinates_by_hit()
         self._fit_with = partial(LocalFit, hits.starts, self._places)
         self._fit = self._plain = self._fit_with(self._given)
         self._choices: Choices | None = None

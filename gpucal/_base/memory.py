@@ -5,6 +5,7 @@ from contextlib import suppress
 from gpucal._base.cgroups import group_folders
 from gpucal._base.errors import NoRoomError
 
+FEWER_FILES = "use fewer files, or spread them over nodes with --scheduler"
 # Smaller inputs are not worth the import of psutil.
 _ALWAYS_FITS = 1 << 27
 

@@ -15,7 +15,7 @@ from gpucal._base.sorting import distinct
 from gpucal._base.types import Array, Floats
 from gpucal._checks.sample import Sample
 from gpucal._checks.significance import LEAST_EFFECT
-from gpucal._data.channels import find_channels
+from gpucal._data.channels import ChannelIndex
 from gpucal._data.origin import RUN
 from gpucal._data.pairs import PackedPairs
 from gpucal._machines.vectors import Vector, summed
@@ -74,11 +74,11 @@ class Evidence:
         return self._of_table(self.origin.excerpt)
 
     def _of_table(self, table: Mapping[str, Array]) -> Sample:
-        design = self.fit.design
+        design, index = self.fit.design, ChannelIndex(self.problem.channels)
         pairs = replace(
             self.problem.backend.outline,
-            first=_rows_of(self.problem.channels, table["ch1"]),
-            second=_rows_of(self.problem.channels, table["ch2"]),
+            first=index.find(table["ch1"]),
+            second=index.find(table["ch2"]),
             delta=self.problem.backend.without_slopes(table["delta"], table),
             columns=dict(table),
         )
@@ -250,11 +250,3 @@ class Evidence:
     def variances(self) -> Floats:
         """Σ w r² for each of a channel's pairs."""
         return np.asarray(self.fit.square / np.maximum(self.fit.signal - 1, 1))
-
-
-def _rows_of(channels: Array, ids: Array) -> Array:
-    if channels.dtype.kind != "i" or channels[0] < 0 or channels[-1] >= 1 << 21:
-        return find_channels(channels, ids)
-    rows = np.empty(channels[-1] + 1, np.intp)  # a table is far quicker than a search
-    rows[channels] = np.arange(len(channels))
-    return rows[ids.astype(np.intp, copy=False)]

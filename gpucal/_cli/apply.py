@@ -49,7 +49,8 @@ def apply(
     """
     from gpucal._formats.outputs import atomic_outputs, check_outputs
     from gpucal._formats.writers import TABLE_SUFFIXES
-    from gpucal._jobs.apply import Corrector, calibrations_at, summary_of
+    from gpucal._jobs.apply import calibrations_at
+    from gpucal._jobs.corrector import Corrector, summary_of
 
     given = calibrations_at(calibrations, at)
     correctors = [Corrector(file, given, reading, status) for file in hits]

@@ -11,6 +11,7 @@ import numpy as np
 from gpucal._base.errors import InputError
 from gpucal._base.types import Array, Floats
 from gpucal._data.channels import find_channels
+from gpucal._data.constant_table import ConstantTable
 from gpucal._data.intervals import Intervals, Stretches
 from gpucal._data.report_data import ReportData
 from gpucal._data.units import UnitShifts
@@ -105,60 +106,10 @@ class Calibration:
 
         With intervals, ``at`` is each hit's run or time, or one value for all.
         """
-        rows, interval = find_channels(self.channels, channel), None
+        table, rows, interval = ConstantTable(self), find_channels(self.channels, channel), None
         if self.intervals is not None and at is not None:
-            interval = self._interval_at(rows, at if np.ndim(at) else [at])
-        return self._correction_at(rows, charge, interval)
-
-    def _interval_at(self, rows: Array, values: Any) -> Array:
-        """Between two intervals, a channel that is the same in both counts as in the first."""
-        assert self.intervals is not None
-        interval = self.intervals.find(values) + np.zeros(len(rows), np.intp)
-        if len(gaps := np.flatnonzero(interval < 0)):
-            before = np.broadcast_to(self.intervals.before_gap(values), len(rows))[gaps]
-            early, late = (self._constant_at(rows[gaps], before + step) for step in (0, 1))
-            interval[gaps] = np.where(early == late, before, -1)
-        return interval
-
-    def _offsets_at(self, rows: Array, interval: Array | None = None) -> Floats:
-        """A row or an interval of −1 gives NaN."""
-        offsets: Floats = np.where(rows >= 0, self.offsets[rows], np.nan)
-        if self.intervals is None:
-            return offsets
-        if interval is None:
-            raise InputError(
-                f"these constants change with {self.intervals.column}: say which are meant, with at"
-            )
-        assert self.stretches is not None
-        interval, changing = np.broadcast_to(interval, len(rows)), np.flatnonzero(np.isnan(offsets))
-        held = self.stretches.find(rows[changing], interval[changing])
-        offsets[changing[held >= 0]] = self.stretches.offsets[held[held >= 0]]
-        return np.where(interval >= 0, offsets, np.nan)
-
-    def _constant_at(self, rows: Array, interval: Array | None) -> Array:
-        """Which one holds, counting first the channels' own and then the stretches; or −1."""
-        if self.stretches is None or interval is None:
-            return rows
-        held = self.stretches.find(rows, interval)
-        found = np.where(held >= 0, len(self.channels) + held, rows)
-        return np.where(interval >= 0, found, -1)
-
-    def _statuses(self) -> Array:
-        """Of the constants, counted in that way."""
-        if self.stretches is None:
-            return self.status
-        return np.concatenate([self.status, _in_context(self, self.stretches).status])
-
-    def _correction_at(
-        self, rows: Array, charge: Array | None, interval: Array | None = None
-    ) -> Floats:
-        total = self._offsets_at(rows, interval)
-        if self.walk is None:
-            return total
-        if charge is None:
-            raise InputError("this calibration has a time-walk curve, so it needs each charge")
-        scale = 1.0 if self.walk_scales is None else self.walk_scales[rows]
-        return total + scale * self.walk(charge)
+            interval = table.intervals_at(rows, at if np.ndim(at) else [at])
+        return table.corrections(rows, table.find(rows, interval), charge)
 
 
 def with_intervals(base: Calibration, intervals: Intervals, stretches: Stretches) -> Calibration:
@@ -196,7 +147,7 @@ def every_stretch(calibration: Calibration) -> Stretches:
     if changing is None:
         return whole
     quiet = whole.take(np.bincount(changing.rows, minlength=count) == 0)
-    changing = _in_context(calibration, changing)
+    changing = changing.with_doubts(calibration.status)
     columns = {
         name: np.concatenate([column, getattr(changing, name)])
         for name, column in vars(quiet).items()
@@ -218,17 +169,9 @@ def latest(calibration: Calibration) -> Calibration:
     return calibration if intervals is None else calibration.at(intervals[-1].last)
 
 
-def _in_context(base: Calibration, stretches: Stretches) -> Stretches:
-    """A doubt about a whole channel holds in each of its stretches that has a constant."""
-    status = base.status[stretches.rows]
-    own = (status == "ok") | (stretches.status == "dead")
-    errors = np.full(len(status), np.nan) if stretches.errors is None else stretches.errors
-    return replace(stretches, status=np.where(own, stretches.status, status), errors=errors)
-
-
 def _with_constants(base: Calibration, stretches: Stretches) -> Calibration:
     """Each of the stretches becomes its channel's one constant."""
-    stretches, columns = _in_context(base, stretches), dict[str, Any]()
+    stretches, columns = stretches.with_doubts(base.status), dict[str, Any]()
     for name in ("offsets", "errors", "pairs", "status"):
         if (old := getattr(base, name)) is not None:
             new = getattr(stretches, name)

@@ -5,46 +5,23 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from gpucal._base.threads import blocks
 from gpucal._base.types import Array, Floats
 from gpucal._data.channels import ChannelIndex, common_channels, factorize
-from gpucal._data.hits import PackedHits, Place
+from gpucal._data.columns import GrowingColumn
+from gpucal._data.hits import Coordinate, PackedHits
 from gpucal._data.pairs import index_type
 
 _BLOCK = 1 << 16
 
 
-class _Growing:
-    """An array that is appended to. It grows in place, so it is never held twice."""
-
-    def __init__(self, room: int, dtype: DTypeLike) -> None:
-        self._array, self._size = np.empty(room, dtype), 0
-
-    @property
-    def values(self) -> Array:
-        return self._array[: self._size]
-
-    def append(self, values: Array) -> None:
-        if not np.can_cast(values.dtype, self._array.dtype):
-            self._array = self.values.astype(np.promote_types(values.dtype, self._array.dtype))
-        start, self._size = self._size, self._size + len(values)
-        if self._size > len(self._array):
-            self._array.resize(self._size + self._size // 8, refcheck=False)
-        self._array[start : self._size] = values
-
-    def finish(self) -> Array:
-        self._array.resize(self._size, refcheck=False)
-        return self._array
-
-
-class _Places:
-    """A slope's column. It is held by channel for as long as each channel has only one value."""
+class _CoordinateBuilder:
+    """Gathers a ``Coordinate``: by channel, for as long as each channel has only one value."""
 
     def __init__(self, room: int) -> None:
         self._room, self._by_code = room, np.empty(0)
-        self._by_hit: _Growing | None = None
+        self._by_hit: GrowingColumn | None = None
 
     def add(self, values: Floats, codes: Array, channels: int, earlier_codes: Array) -> None:
         if self._by_hit is None:
@@ -54,13 +31,17 @@ class _Places:
                 self._by_code[: len(known)] = known
             if (self._by_code.take(codes) == values).all():
                 return
-            self._by_hit = _Growing(self._room, np.float64)
+            self._by_hit = GrowingColumn("a slope's column", self._room)
             for rows in blocks(slice(0, len(earlier_codes)), _BLOCK):
                 self._by_hit.append(self._by_code[earlier_codes[rows]])
-        self._by_hit.append(values)
+        self._by_hit.append(np.ascontiguousarray(values))
 
-    def finish(self, ids: Array) -> Place:
-        return Place(self._by_code, ids) if self._by_hit is None else Place(self._by_hit.finish())
+    def finish(self, ids: Array) -> Coordinate:
+        return (
+            Coordinate(self._by_code, ids)
+            if self._by_hit is None
+            else Coordinate(self._by_hit.finish())
+        )
 
 
 class HitsBuilder:
@@ -70,32 +51,31 @@ class HitsBuilder:
         self._room = expected_rows
         self._ids: Array = np.empty(0, np.int64)
         self._index: ChannelIndex | None = None
-        self._codes, self._delta = _Growing(self._room, np.uint16), _Growing(self._room, np.float64)
-        self._starts = _Growing(0, np.int64)
-        self._places = [_Places(self._room) for _ in range(slopes)]
-        self._columns: dict[str, _Growing] = {}
+        self._codes = GrowingColumn("channel", self._room, np.uint16)
+        self._delta = GrowingColumn("delta", self._room)
+        self._starts = GrowingColumn("starts")
+        self._coordinates = [_CoordinateBuilder(self._room) for _ in range(slopes)]
+        self._columns: dict[str, GrowingColumn] = {}
 
     def __len__(self) -> int:
-        return len(self._delta.values)
+        return len(self._delta)
 
     def add(
         self,
         starts: Array,
         channel: Array,
         delta: Floats,
-        places: Sequence[Floats],
+        coordinates: Sequence[Floats],
         columns: Mapping[str, Array],
     ) -> None:
         codes = self._coded(channel)
-        for held, values in zip(self._places, places, strict=True):
+        for held, values in zip(self._coordinates, coordinates, strict=True):
             held.add(values, codes, len(self._ids), self._codes.values)
         self._starts.append(starts[:-1] + len(self))
         self._codes.append(codes.astype(index_type(len(self._ids))))
         self._delta.append(delta)
         for name, column in columns.items():
-            if name not in self._columns:
-                self._columns[name] = _Growing(self._room, column.dtype)
-            self._columns[name].append(column)
+            self._columns.setdefault(name, GrowingColumn(name, self._room)).append(column)
 
     def _coded(self, channel: Array) -> Array:
         ids, rows = factorize(channel) if channel.dtype.kind == "U" else (channel, slice(None))
@@ -122,5 +102,5 @@ class HitsBuilder:
             delta=self._delta.finish(),
             columns=columns | ({"q2": columns["q1"]} if "q1" in columns else {}),
             starts=self._starts.finish(),
-            places=tuple(place.finish(self._ids) for place in self._places),
+            coordinates=tuple(coordinate.finish(self._ids) for coordinate in self._coordinates),
         )

@@ -17,7 +17,7 @@ from gpucal._data.origin import IN_LINE, TOO_SMALL
 from gpucal._data.pairs import TOO_FEW_HITS, PackedPairs
 
 
-class Place(NamedTuple):
+class Coordinate(NamedTuple):
     """A column that events have a slope along: by hit, or else for each of these channels."""
 
     values: Floats
@@ -27,8 +27,8 @@ class Place(NamedTuple):
         assert self.channels is not None
         return self.values[find_channels(self.channels, channels)]
 
-    def of_rows(self, rows: Array | slice) -> Place:
-        return Place(self.values[rows]) if self.channels is None else self
+    def of_rows(self, rows: Array | slice) -> Coordinate:
+        return Coordinate(self.values[rows]) if self.channels is None else self
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,12 +41,14 @@ class PackedHits(PackedPairs):
 
     # The first row of each event, and at last the number of rows.
     starts: Array = field(default_factory=lambda: np.zeros(1, np.int64))
-    places: tuple[Place, ...] = ()
+    coordinates: tuple[Coordinate, ...] = ()
 
-    def places_by_hit(self) -> list[Floats]:
+    def coordinates_by_hit(self) -> list[Floats]:
         return [
-            place.values if place.channels is None else place.of_channels(self.channels)[self.first]
-            for place in self.places
+            coordinate.values
+            if coordinate.channels is None
+            else coordinate.of_channels(self.channels)[self.first]
+            for coordinate in self.coordinates
         ]
 
     def _ungrouped(self) -> PackedPairs:
@@ -64,16 +66,16 @@ class PackedHits(PackedPairs):
         return self._of(self.select(rows), self.starts[first : last + 1] - rows.start, rows)
 
     def _of(self, hits: PackedPairs, starts: Array, rows: Array | slice) -> PackedHits:
-        places = tuple(place.of_rows(rows) for place in self.places)
-        return PackedHits(**vars(hits), starts=starts, places=places)
+        coordinates = tuple(coordinate.of_rows(rows) for coordinate in self.coordinates)
+        return PackedHits(**vars(hits), starts=starts, coordinates=coordinates)
 
     def keep(self, usable: Array, reason: str) -> PackedHits:
-        """Nor are the hits kept that tell nothing without the others."""
+        """Hits that are not informative without the dropped ones go too."""
         if usable.all():
             return self
         kept = self._without_others(usable, reason)
-        telling, counts = telling_hits(kept.starts, kept.first, kept.places_by_hit())
-        kept = kept._without_others(telling, TOO_FEW_HITS)
+        informative, counts = informative_hits(kept.starts, kept.first, kept.coordinates_by_hit())
+        kept = kept._without_others(informative, TOO_FEW_HITS)
         total = Counter(kept.origin.event_counts) + Counter({TOO_SMALL: counts[TOO_SMALL]})
         return replace(kept, origin=replace(kept.origin, event_counts=total))
 
@@ -97,7 +99,7 @@ class PackedHits(PackedPairs):
 
     def chained(self) -> PackedPairs:
         """Pairs that link each event's hits in a random order, and lack its slopes."""
-        fit = LocalFit(self.starts, self.places_by_hit())
+        fit = LocalFit(self.starts, self.coordinates_by_hit())
         event = fit.spread(np.arange(len(fit.sizes), dtype=np.uint64))
         order = np.argsort(event << 24 | mixed(np.arange(len(self)), 0) >> 40)
         is_pair = (event[1:] == event[:-1]) & (np.diff(self.first[order]) != 0)
@@ -119,24 +121,24 @@ def starts_among(starts: Array, kept: Array) -> Array:
     return np.append(0, np.cumsum(sizes[sizes > 0]))
 
 
-def telling_hits(
-    starts: Array, channel: Array, places: Sequence[Floats]
+def informative_hits(
+    starts: Array, channel: Array, coordinates: Sequence[Floats]
 ) -> tuple[Array, Counter[str]]:
     """Which hits their event's own unknowns cannot absorb; and how many events have no such hit,
     or have some but lack a slope because they lie in a line."""
     if not len(channel):
         return np.empty(0, bool), Counter()
-    sizes, telling, in_line = np.diff(starts), np.ones(len(channel), bool), np.zeros(1, bool)
-    if places:
-        fit = LocalFit(starts, places)
-        telling = fit.freedom > UNTESTED
-        in_line = np.rint(fit.sums(fit.variance)) <= len(places)
+    sizes, informative, in_line = np.diff(starts), np.ones(len(channel), bool), np.zeros(1, bool)
+    if coordinates:
+        fit = LocalFit(starts, coordinates)
+        informative = fit.freedom > UNTESTED
+        in_line = np.rint(fit.sums(fit.variance)) <= len(coordinates)
     # The hits of a single channel say nothing about its offset.
-    some = starts if (are_all := telling.all()) else starts_among(starts, telling)
-    left = channel if are_all else channel[telling]
+    some = starts if (are_all := informative.all()) else starts_among(starts, informative)
+    left = channel if are_all else channel[informative]
     differs = np.append(left[1:] != left[:-1], False)
     differs[some[1:] - 1] = False
-    is_used = np.logical_or.reduceat(telling, starts[:-1])
+    is_used = np.logical_or.reduceat(informative, starts[:-1])
     is_used[is_used] = np.logical_or.reduceat(differs, some[:-1])
     counts = {TOO_SMALL: np.count_nonzero(~is_used), IN_LINE: np.count_nonzero(in_line & is_used)}
-    return telling & is_used.repeat(sizes), Counter({key: int(n) for key, n in counts.items()})
+    return informative & is_used.repeat(sizes), Counter({key: int(n) for key, n in counts.items()})

@@ -14,6 +14,8 @@ from gpucal._data.arrays import as_column, as_times, split_empty, with_empty
 
 # As a column's name, this stands for a file's place among the inputs, from 0.
 FILE = "file"
+# Why a row has no constant.
+OUTSIDE = "outside every interval"
 
 
 class Interval(NamedTuple):
@@ -126,6 +128,13 @@ class Stretches:
 
     def sorted(self) -> Stretches:
         return self.take(np.lexsort((self.starts, self.rows)))
+
+    def with_doubts(self, of_channels: Array) -> Stretches:
+        """A channel's status, if not ok, holds in each of its stretches that has a constant."""
+        status = of_channels[self.rows]
+        own = (status == "ok") | (self.status == "dead")
+        errors = np.full(len(status), np.nan) if self.errors is None else self.errors
+        return replace(self, status=np.where(own, self.status, status), errors=errors)
 
     def ends(self, intervals: int) -> Array:
         """The last interval of each."""

@@ -30,12 +30,12 @@ class _Direction(NamedTuple):
 
 
 class LocalFit:
-    """The fit of each event's unknowns, for hits sorted by event and their places on each slope."""
+    """The fit of each event's unknowns, for hits sorted by event, with a coordinate a slope."""
 
-    def __init__(self, starts: Array, places: Sequence[Floats], weight: Floats | float = 1.0):
+    def __init__(self, starts: Array, coordinates: Sequence[Floats], weight: Floats | float = 1.0):
         self._starts, self.sizes, self._weight = starts[:-1], np.diff(starts), weight
         self._basis: list[_Direction] = []
-        columns = [np.ones(starts[-1]), *map(self._from_first, places)]
+        columns = [np.ones(starts[-1]), *map(self._from_first, coordinates)]
         for number, column in enumerate(columns):
             whole = self.sums(weight * column**2)
             combination = np.zeros((len(columns), len(self.sizes)))

@@ -103,6 +103,11 @@ class Origin:
         return replace(self, excerpt=excerpt, input_starts=starts)
 
 
+def starts_of(ends: Sequence[int]) -> tuple[int, ...]:
+    """``Origin.input_starts``, from where each input's rows end; that is zero if it has none."""
+    return tuple(accumulate(ends[:-1], max, initial=0))
+
+
 def unused_key(name: str, hit: int) -> str:
     """The excerpt's name for an unused column of a few values: floats or NaN, or text or ""."""
     return f"{hit}:{name}"

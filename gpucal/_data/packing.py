@@ -5,11 +5,10 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from gpucal._base.errors import InputError
-from gpucal._data.channels import common_channels
 from gpucal._data.chunk_packing import ChunkCounts, ChunkTarget, write_chunk
 from gpucal._data.clock import Clock
 from gpucal._data.coding import ChannelCoder, Keys, renumber
+from gpucal._data.columns import GrowingColumn, common_length
 from gpucal._data.filters import FINITE, rows_within
 from gpucal._data.on_gpu import scaled
 from gpucal._data.origin import ExcerptSampler, Origin
@@ -41,7 +40,7 @@ class PairsBuilder:
         With a ``gpu`` it takes one chunk, whose columns are there. Room for ``expected_rows``
         is made at once, which is quicker than growing.
         """
-        self._kept, self._gpu, self._excerpter, self._clock = kept, gpu, ExcerptSampler(), Clock()
+        self._kept, self._gpu, self._sampler, self._clock = kept, gpu, ExcerptSampler(), Clock()
         self._machine: Machine | None = gpu or (None if why_no_library() else Cpu())
         self.dropped: Counter[str] = Counter()
         self.warnings: list[str] = []
@@ -49,7 +48,7 @@ class PairsBuilder:
         self._rows, self._expected_rows = 0, expected_rows
         # The first and the second channel's codes, and Δ. They may be longer than the rows.
         self._arrays: list[Resident] = [np.empty(0, np.uint16), np.empty(0, np.uint16), np.empty(0)]
-        self._columns: dict[str, list[Resident]] = {}
+        self._columns: dict[str, GrowingColumn] = {}
 
     def __len__(self) -> int:
         return self._rows
@@ -57,11 +56,8 @@ class PairsBuilder:
     def add(self, table: Mapping[str, Resident], clock: Clock | None = None) -> None:
         """Append ``ch1, ch2, t1, t2, s12`` and any optional columns; ``s12`` is in clock counts."""
         clock = self._clock = clock or Clock()
-        lengths = {name: len(column) for name, column in table.items()}
-        if len(set(lengths.values())) > 1:
-            raise InputError(f"the columns differ in length: {lengths}")
-        start = len(self)
-        if not lengths["ch1"]:
+        start, rows = len(self), common_length(table)
+        if not rows:
             return
         keys = self._coder.identity_keys(table["ch1"], table["ch2"])
         while keys is None or (written := self._write(table, keys, start)) is None:
@@ -73,7 +69,7 @@ class PairsBuilder:
         kept = {name: table[name] for name in self._kept if name in table}
         if "s12" in kept and clock.unit != 1:
             kept["s12"] = scaled(table["s12"], times=clock.unit)
-        if "event" in kept and self._expected_rows > lengths["ch1"]:
+        if "event" in kept and self._expected_rows > rows:
             kept["event"] = _narrowed(kept["event"])
         usable = None
         if lost := +Counter({"self-pair": written.self_pairs, "non-finite": written.non_finite}):
@@ -83,7 +79,7 @@ class PairsBuilder:
         self._coder.note_coded(slice(start, len(self)), keys, written.used_keys)
         self._excerpt(table, usable, start)
         for name, column in kept.items():
-            self._columns.setdefault(name, []).append(column)
+            self._columns.setdefault(name, GrowingColumn(name, self._expected_rows)).append(column)
 
     def _write(self, table: Mapping[str, Resident], keys: Keys, start: int) -> ChunkCounts | None:
         rows, codes = start + len(keys.first), index_type(len(keys.book.ids))
@@ -125,11 +121,11 @@ class PairsBuilder:
         return usable
 
     def _excerpt(self, table: Mapping[str, Resident], usable: Resident | None, start: int) -> None:
-        chosen = self._excerpter.choose(start, len(self) - start)
+        chosen = self._sampler.choose(start, len(self) - start)
         rows = chosen - start if usable is None else pick(usable, chosen - start)
         columns = {name: np.asarray(pick(column, rows)) for name, column in table.items()}
         columns["s12"] = columns["s12"] * self._clock.unit
-        self._excerpter.add(chosen, columns | {"delta": pick(self._arrays[2], chosen)})
+        self._sampler.add(chosen, columns | {"delta": pick(self._arrays[2], chosen)})
 
     def finish(self, inputs: tuple[str, ...] = (), *, allow_empty: bool = False) -> PackedPairs:
         """The pairs, with channels in sorted order. The builder is spent."""
@@ -147,33 +143,18 @@ class PairsBuilder:
             first=first,
             second=second,
             delta=delta,
-            # One at a time, so that only one column is ever held twice.
-            columns={
-                name: joined_column(name, self._columns.pop(name)) for name in [*self._columns]
-            },
+            columns={name: column.finish() for name, column in self._columns.items()},
             tick=self._tick,
             dropped=dict(self.dropped),
             warnings=tuple(dict.fromkeys(self.warnings)),
             inputs=inputs,
-            origin=Origin(self._excerpter.finish(), self._clock),
+            origin=Origin(self._sampler.finish(), self._clock),
         )
 
 
 def _narrowed(numbers: Resident) -> Resident:
-    """Integers in 32 bits if they fit, since joining the chunks holds a column twice."""
+    """Integers in 32 bits if they fit, which spares a fifth of the memory."""
     is_wide = numbers.dtype.kind in "iu" and numbers.itemsize == 8 and not is_constant(numbers)
     if is_wide and numbers.min() >= 0 and numbers.max() < 2**31:
         return numbers.astype(f"{numbers.dtype.kind}4")
     return numbers
-
-
-def joined_column(name: str, parts: list[Resident]) -> Resident:
-    parts = [part for part in parts if len(part)] or parts[:1]
-    if len(parts) == 1:
-        return parts[0]
-    if all(is_constant(part) and part[0] == parts[0][0] for part in parts):
-        return np.broadcast_to(parts[0][0], sum(map(len, parts)))
-    # NumPy would make floats of signed and unsigned integers together.
-    kinds = {part.dtype.kind for part in parts}
-    exact = kinds == {"i", "u"} or (name == "event" and "U" in kinds)
-    return np.concatenate(common_channels(parts) if exact else parts)

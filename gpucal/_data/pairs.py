@@ -18,6 +18,8 @@ from gpucal._machines.rows import pick
 
 OPTIONAL_COLUMNS = ("d1", "d2", "q1", "q2", "weight", "event")
 NARROW_CHANNELS = 1 << 16
+# Of a packed pair or hit: two 16-bit channels and Δ; and the most for an optional column.
+BYTES_PER_ROW, BYTES_PER_COLUMN = 12, 8
 # Every run has hits that are in no pair for these reasons. They are counted, but need no warning.
 NO_PARTNER, AMBIGUOUS, LATER_HIT = "no partner", "ambiguous", "later hit of a channel"
 TOO_FEW_HITS = "too few in their event"

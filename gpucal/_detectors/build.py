@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
-from contextlib import suppress
 from itertools import chain, islice
 from typing import Any, NamedTuple, TypeVar
 
@@ -15,7 +14,7 @@ from gpucal._detectors.description import make_detector, read_description
 from gpucal._detectors.geometric import ByGeometry
 from gpucal._detectors.table import EventNumbers, HitTable, Job, Matcher, PairTable, Tally
 from gpucal._detectors.window import ByWindow
-from gpucal._reading.hits import Batch, CannotStreamError, HitSource
+from gpucal._reading.hits import Batch, HitSource
 from gpucal._reading.options import HOW_TO_MATCH, ReadOptions
 
 T = TypeVar("T")
@@ -57,11 +56,8 @@ class Matching:
         self._merged, self._tally = options.merge_files, Tally()
 
     def run(self, take: Callable[[Iterator[Block]], T], progress: Progress = no_progress) -> T:
-        """Hand ``take`` all the pairs. If the hits prove to be out of order, it is called anew."""
-        if not self._merged:
-            with suppress(CannotStreamError):
-                return take(self._blocks(self.hits.streamed(progress), progress))
-        return take(self._blocks(self.hits.held(progress), progress))
+        """Hand ``take`` all the pairs, as ``HitSource.read`` does the hits."""
+        return self.hits.read(lambda batches: take(self._blocks(batches, progress)), progress)
 
     def _blocks(self, batches: Iterator[Batch], progress: Progress) -> Iterator[Block]:
         self._tally, hits = Tally(), self.hits
@@ -99,7 +95,7 @@ class Matching:
         """What became of the hits, after the run."""
         hits, tally = self.hits, self._tally
         return {
-            "hits": hits.usable + hits.dropped.total(),
+            "hits": hits.count,
             "hits_paired": hits.usable - tally.rejected.total(),
             "pairs": tally.pairs,
             "dropped": dict(Counter(hits.dropped) + tally.rejected),

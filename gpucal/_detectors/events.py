@@ -11,14 +11,14 @@ import numpy as np
 from gpucal._base.errors import InputError
 from gpucal._base.types import Array, Floats
 from gpucal._data.channels import ChannelIndex
-from gpucal._data.hits import partners_of, starts_among, telling_hits
+from gpucal._data.hits import informative_hits, partners_of, starts_among
 from gpucal._data.pairs import NO_PARTNER, TOO_FEW_HITS
 from gpucal._detectors.geometric import ByGeometry
 from gpucal._detectors.matching import run_starts
 from gpucal._detectors.table import HitTable, PairTable, Tally
 from gpucal._reading.tables import open_side_table, read_whole
 
-_NO_PLACE = "no value for a slope"
+_NO_COORDINATE = "no value for a slope"
 
 
 class EventBlock(NamedTuple):
@@ -29,10 +29,10 @@ class EventBlock(NamedTuple):
     # In ns.
     expected: Floats | None
     delta: Floats
-    places: list[Floats]
+    coordinates: list[Floats]
     tally: Tally
     event_counts: Counter[str]
-    # The channels of the hits that told nothing.
+    # The channels of the hits that were not informative.
     unused: Array
 
     def pairs_at(self, rows: Array, first_row: int) -> PairTable:
@@ -108,14 +108,16 @@ class ByEvents:
         if expected is not None:
             delta -= expected
         columns = {**hits.columns, **(self._map.of(hits.columns["channel"]) if self._map else {})}
-        places = [columns[name].astype(np.float64, copy=False) for name in self._slopes]
-        block = EventBlock(hits, starts, expected, delta, places, tally, Counter(), event[:0])
-        if places:
-            block = _kept(block, np.logical_and.reduce([abs(v) < 1e100 for v in places]), _NO_PLACE)
+        coordinates = [columns[name].astype(np.float64, copy=False) for name in self._slopes]
+        block = EventBlock(hits, starts, expected, delta, coordinates, tally, Counter(), event[:0])
+        if coordinates:
+            block = _kept(
+                block, np.logical_and.reduce([abs(v) < 1e100 for v in coordinates]), _NO_COORDINATE
+            )
         channel = block.hits.columns["channel"]
-        telling, counts = telling_hits(block.starts, channel, block.places)
-        block = _kept(block, telling, TOO_FEW_HITS if places else NO_PARTNER)
-        return block._replace(event_counts=counts, unused=np.unique(channel[~telling]))
+        informative, counts = informative_hits(block.starts, channel, block.coordinates)
+        block = _kept(block, informative, TOO_FEW_HITS if coordinates else NO_PARTNER)
+        return block._replace(event_counts=counts, unused=np.unique(channel[~informative]))
 
 
 def _kept(block: EventBlock, rows: Array, reason: str) -> EventBlock:
@@ -127,5 +129,5 @@ def _kept(block: EventBlock, rows: Array, reason: str) -> EventBlock:
         starts=starts_among(block.starts, rows),
         expected=None if block.expected is None else block.expected[rows],
         delta=block.delta[rows],
-        places=[place[rows] for place in block.places],
+        coordinates=[coordinate[rows] for coordinate in block.coordinates],
     )

@@ -8,14 +8,13 @@ import numpy as np
 from gpucal._base.errors import InputError
 from gpucal._base.memory import check_memory
 from gpucal._base.types import Array
-from gpucal._data.pairs import NO_PARTNER
+from gpucal._data.pairs import BYTES_PER_ROW, NO_PARTNER
 from gpucal._detectors.matching import expand, in_portions, marked, run_starts
 from gpucal._detectors.table import BLOCK, EventNumbers, HitTable, Job, PairTable, Tally, sorting
 
 _MAX_HITS = 100
 # Up to so many partners are sought one by one, and more by bisection.
 _STEPPED_LAGS = 16
-_BYTES_PER_PAIR = 12
 _BURST = "noise burst"
 _CROWDED = "lower --window or --max-hits, or fit whole events with --events"
 # Ticks times their unit may round to just above a window of exactly so many ticks.
@@ -44,7 +43,7 @@ class ByWindow:
     def _match(self, hits: HitTable, cluster: Array, tally: Tally) -> Iterator[PairTable]:
         tally.hits += len(hits)
         partners, burst = _partners(hits, cluster, self._window * _ROUNDING, self._max_hits)
-        check_memory(int(partners.sum()), _BYTES_PER_PAIR, "pairs of crowded hits", _CROWDED)
+        check_memory(int(partners.sum()), BYTES_PER_ROW, "pairs of crowded hits", _CROWDED)
         used, channel = np.zeros(len(hits), bool), hits.columns["channel"]
         for rows in in_portions(partners):
             following = np.arange(rows.start, rows.stop) + 1

@@ -1,26 +1,25 @@
-"""``calibrate``: pairs from anywhere, on to a back end, through the solver."""
+"""``calibrate``."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
-from gpucal._backends.base import Backend
 from gpucal._base.errors import InputError
-from gpucal._base.types import Array, Progress, no_progress
+from gpucal._base.types import Progress, no_progress
 from gpucal._data.calibration import Calibration, latest
-from gpucal._data.channels import common_channels
 from gpucal._data.pairs import PackedPairs
 from gpucal._data.report_data import Layout
-from gpucal._jobs.fitting import PriorKnowledge, fit_and_judge, kept_terms
+from gpucal._jobs.fitting import fit_source
 from gpucal._jobs.pairs import unwrap
-from gpucal._jobs.provenance import clock_warnings, with_paths
-from gpucal._jobs.report_samples import with_layout, with_samples
-from gpucal._jobs.running import Hardware, run_on
+from gpucal._jobs.prior_knowledge import kept_terms, knowledge_of
+from gpucal._jobs.provenance import with_paths
+from gpucal._jobs.report_samples import with_layout
+from gpucal._jobs.running import Hardware
 from gpucal._jobs.source import Source
 from gpucal._jobs.strict import enforce
 from gpucal._reading.settings import with_settings
@@ -108,7 +107,7 @@ def calibrate(
     if layout.levels:
         settings = replace(settings, levels=tuple(layout.levels), only=only)
     hardware = Hardware(backend, workers, scheduler)
-    result = fit_source(source, settings, _knowledge(start, layout), "time", hardware, progress)
+    result = fit_source(source, settings, knowledge_of(start, layout), "time", hardware, progress)
     layout = layout._replace(detector=reading.get("detector"))
     return enforce(with_layout(with_paths(result, map), layout), strict)
 
@@ -137,56 +136,3 @@ def _levels(
     if only is not None and only not in names:
         raise InputError(f"--only {only} is not one of --levels {','.join(names)}")
     return names if only is None else names[: names.index(only) + 1]
-
-
-def _knowledge(start: Calibration | None, layout: Layout) -> Callable[[Array], PriorKnowledge]:
-    """Given the channels, whose names may hold their units. A map is read at once."""
-    if layout.map is None and not layout.levels:
-        return lambda channels: PriorKnowledge(start)
-    from gpucal._jobs.layout import unit_map, with_named_units
-    from gpucal._reading.units import are_in_names
-
-    if layout.map is not None:
-        known = PriorKnowledge(start, unit_map(layout))
-        return lambda channels: known
-    if not are_in_names(layout.levels, layout.parts):
-        raise InputError(
-            "--levels and --only need --map, a table of each channel's units, unless they name "
-            "columns of --column channel=BOARD,CHANNEL"
-        )
-
-    def by_names(channels: Array) -> PriorKnowledge:
-        every = np.union1d(*common_channels([channels, start.channels])) if start else channels
-        return PriorKnowledge(start, unit_map(with_named_units(layout, every)))
-
-    return by_names
-
-
-def fit_source(
-    source: Source,
-    settings: Settings,
-    knowledge: Callable[[Array], PriorKnowledge],
-    kind: Literal["time", "gain"],
-    hardware: Hardware,
-    progress: Progress,
-) -> Calibration:
-    """Fit where the pairs are held, and add what reading them had to report."""
-
-    def work(held: Backend) -> Calibration:
-        known, origin = knowledge(held.outline.channels), held.outline.origin
-        fitted = fit_and_judge(held, settings, known, progress, kind)
-        if known.start:
-            warnings = [
-                *clock_warnings(known.start, origin.choices, origin.clock),
-                *fitted.warnings,
-            ]
-            fitted = replace(fitted, summary={**fitted.summary, "warnings": warnings})
-        return with_samples(fitted, held) if kind == "time" else fitted
-
-    result, pairs, warnings = run_on(hardware, source, work, settings.cost, progress)
-    warnings = [*result.warnings, *warnings]
-    summary = {**result.summary, "dropped": dict(pairs.dropped), "warnings": warnings}
-    stored = {**result.settings, **pairs.origin.choices}
-    return replace(
-        result, inputs=pairs.inputs, settings=stored, summary=summary | pairs.origin.summary
-    )

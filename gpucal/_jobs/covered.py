@@ -12,11 +12,12 @@ from gpucal._base.threads import dot
 from gpucal._base.types import Array, Floats
 from gpucal._data.calibration import Calibration, latest
 from gpucal._data.channels import find_channels
+from gpucal._data.constant_table import ConstantTable
 from gpucal._data.hits import PackedHits
+from gpucal._data.intervals import OUTSIDE
 from gpucal._data.local_fit import LocalFit
 from gpucal._data.pairs import PackedPairs
 
-OUTSIDE = "outside every interval"
 # The kinds of ``Origin.tallies``: by channel, its pairs that were left out, and those of them in
 # which it lacked a constant itself; and Σ Δ² before any changes were taken out.
 LEFT_OUT, UNKNOWN, SQUARE = "left out", "unknown", ("square", None)
@@ -24,21 +25,19 @@ LEFT_OUT, UNKNOWN, SQUARE = "left out", "unknown", ("square", None)
 AS_READ = "delta as read"
 
 
-def steady_offsets(calibration: Calibration) -> Floats:
-    """What the offsets of ``covered`` pairs should be."""
+def latest_offsets(calibration: Calibration) -> Floats:
+    """Those of the last interval, which a fit of ``covered`` pairs should find again."""
     return np.nan_to_num(latest(calibration).offsets)
 
 
 def covered(pairs: PackedPairs, calibration: Calibration) -> PackedPairs:
-    """The others are counted. Constants that change are made steady."""
+    """The others are counted. If constants change, Δ is moved as if the latest had always held."""
     intervals, by = calibration.intervals, pairs.columns.get("by", np.empty(0))
     if intervals is not None and not (inside := intervals.find(by) >= 0).all():
         why = intervals.explain_outside(by[~inside])
         pairs = replace(pairs, warnings=(*pairs.warnings, why)).keep(inside, OUTSIDE)
     rows = find_channels(calibration.channels, pairs.channels)
-    if not len(pairs) or (
-        calibration.intervals is None and np.isfinite(calibration._offsets_at(rows)).all()
-    ):
+    if not len(pairs) or (not intervals and np.isfinite(_offsets(calibration, rows, {})).all()):
         return pairs
     ends = (pairs.first,) if isinstance(pairs, PackedHits) else (pairs.first, pairs.second)
     offsets = [_offsets(calibration, rows.take(end), pairs.columns) for end in ends]
@@ -51,19 +50,21 @@ def covered(pairs: PackedPairs, calibration: Calibration) -> PackedPairs:
             tallies.update(dict(zip(keys, counts.tolist(), strict=True)))
     pairs = pairs.keep(is_covered, "without a constant")
     pairs = replace(pairs, origin=replace(pairs.origin, tallies=tallies))
-    return _without_changes(pairs, calibration) if calibration.intervals and len(pairs) else pairs
+    return (
+        _as_in_last_interval(pairs, calibration) if calibration.intervals and len(pairs) else pairs
+    )
 
 
 def _offsets(calibration: Calibration, rows: Array, columns: dict[str, Array]) -> Floats:
-    intervals = calibration.intervals
-    return calibration._offsets_at(rows, intervals.find(columns["by"]) if intervals else None)
+    table, intervals = ConstantTable(calibration), calibration.intervals
+    return table.offsets[table.find(rows, intervals.find(columns["by"]) if intervals else None)]
 
 
-def _without_changes(pairs: PackedPairs, calibration: Calibration) -> PackedPairs:
-    steady, known = steady_offsets(calibration), calibration.channels
+def _as_in_last_interval(pairs: PackedPairs, calibration: Calibration) -> PackedPairs:
+    last, known = latest_offsets(calibration), calibration.channels
 
     def change(rows: Array, columns: dict[str, Array]) -> Floats:
-        return np.asarray(_offsets(calibration, rows, columns) - steady[rows])
+        return np.asarray(_offsets(calibration, rows, columns) - last[rows])
 
     rows, table = find_channels(known, pairs.channels), dict(pairs.origin.excerpt)
     if table:
@@ -71,7 +72,7 @@ def _without_changes(pairs: PackedPairs, calibration: Calibration) -> PackedPair
         table |= {AS_READ: table["delta"], "delta": table["delta"] - first + second}
     delta = pairs.delta - change(rows[pairs.first], pairs.columns)
     if isinstance(pairs, PackedHits):
-        left = LocalFit(pairs.starts, pairs.places_by_hit()).residuals(pairs.delta)
+        left = LocalFit(pairs.starts, pairs.coordinates_by_hit()).residuals(pairs.delta)
         square = 2 * dot(left, left)
     else:
         delta += change(rows[pairs.second], pairs.columns)

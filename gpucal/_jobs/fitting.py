@@ -1,31 +1,33 @@
-"""From a back end's pairs to a ``Calibration``."""
+"""From a source of pairs to a ``Calibration``."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import asdict, replace
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 
 from gpucal._backends.base import Backend
-from gpucal._backends.model import Curve
 from gpucal._base.errors import InputError, NotDeterminableError
 from gpucal._base.types import Array, Floats, Progress
-from gpucal._base.words import some_of
 from gpucal._checks.findings import inherited_findings, reported
 from gpucal._checks.statuses import status_notes
 from gpucal._checks.units import with_unit_names
 from gpucal._checks.verdict import judge
-from gpucal._data.calibration import Calibration, WalkCurve, least_errors
+from gpucal._data.calibration import Calibration, WalkCurve
 from gpucal._data.channels import find_channels
-from gpucal._data.units import UnitMap
-from gpucal._solver.fit import Fit
+from gpucal._jobs.fit_summary import fit_summary, status_counts
+from gpucal._jobs.prior_knowledge import PriorKnowledge, given_of
+from gpucal._jobs.provenance import clock_warnings
+from gpucal._jobs.report_samples import with_samples
+from gpucal._jobs.running import Hardware, run_on
+from gpucal._jobs.source import Source
 from gpucal._solver.problem import Problem
 from gpucal._solver.settings import Settings
-from gpucal._solver.solve import Given, Outcome, solve
-from gpucal._solver.terms import AbsorbedTermError, KeptTerms
-from gpucal._solver.tilts import Tilts
+from gpucal._solver.solve import Outcome, solve
+from gpucal._solver.terms import AbsorbedTermError
 
 _ABSORBED = {
     "walk": (
@@ -43,15 +45,37 @@ _DISTANCE_WORDS = {
 }
 
 
-class PriorKnowledge(NamedTuple):
-    """What is known of the channels before the fit."""
+def fit_source(
+    source: Source,
+    settings: Settings,
+    knowledge: Callable[[Array], PriorKnowledge],
+    kind: Literal["time", "gain"],
+    hardware: Hardware,
+    progress: Progress,
+) -> Calibration:
+    """Fit where the pairs are held, and add what reading them had to report."""
 
-    start: Calibration | None = None
-    # With the levels that are fitted.
-    unit_map: UnitMap | None = None
+    def work(held: Backend) -> Calibration:
+        known, origin = knowledge(held.outline.channels), held.outline.origin
+        fitted = _fit_and_judge(held, settings, known, progress, kind)
+        if known.start:
+            warnings = [
+                *clock_warnings(known.start, origin.choices, origin.clock),
+                *fitted.warnings,
+            ]
+            fitted = replace(fitted, summary={**fitted.summary, "warnings": warnings})
+        return with_samples(fitted, held) if kind == "time" else fitted
+
+    result, pairs, warnings = run_on(hardware, source, work, settings.cost, progress)
+    warnings = [*result.warnings, *warnings]
+    summary = {**result.summary, "dropped": dict(pairs.dropped), "warnings": warnings}
+    stored = {**result.settings, **pairs.origin.choices}
+    return replace(
+        result, inputs=pairs.inputs, settings=stored, summary=summary | pairs.origin.summary
+    )
 
 
-def fit_and_judge(
+def _fit_and_judge(
     backend: Backend,
     settings: Settings,
     known: PriorKnowledge,
@@ -75,7 +99,7 @@ def fit_and_judge(
             "errors cannot be determined: the offsets fit every pair exactly, so nothing shows "
             "the noise. Use more pairs, or leave out --errors"
         )
-    verdict, converged = judge(outcome, settings, kind), bool(fit.remaining <= settings.tol)
+    verdict = judge(outcome, settings, kind)
     problem.follow(outcome.unknowns)
     term_fields, term_summary = _terms(outcome, kind)
 
@@ -87,7 +111,7 @@ def fit_and_judge(
         status=verdict.status,
         errors=errors,
         kind=kind,
-        converged=converged,
+        converged=bool(fit.remaining <= settings.tol),
         history=outcome.history,
         settings=_as_stored(settings),
         **term_fields,
@@ -100,22 +124,10 @@ def fit_and_judge(
         findings += [with_unit_names(one, unit_map, result.channels) for one in map_findings]
         notes = [*unit_map.warnings, *notes]
     summary = {
-        "pairs": problem.census.pairs,
-        "channels": problem.size,
-        "groups": len(references.per_group),
-        "iterations": len(outcome.history),
-        "converged": converged,
-        "remaining_error": fit.remaining if math.isfinite(fit.remaining) else None,
-        "tol": settings.tol,
-        "backend": backend.name,
-        "device": backend.device,
-        "resolution_before": _resolution(_misfit_before(fit), problem),
-        "resolution_after": _resolution(outcome.misfit, problem),
-        **events_summary(problem, references.tilts, outcome.unknowns),
-        **_robust_summary(fit),
+        **fit_summary(outcome, settings),
         **term_summary,
         **map_summary,
-        "status": _status_counts(result.status),
+        "status": status_counts(result.status),
         **reported(findings, [*notes, *status_notes(result.channels, result.status)]),
     }
     if result.errors is not None:
@@ -141,69 +153,12 @@ def _with_bias(result: Calibration, bias: Floats, fitted: Array) -> Calibration:
     return replace(result, errors=errors)
 
 
-def _status_counts(status: Array) -> dict[str, int]:
-    """With "ok" first. There are few kinds, so a comparison for each is the quickest way."""
-    counts, name = {}, "ok"
-    while len(status):
-        others = status != name
-        if count := len(status) - np.count_nonzero(others):
-            counts[name] = int(count)
-        status = status[others]
-        name = str(status[0]) if len(status) else name
-    return counts
-
-
 def _as_stored(settings: Settings) -> dict[str, Any]:
     reference = {str(channel): float(value) for channel, value in settings.reference.items()}
     stored = asdict(replace(settings, reference=reference)) | {"levels": list(settings.levels)}
     if slopes := stored.pop("mean_slopes"):
         stored["mean_slopes"] = list(slopes)
     return {key: v.item() if isinstance(v, np.generic) else v for key, v in stored.items()}
-
-
-def _misfit_before(fit: Fit) -> float:
-    """Whole events are fitted with the final weights, as they are afterwards."""
-    problem = fit.problem
-    if problem.has_whole_events and fit.separation:
-        return problem.backend.sweep(np.zeros(problem.size)).misfit
-    return problem.before.misfit
-
-
-def _resolution(misfit: float, problem: Problem) -> float:
-    """About zero and not about the mean, which depends on the order of each pair's hits."""
-    return math.sqrt(misfit / problem.census.pairs / 2)
-
-
-def given_of(channels: Array, known: PriorKnowledge, keeps_terms: bool) -> Given:
-    start, units = known.start, None
-    if known.unit_map:
-        units = known.unit_map.units_of(channels)
-        if (units < 0).all():
-            raise InputError(
-                f"{known.unit_map.source} has no channel in common with the pairs: it lists "
-                f"{some_of(known.unit_map.channels, 3)}, and they have {some_of(channels, 3)}"
-            )
-    if start is None:
-        return Given(np.full(len(channels), np.nan), units)
-    rows = find_channels(start.channels, channels)
-    if (rows < 0).all():
-        raise InputError("the starting calibration has no channel in common with the pairs")
-    offsets, kept = (
-        np.where(rows >= 0, start.offsets[rows], np.nan),
-        kept_terms(start if keeps_terms else None),
-    )
-    if kept.scales is not None:
-        kept = kept._replace(scales=np.where(np.isnan(offsets), 1.0, kept.scales[rows]))
-    errors = least_errors(start) if start.errors is None else np.nan_to_num(start.errors)
-    return Given(offsets, units, kept, errors[rows])
-
-
-def kept_terms(start: Calibration | None) -> KeptTerms:
-    if start is None:
-        return KeptTerms()
-    if start.walk is None:
-        return KeptTerms(speed=start.speed)
-    return KeptTerms(Curve(start.walk.charges, start.walk.values), start.walk_scales, start.speed)
 
 
 def _with_known_channels(
@@ -228,28 +183,6 @@ def _with_known_channels(
             return result, summary | of_units, findings + inherited_findings(doubts(start))
         result = with_inherited(result, outcome, unit_map)
     return with_channels(result, start.channels) if start else result, summary, findings
-
-
-def events_summary(problem: Problem, tilts: Tilts | None, unknowns: Floats) -> dict[str, Any]:
-    summary: dict[str, Any] = {"events": problem.census.events} if problem.has_whole_events else {}
-    if tilts:
-        values, errors = (
-            [None if math.isnan(value) else value for value in each[:, 0].tolist()]
-            for each in tilts.mean_slopes(unknowns)
-        )
-        summary |= {"event_slopes": list(tilts.names), "mean_slopes": values}
-        summary["mean_slope_errors"] = errors
-    return summary
-
-
-def _robust_summary(fit: Fit) -> dict[str, Any]:
-    if fit.separation is None or fit.state.prior is None:
-        return {}
-    return {
-        "peak_resolution": fit.separation.width / math.sqrt(2),
-        "background_share": float(1 - fit.signal.sum() / fit.problem.counts.sum()),
-        "prior_width": math.sqrt(np.nansum(np.square(fit.state.prior.spreads))),
-    }
 
 
 def _terms(outcome: Outcome, kind: str) -> tuple[dict[str, Any], dict[str, Any]]:

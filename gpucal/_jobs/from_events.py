@@ -4,15 +4,13 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Collection, Iterator
-from contextlib import suppress
 from dataclasses import replace
-from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
 from gpucal._base.errors import InputError
-from gpucal._base.memory import check_memory
+from gpucal._base.memory import FEWER_FILES, check_memory
 from gpucal._base.threads import map_ahead
 from gpucal._base.types import Array, Progress
 from gpucal._base.words import counted, some_of
@@ -21,27 +19,27 @@ from gpucal._data.clock import Clock
 from gpucal._data.hit_packing import HitsBuilder
 from gpucal._data.hits import PackedHits
 from gpucal._data.origin import ExcerptSampler, Origin
-from gpucal._data.pairs import describe_dropped
+from gpucal._data.pairs import BYTES_PER_COLUMN, BYTES_PER_ROW, describe_dropped
 from gpucal._detectors.description import make_detector, read_description
 from gpucal._detectors.events import ByEvents, EventBlock, SlopeMap
 from gpucal._detectors.geometric import ByGeometry
+from gpucal._detectors.keys import Keys
 from gpucal._detectors.table import HitTable, Tally
-from gpucal._reading.hits import Batch, CannotStreamError, HitSource
+from gpucal._reading.hits import Batch, HitSource
 from gpucal._reading.options import ReadOptions
 from gpucal._reading.pairs import stray_names
-from gpucal._reading.spare import SpareColumns
-
-# A channel, its partner's and a time; and a charge or the column of --by.
-_BYTES_PER_HIT, _BYTES_PER_COLUMN = 12, 8
-_REMEDY = "use fewer files, or spread them over nodes with --scheduler"
 
 
 def is_flash(options: ReadOptions) -> bool:
     """Whether the detector says when each hit is expected, and nothing asks for pairs."""
-    if options.detector is None or (options.speed, options.s12) != (None, None):
+    if options.detector is None:
         return False
-    keys = read_description(options.detector, options.channel_parts).values
-    return "source" in keys and not keys.keys() & {"max_distance", "max_partners"}
+    return _is_flash(read_description(options.detector, options.channel_parts), options)
+
+
+def _is_flash(keys: Keys, options: ReadOptions) -> bool:
+    wants_pairs = keys.values.keys() & {"max_distance", "max_partners"}
+    return "source" in keys.values and not wants_pairs and options.speed is options.s12 is None
 
 
 class EventPacker:
@@ -79,12 +77,8 @@ class EventPacker:
         self._kept = {"by": "by"} | ({"q1": "charge"} if "q1" in (*need, *want) else {})
 
     def packed(self, progress: Progress) -> PackedHits:
-        source = self.source
-        source.spare = SpareColumns() if source.readers[0].unused else None
-        if not self._options.merge_files:
-            with suppress(CannotStreamError):
-                return self._pack(source.streamed(progress))
-        return self._pack(source.held(progress))
+        self.source.note_unused_columns()
+        return self.source.read(self._pack, progress)
 
     def _blocks(self, batches: Iterator[Batch]) -> Iterator[tuple[int, EventBlock]]:
         groups = (
@@ -98,8 +92,8 @@ class EventPacker:
         source, options = self.source, self._options
         kept = {k: v for k, v in self._kept.items() if k == "by" or v in source.readers[0].found}
         rows = sum(reader.table.rows for reader in source.readers)
-        size = _BYTES_PER_HIT + _BYTES_PER_COLUMN * (("q1" in kept) + bool(options.by))
-        check_memory(rows, size, "hits", _REMEDY)
+        size = BYTES_PER_ROW + BYTES_PER_COLUMN * (("q1" in kept) + bool(options.by))
+        check_memory(rows, size, "hits", FEWER_FILES)
         builder, sampler = HitsBuilder(rows, len(options.event_slopes)), ExcerptSampler()
         tally, counts, ends = Tally(), Counter[str](), [0] * len(source.inputs)
         unused: Array = np.empty(0, np.int64)
@@ -112,7 +106,7 @@ class EventPacker:
             if not len(block.delta):
                 continue
             if (start := len(builder)) > rows:  # a row may be an event, or the size a guess
-                check_memory(start // 4, size, "more hits", _REMEDY)
+                check_memory(start // 4, size, "more hits", FEWER_FILES)
                 rows += start // 4
             if not start:
                 repeated = block.repeated_share()
@@ -122,7 +116,7 @@ class EventPacker:
             sampler.add(table.pop("row"), table)
             theirs = block.hits.columns
             columns = {ours: theirs[name] for ours, name in kept.items() if name in theirs}
-            builder.add(block.starts, theirs["channel"], block.delta, block.places, columns)
+            builder.add(block.starts, theirs["channel"], block.delta, block.coordinates, columns)
             ends[place] = len(builder)
 
         hits, excerpt = builder.finish(), sampler.finish()
@@ -133,11 +127,8 @@ class EventPacker:
         if not source.readers[0].is_share:
             warnings += _without_constants(unused, hits.channels)
         origin = Origin(
-            excerpt=source.spare.fill(excerpt) if source.spare else excerpt,
+            excerpt=excerpt,
             clock=clock,
-            input_starts=(0,) if options.merge_files else (*accumulate(ends[:-1], max, initial=0),),
-            hits=source.usable + source.dropped.total(),
-            choices=options.choices,
             slopes=options.event_slopes,
             event_counts=counts,
             repeated_share=repeated,
@@ -148,7 +139,7 @@ class EventPacker:
             dropped=dropped,
             warnings=(*warnings, *stray_names(hits.channels)),
             inputs=source.inputs,
-            origin=origin,
+            origin=source.origin(origin, ends),
         )
 
     def _no_events(self, dropped: dict[str, int], warnings: list[str]) -> InputError:
@@ -165,7 +156,7 @@ def _flash(options: ReadOptions) -> ByGeometry | None:
         return None
     keys = read_description(options.detector, options.channel_parts)
     geometry = ByGeometry(make_detector(keys), keys)
-    if not is_flash(options):
+    if not _is_flash(keys, options):
         raise InputError(
             f"{keys.source} makes pairs, and --events makes none. Leave out --events; or leave "
             "out --detector, and give each hit's expected time with --column expected=NAME"

@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Collection, Iterator
 from dataclasses import replace
-from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +15,6 @@ from gpucal._formats.table import Part
 from gpucal._reading.hits import HitSource
 from gpucal._reading.options import ReadOptions
 from gpucal._reading.pairs import check_room, kept_columns, replace_s12, share_out, stray_names
-from gpucal._reading.spare import SpareColumns
 
 # Once there are this many pairs, their final number can be foreseen.
 _PAIRS_TO_FORESEE = 1 << 21
@@ -32,7 +30,7 @@ def pack_hits(
     """As ``load_pairs``. The result's ``dropped`` also counts the hits that are in no pair."""
     matching = Matching(hits, options, ["charge"] * ("q1" in need))
     source = matching.hits
-    source.spare = SpareColumns() if source.readers[0].unused else None
+    source.note_unused_columns()
 
     def pack(blocks: Iterator[Block]) -> tuple[PairsBuilder, list[int]]:
         builder, ends, foreseen = PairsBuilder(), [0] * len(source.inputs), 0
@@ -62,14 +60,8 @@ def pack_hits(
     builder.dropped = Counter(summary["dropped"]) + builder.dropped
     builder.warnings += summary["warnings"]
     pairs = builder.finish(source.inputs, allow_empty=source.readers[0].is_share)
-    origin = replace(
-        pairs.origin,
-        excerpt=source.spare.fill(pairs.origin.excerpt) if source.spare else pairs.origin.excerpt,
-        window=None if options.window is None else float(options.window),
-        input_starts=(0,) if options.merge_files else (*accumulate(ends[:-1], max, initial=0),),
-        hits=summary["hits"],
-        choices=options.choices,
-    )
+    window = None if options.window is None else float(options.window)
+    origin = source.origin(replace(pairs.origin, window=window), ends)
     return replace(pairs, warnings=(*pairs.warnings, *stray_names(pairs.channels)), origin=origin)
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
@@ -21,8 +20,9 @@ from gpucal._checks.sparks import outlying_charges
 from gpucal._data.calibration import Calibration
 from gpucal._data.pairs import PackedPairs
 from gpucal._data.report_data import Layout
-from gpucal._jobs.calibrate import fit_source
-from gpucal._jobs.fitting import PriorKnowledge
+from gpucal._jobs.fit_summary import status_counts
+from gpucal._jobs.fitting import fit_source
+from gpucal._jobs.prior_knowledge import PriorKnowledge
 from gpucal._jobs.provenance import with_paths
 from gpucal._jobs.report_samples import with_charges, with_layout
 from gpucal._jobs.running import Hardware
@@ -122,12 +122,8 @@ def gain(
     elif result.converged and isinstance(noise, Counts) and not robust:
         sample = sample.select(noise.usable(sample.q1, sample.q2))
         result = _with_finding(result, outlying_charges(sample, noise, len(result.channels)))
-    return enforce(
-        with_layout(
-            with_paths(with_charges(result, sample), None), Layout(detector=reading.get("detector"))
-        ),
-        strict,
-    )
+    result = with_paths(with_charges(result, sample), map=None)
+    return enforce(with_layout(result, Layout(detector=reading.get("detector"))), strict)
 
 
 def _with_finding(result: Calibration, finding: Finding | None) -> Calibration:
@@ -136,7 +132,7 @@ def _with_finding(result: Calibration, finding: Finding | None) -> Calibration:
     status = result.status.astype("U11")
     status[finding.rows[status[finding.rows] == "ok"]] = finding.status
     entries = [*result.summary["findings"], finding.entry(result.channels)]
-    counts = {"status": dict(Counter(status.tolist()))}
+    counts = {"status": status_counts(status)}
     summary = {**result.summary, **counts, **reported(entries, result.warnings)}
     return replace(result, status=status, summary=summary)
 

@@ -71,9 +71,11 @@ def inspect(
     if hits:
         counts = np.bincount(hits.first, minlength=size)
     edges = merge_links(size, [(pairs.first, pairs.second, pairs.columns.get("weight"))])
-    crossings, shown, ranks = Crossings(size), Crossings(size), natural_ranks(pairs.channels)
+    crossings = shown = Crossings(size)
     crossings.add(*edges)
-    shown.add(ranks[edges.first], ranks[edges.second], edges.value)
+    if (np.diff(ranks := natural_ranks(pairs.channels)) < 0).any():
+        shown = Crossings(size)
+        shown.add(ranks[edges.first], ranks[edges.second], edges.value)
     groups = numbered_groups(link_labels(size, edges.first, edges.second))
     sizes = np.bincount(groups)
     largest = np.flatnonzero(groups == sizes.argmax())

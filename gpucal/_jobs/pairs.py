@@ -11,10 +11,13 @@ from gpucal._base.errors import InputError
 from gpucal._base.types import Array, Floats
 from gpucal._data.arrays import as_numbers, as_times
 from gpucal._data.channels import as_channels
+from gpucal._data.columns import common_length
 from gpucal._data.on_gpu import adopt_columns, scaled
 from gpucal._data.packing import PairsBuilder
 from gpucal._data.pairs import PackedPairs
-from gpucal._machines.cuda import DeviceArray
+from gpucal._machines.cuda import Cuda, DeviceArray
+from gpucal._machines.devices import GpuError
+from gpucal._machines.machine import Resident
 
 T = TypeVar("T")
 
@@ -48,7 +51,7 @@ class Pairs:
 
     ``s12`` is a column or one number; with ``speed`` it is (d1 − d2) / speed instead.
     Self-pairs and rows whose Δ is not finite are dropped and counted in ``dropped``.
-    CuPy and other DLPack arrays on a GPU are packed there.
+    CuPy and other DLPack arrays on a GPU are packed there, if it has room.
     """
 
     channels = _Field[Array]()
@@ -88,20 +91,12 @@ class Pairs:
             for name, values in (given | optional).items()
             if values is not None or name in _READERS.keys() - {"event"}
         }
-        gpu, table = adopt_columns(given) or (None, {})
-        table = table or {
-            name: _READERS.get(name, as_numbers)(v, name) for name, v in given.items()
-        }
-        if len(set((lengths := {name: len(v) for name, v in table.items()}).values())) > 1:
-            raise InputError(f"the columns differ in length: {lengths}")
-        if speed is not None:
-            table["s12"] = scaled(table["d1"], table["d2"], over=speed)
-        elif "s12" not in table:
-            constant = np.broadcast_to(as_numbers(np.array([s12]), "s12"), lengths["t1"])
-            table["s12"] = gpu.put(constant) if gpu else constant
-        builder = PairsBuilder(gpu=gpu)
-        builder.add(table)
-        self._packed = builder.finish()
+        try:
+            self._packed = _packed(given, s12, speed, adopt_columns(given))
+        except GpuError as error:
+            packed = _packed(given, s12, speed, None)
+            warning = f"the pairs were packed on the host, because of this: {error}"
+            self._packed = replace(packed, warnings=(*packed.warnings, warning))
 
     @property
     def columns(self) -> dict[str, Array]:
@@ -116,6 +111,25 @@ class Pairs:
 
     def __repr__(self) -> str:
         return f"<Pairs: {len(self):,} pairs of {len(self.channels):,} channels>"
+
+
+def _packed(
+    given: dict[str, Any],
+    s12: Any,
+    speed: float | None,
+    adopted: tuple[Cuda, dict[str, Resident]] | None,
+) -> PackedPairs:
+    gpu, table = adopted or (None, {})
+    table = table or {name: _READERS.get(name, as_numbers)(v, name) for name, v in given.items()}
+    rows = common_length(table)
+    if speed is not None:
+        table["s12"] = scaled(table["d1"], table["d2"], over=speed)
+    elif "s12" not in table:
+        constant = np.broadcast_to(as_numbers(np.array([s12]), "s12"), rows)
+        table["s12"] = gpu.put(constant) if gpu else constant
+    builder = PairsBuilder(gpu=gpu)
+    builder.add(table)
+    return builder.finish()
 
 
 def wrap(packed: PackedPairs) -> Pairs:

@@ -15,6 +15,7 @@ from gpucal._checks.distribution import Distribution
 from gpucal._checks.peak import Core
 from gpucal._data.calibration import Calibration, WalkCurve
 from gpucal._data.channels import find_channels, natural_ranks
+from gpucal._data.constant_table import ConstantTable
 from gpucal._data.pairs import PackedPairs
 from gpucal._jobs.covered import AS_READ
 
@@ -49,12 +50,14 @@ class ResidualSample:
         if not len(table.get("delta", ())) or (intervals and "by" not in table):
             return None
         first, second = (find_channels(calibration.channels, table[n]) for n in ("ch1", "ch2"))
-        delta, interval = (
-            table.get(AS_READ, table["delta"]),
-            intervals.find(table["by"]) if intervals else None,
-        )
-        residual = delta - calibration._correction_at(first, table.get("q1"), interval)
-        residual += calibration._correction_at(second, table.get("q2"), interval)
+        constants = ConstantTable(calibration)
+        interval = intervals.find(table["by"]) if intervals else None
+        late = [
+            constants.corrections(rows, constants.find(rows, interval), table.get(charge))
+            for rows, charge in ((first, "q1"), (second, "q2"))
+        ]
+        delta = table.get(AS_READ, table["delta"])
+        residual = delta - late[0] + late[1]
         if calibration.speed is not None:
             distance = np.subtract(table["d1"], table["d2"], dtype=np.float64)
             residual += table["s12"] - distance / calibration.speed

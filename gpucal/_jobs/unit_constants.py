@@ -80,8 +80,7 @@ class UnitMembership:
             total = np.where(known, level.totals[nodes], total)
             wider = variance + np.nan_to_num(level.spread) ** 2
             variance = np.where(known, level.total_errors[nodes] ** 2, wider)
-            first = np.unique(level.members, return_index=True)[1]
-            relative = np.where(known, first[nodes], relative)
+            relative = np.where(known, level.first[nodes], relative)
         return Inheritance(total, variance, relative, self.nodes[-1] >= 0)
 
     def units(self, group_shift: Floats) -> dict[str, UnitShifts]:
@@ -91,8 +90,7 @@ class UnitMembership:
             self._map.levels, self._outcome.levels, self._unit_nodes, strict=True
         ):
             names, nodes = level.names[nodes >= 0], nodes[nodes >= 0]
-            first = np.unique(fitted.members, return_index=True)[1][nodes]
-            shifts = fitted.parts[nodes] + (0 if units else group_shift[first])
+            shifts = fitted.parts[nodes] + (0 if units else group_shift[fitted.first[nodes]])
             units[level.name] = UnitShifts(names, shifts, fitted.part_errors[nodes])
         return units
 
@@ -165,10 +163,9 @@ def _shifts_since_old(outcome: Outcome) -> tuple[Floats, Floats]:
     The fit's zero is the mean shift. Where most units of a group stood still, it is theirs.
     """
     level, references = outcome.levels[-1], outcome.references
-    first = np.unique(level.members, return_index=True)[1]
-    shifts, group = level.totals, references.group[first]
+    shifts, group = level.totals, references.group[level.first]
     if course := outcome.course:
-        rows = course.timeline.nodes.rows(course.timeline.changing)[:, first]
+        rows = course.timeline.nodes.rows(course.timeline.changing)[:, level.first]
         shifts = shifts + np.r_[course.values[:, 0], 0][rows].sum(axis=0)
     known, tolerance = level.pairs > 0, _MOVED * level.total_errors
     aligned = against_majority(shifts, group, known, tolerance)
@@ -185,10 +182,8 @@ def with_units_moved(
 ) -> tuple[Calibration, dict[str, Any], list[dict[str, Any]]]:
     """The old constants, each moved with its unit; entries for the summary; and any findings."""
     fitted, result = result, with_channels(result, old.channels)
-    membership, rows = (
-        UnitMembership(outcome, unit_map, result.channels),
-        find_channels(old.channels, result.channels),
-    )
+    membership = UnitMembership(outcome, unit_map, result.channels)
+    rows = find_channels(old.channels, result.channels)
     found, kept = membership.inheritance(), (rows >= 0) & np.isfinite(old.offsets[rows])
     members, (shifts, zeros) = outcome.levels[-1].members, _shifts_since_old(outcome)
     zero = np.r_[zeros[members], 0]

@@ -24,14 +24,15 @@ from gpucal._checks.culprits.residuals import Residuals
 from gpucal._checks.findings import entry, inherited_findings, reported
 from gpucal._data.calibration import Calibration, latest
 from gpucal._data.channels import find_channels
-from gpucal._data.intervals import FILE
+from gpucal._data.intervals import FILE, OUTSIDE
 from gpucal._data.pairs import PackedPairs
 from gpucal._data.report_data import Layout
 from gpucal._data.units import UnitMap
-from gpucal._jobs.covered import LEFT_OUT, OUTSIDE, SQUARE, UNKNOWN, covered, steady_offsets
-from gpucal._jobs.fitting import PriorKnowledge, events_summary, given_of
+from gpucal._jobs.covered import LEFT_OUT, SQUARE, UNKNOWN, covered, latest_offsets
+from gpucal._jobs.fit_summary import events_summary
 from gpucal._jobs.layout import completed, map_notes, unit_map
 from gpucal._jobs.pairs import unwrap
+from gpucal._jobs.prior_knowledge import PriorKnowledge, given_of
 from gpucal._jobs.provenance import clock_warnings
 from gpucal._jobs.report_samples import random_sample
 from gpucal._jobs.residual_sample import ResidualSample
@@ -123,7 +124,7 @@ def _validated(
 ) -> Validation:
     outline, channels = backend.outline, calibration.channels
     held = _last_held(calibration, outline)
-    start = replace(latest(calibration), offsets=steady_offsets(calibration))
+    start = replace(latest(calibration), offsets=latest_offsets(calibration))
     given = given_of(outline.channels, PriorKnowledge(start), keeps_terms=True)
     backend.followed = given.start
     effect = ResidualSample.of_table(calibration, random_sample(backend))

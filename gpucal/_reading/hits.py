@@ -1,10 +1,12 @@
 """Hits from files and tables, in batches of whole events."""
 
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from itertools import groupby
 from operator import itemgetter
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -12,8 +14,9 @@ from gpucal._base.errors import InputError
 from gpucal._base.memory import check_memory
 from gpucal._base.types import Array, Progress, no_progress
 from gpucal._base.words import some_of
-from gpucal._data.arrays import EXACT_IN_FLOAT
 from gpucal._data.channels import common_channels
+from gpucal._data.columns import joined
+from gpucal._data.origin import Origin, starts_of
 from gpucal._data.pairs import FILES_APART
 from gpucal._formats.table import bare_name
 from gpucal._reading.columns import BY, find_columns
@@ -23,6 +26,7 @@ from gpucal._reading.reader import Reader, closing_warnings, open_readers, read_
 from gpucal._reading.rows import Rows
 from gpucal._reading.spare import PLACE, SpareColumns
 
+T = TypeVar("T")
 Columns: TypeAlias = dict[str, Array]
 # Some hits of one input, after that input's place in the list.
 Batch: TypeAlias = tuple[int, Columns]
@@ -32,7 +36,7 @@ _SORTING_BYTES = 24
 _SAMPLE = 1 << 14
 
 
-class CannotStreamError(Exception):
+class _CannotStreamError(Exception):
     """Batches that were given out have proved incomplete, or of too narrow a type."""
 
 
@@ -71,8 +75,7 @@ class HitSource:
         self.readers = open_hits(sources, options, needed, wanted)
         self._options, self._needs_event = options, "event" in need
         self._kept = {*needed, *wanted, "time_fraction", BY, PLACE}
-        # Set by a caller that wants the unused columns for the checks.
-        self.spare: SpareColumns | None = None
+        self._spare: SpareColumns | None = None
         self.clock = self.readers[0].clock
         self.inputs = tuple(reader.table.label for reader in self.readers)
         self.usable, self.dropped = 0, Counter[str]()
@@ -86,8 +89,34 @@ class HitSource:
         """Once all hits have been read."""
         return list(dict.fromkeys([*closing_warnings(self.readers), *self._doubts_of_files()]))
 
-    def streamed(self, progress: Progress = no_progress) -> Iterator[Batch]:
-        """Each batch as soon as its events are whole. It may raise ``CannotStreamError``."""
+    @property
+    def count(self) -> int:
+        """The hits that have been read, usable or not."""
+        return self.usable + self.dropped.total()
+
+    def note_unused_columns(self) -> None:
+        """Have them in the excerpt of ``origin``, for the checks."""
+        self._spare = SpareColumns() if self.readers[0].unused else None
+
+    def read(self, take: Callable[[Iterator[Batch]], T], progress: Progress = no_progress) -> T:
+        """Hand ``take`` all the hits. If they prove to be out of order, it is called anew."""
+        if not self._options.merge_files:
+            with suppress(_CannotStreamError):
+                return take(self._streamed(progress))
+        return take(self.held(progress))
+
+    def origin(self, packed: Origin, ends: Sequence[int]) -> Origin:
+        """With what reading has shown. The rows that each input gave stop at its end."""
+        return replace(
+            packed,
+            excerpt=self._spare.fill(packed.excerpt) if self._spare else packed.excerpt,
+            input_starts=(0,) if self._options.merge_files else starts_of(ends),
+            hits=self.count,
+            choices=self._options.choices,
+        )
+
+    def _streamed(self, progress: Progress) -> Iterator[Batch]:
+        """Each batch as soon as its events are whole. It may raise ``_CannotStreamError``."""
         for place, chunks in groupby(_of_one_type(self._chunks(progress)), itemgetter(0)):
             for columns in self._whole_events(place, map(itemgetter(1), chunks)):
                 yield place, columns
@@ -99,13 +128,13 @@ class HitSource:
             chunks.append(chunk)
             counts[0 if self._options.merge_files else place] += len(chunk["time"])
             _check_room(self.usable / (self.share_read or 1), chunk)
-        columns, start = _joined(chunks) if chunks else {}, 0
+        columns, start = _concatenated(chunks) if chunks else {}, 0
         for place, count in counts.items():
             yield place, _rows(columns, slice(start, start := start + count))
 
     def _chunks(self, progress: Progress) -> Iterator[Batch]:
         self.usable, self.dropped = 0, Counter()
-        self.spare = self.spare and SpareColumns()
+        self._spare = self._spare and SpareColumns()
         places = {reader: place for place, reader in enumerate(self.readers)}
         before = np.cumsum([0, *(reader.table.rows for reader in self.readers)]).tolist()
         for reader, rows in read_all(self.readers, progress):
@@ -115,8 +144,8 @@ class HitSource:
             )
             if "event" in self._kept and "event" not in rows.columns:
                 self._add_events(reader, rows)
-            if self.spare:
-                self.spare.mark(reader, rows)
+            if self._spare:
+                self._spare.mark(reader, rows)
             reject_timeless(rows)
             self.dropped += rows.dropped
             chunk = {name: column for name, column in rows.usable().items() if name in self._kept}
@@ -149,7 +178,7 @@ class HitSource:
             events = chunk.get("event")
             lowest = None if events is None or events.dtype.kind == "U" else events.min()
             if given_below is not None and lowest < given_below:
-                raise CannotStreamError
+                raise _CannotStreamError
             if lowest is not None and len(waiting) == 1:
                 whole = waiting[0]["event"] < lowest
                 # If most must wait, the hits do not come by event.
@@ -157,12 +186,12 @@ class HitSource:
                     in_order = whole[:count].all()
                     yield _rows(waiting[0], slice(count) if in_order else whole)
                     rest = _rows(waiting.pop(), slice(count, None) if in_order else ~whole)
-                    chunk, given_below = _joined([rest, chunk]), lowest
+                    chunk, given_below = _concatenated([rest, chunk]), lowest
             waiting.append(chunk)
             seen += len(chunk["time"])
             if len(waiting) > 1 or lowest is None:
                 _check_room(seen / (self.readers[place].share_read or 1), chunk)
-        yield _joined(waiting)
+        yield _concatenated(waiting)
 
     def _doubts_of_files(self) -> list[str]:
         """Runs have their channels in common, and the parallel streams of one run do not."""
@@ -186,7 +215,7 @@ def _of_one_type(batches: Iterator[Batch]) -> Iterator[Batch]:
     for place, chunk in batches:
         types = {name: "U" if c.dtype.kind == "U" else c.dtype.str for name, c in chunk.items()}
         if types != (first := first or types):
-            raise CannotStreamError
+            raise _CannotStreamError
         yield place, chunk
 
 
@@ -200,22 +229,7 @@ def _rows(columns: Columns, rows: Array | slice) -> Columns:
     return {name: column[rows] for name, column in columns.items()}
 
 
-def _joined(chunks: list[Columns]) -> Columns:
+def _concatenated(chunks: list[Columns]) -> Columns:
     """The columns that all have. The chunks are emptied, so that only one is ever held twice."""
     names = [name for name in chunks[0] if all(name in chunk for chunk in chunks)]
-    return {name: join([chunk.pop(name) for chunk in chunks], name) for name in names}
-
-
-def join(parts: list[Array], name: str) -> Array:
-    """Chunks of one column, whose types may differ, without rounding any value."""
-    kinds = {part.dtype.kind for part in parts}
-    if len(kinds) > 1 and "f" not in kinds:
-        parts = common_channels(parts)
-    elif len(kinds) > 1:
-        integers = [part for part in parts if part.dtype.kind in "iu" and len(part)]
-        if any(max(int(part.max()), -int(part.min())) > EXACT_IN_FLOAT for part in integers):
-            raise InputError(
-                f"{name} holds integers beyond 2^53 in one part of the input and floats in "
-                "another, and no type holds both exactly"
-            )
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+    return {name: joined([chunk.pop(name) for chunk in chunks], name) for name in names}

@@ -4,17 +4,17 @@ import json
 import math
 from collections.abc import Collection, Iterator
 from dataclasses import replace
-from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gpucal._base.memory import check_memory
+from gpucal._base.memory import FEWER_FILES, check_memory
 from gpucal._base.types import Array, Progress, no_progress
 from gpucal._data.clock import Clock
+from gpucal._data.origin import starts_of
 from gpucal._data.packing import PairsBuilder
-from gpucal._data.pairs import OPTIONAL_COLUMNS, PackedPairs
+from gpucal._data.pairs import BYTES_PER_COLUMN, BYTES_PER_ROW, OPTIONAL_COLUMNS, PackedPairs
 from gpucal._formats.table import Part, bare_name
 from gpucal._reading.columns import BY
 from gpucal._reading.completion import incomplete_ids
@@ -22,11 +22,6 @@ from gpucal._reading.options import ReadOptions
 from gpucal._reading.reader import Reader, closing_warnings, open_readers, read_all
 from gpucal._reading.rows import Rows
 from gpucal._reading.spare import SpareColumns
-
-# Two 16-bit channels and Δ.
-_BYTES_PER_PAIR = 12
-# Joining an optional column's chunks holds it twice, at four bytes a value or more.
-_BYTES_PER_COLUMN = 8
 
 
 def load_pairs(
@@ -58,7 +53,7 @@ def load_pairs(
         ends[reader] = len(builder)
     builder.warnings += closing_warnings(readers)
     pairs = _finish(builder, readers, allow_empty)
-    starts = tuple(accumulate([*ends.values()][:-1], max, initial=0))
+    starts = starts_of([*ends.values()])
     origin = replace(pairs.origin, excerpt=spare.fill(pairs.origin.excerpt), input_starts=starts)
     return replace(pairs, origin=origin)
 
@@ -156,14 +151,8 @@ def kept_columns(
 
 
 def check_room(pairs: int, kept: Collection[str], advice: str = "") -> None:
-    check_memory(
-        pairs,
-        _BYTES_PER_PAIR + _BYTES_PER_COLUMN * len({*kept} - {"s12"}),
-        "pairs",
-        ". ".join(
-            filter(None, ["use fewer files, or spread them over nodes with --scheduler", advice])
-        ),
-    )
+    size = BYTES_PER_ROW + BYTES_PER_COLUMN * len({*kept} - {"s12"})
+    check_memory(pairs, size, "pairs", f"{FEWER_FILES}. {advice}" if advice else FEWER_FILES)
 
 
 def replace_s12(table: dict[str, Array], options: ReadOptions, clock: Clock, unit: float) -> None:

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import functools
 import inspect
-import json
 from collections.abc import Callable, Collection, Mapping
 from difflib import get_close_matches
 from os import PathLike
@@ -93,9 +92,13 @@ def _text_of(path: Path) -> str:
 
 
 def _of_calibration(text: str, path: Path, command: str) -> dict[str, Any]:
+    from gpucal._formats.json_text import parse_document
+
     try:
-        document = json.loads(text)
+        document = parse_document(text.encode())
         stored, kind = dict(document["settings"]), document["kind"]
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
     except (ValueError, TypeError, KeyError, RecursionError):
         raise InputError(f"{path} is JSON, but not a calibration that gpucal wrote") from None
     return _checked(_made_with(stored, kind, command, path.parent), path)

@@ -2,7 +2,6 @@
 
 import json
 import math
-import re
 from collections.abc import Mapping
 from dataclasses import is_dataclass
 from pathlib import Path
@@ -12,22 +11,19 @@ import numpy as np
 
 from gpucal import __version__
 from gpucal._base.errors import InputError
-from gpucal._base.memory import check_memory
 from gpucal._base.types import Array, Floats
 from gpucal._data.arrays import as_numbers
 from gpucal._data.calibration import Calibration, WalkCurve
 from gpucal._data.channels import as_channels
 from gpucal._data.intervals import Stretches, checked_intervals
 from gpucal._data.units import UnitShifts
+from gpucal._formats.json_text import read_document
 
 FORMAT = "gpucal-calibration"
 VERSION = 2
 # Those that a reader of version 1 knows.
 FIRST_STATUSES = ("ok", "thin", "wide", "two_peaks", "unlinked", "dead", "unconverged")
 _SINCE_2 = ("units", "intervals", "stretches")
-# A calibration has a few long lists, and an object for each finding or change in its summary.
-_MOST_CONTAINERS = 2_000_000
-_BYTES_PER_VALUE = 64
 
 
 def write_json(calibration: Calibration, path: Path) -> None:
@@ -70,7 +66,7 @@ def _plain(value: Any) -> Any:
 
 def read_json(path: Path) -> dict[str, Any]:
     """The fields of a ``Calibration``, each of the right type."""
-    document = json.loads(_checked_text(path))
+    document = read_document(path)
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise InputError("it is JSON, but not a calibration that gpucal wrote")
     version = document.get("format_version")
@@ -85,22 +81,6 @@ def read_json(path: Path) -> dict[str, Any]:
         return _fields(document) | (_fields_since_2(document) if version > 1 else {})
     except KeyError as error:
         raise InputError(f"the field {error} is missing") from error
-
-
-def _checked_text(path: Path) -> bytes:
-    """Parsed JSON takes many times the memory of its text, so that is judged first."""
-    remedy = "keep so many constants in a table such as .parquet"
-    check_memory(path.stat().st_size, 3, "bytes of JSON", remedy)
-    bare = text = path.read_bytes()
-    if text.count(b"[") + text.count(b"{") > _MOST_CONTAINERS:
-        bare = re.sub(rb'"(?:[^"\\]|\\.)*+"', b"", text)  # names may hold brackets
-    if (count := bare.count(b"[") + bare.count(b"{")) > _MOST_CONTAINERS:
-        raise InputError(
-            f"it holds {count:,} lists and objects, but a calibration has few: the limit is "
-            f"{_MOST_CONTAINERS:,}"
-        )
-    check_memory(bare.count(b","), _BYTES_PER_VALUE, "values of JSON", remedy)
-    return text
 
 
 def _fields(document: dict[str, Any]) -> dict[str, Any]:

@@ -10,7 +10,7 @@ import pytest
 
 import gpucal
 from gpucal._base.errors import InputError
-from gpucal._jobs.apply import Corrector
+from gpucal._jobs.corrector import Corrector
 from gpucal._reading.options import ReadOptions
 from gpucal._reading.tables import read_table, write_table
 from tests.tables import PAIRS, ROWS, as_text, calibration_of, read_hits, rows_of

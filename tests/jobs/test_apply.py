@@ -15,7 +15,7 @@ import uproot
 import gpucal
 from gpucal._base.errors import InputError
 from gpucal._data.calibration import WalkCurve
-from gpucal._jobs.apply import Corrector
+from gpucal._jobs.corrector import Corrector
 from gpucal._reading.options import ReadOptions
 from gpucal._reading.tables import TABLE_SUFFIXES, write_table
 from tests.tables import EPOCH, calibration_of, read_hits

@@ -25,8 +25,8 @@ from gpucal._backends.slopes import SlopeSums
 from gpucal._base.errors import BackendError, InputError
 from gpucal._base.types import Array, Floats
 from gpucal._data.channels import common_channels
+from gpucal._data.columns import joined
 from gpucal._data.origin import join_origins
-from gpucal._data.packing import joined_column
 from gpucal._data.pairs import PackedPairs, no_pairs_error
 from gpucal._machines.vectors import DeviceVector
 
@@ -179,7 +179,7 @@ class ClusterBackend(Backend):
             second=np.concatenate([each.second for each in samples]),
             delta=np.concatenate([each.delta for each in samples]),
             columns={
-                name: joined_column(name, [each.columns[name] for each in samples])
+                name: joined([each.columns[name] for each in samples], name)
                 for name in samples[0].columns
             },
         )

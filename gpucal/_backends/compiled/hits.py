@@ -33,7 +33,7 @@ class HeldHits(HeldPairs):
 
     def __init__(self, machine: Machine, hits: PackedHits, first_row: int) -> None:
         super().__init__(machine, hits)
-        axes = [self._axis(hits, number) for number in range(len(hits.places))]
+        axes = [self._axis(hits, number) for number in range(len(hits.coordinates))]
         self.grouping = machine.record(
             "Grouping",
             events=len(hits.starts) - 1,
@@ -46,9 +46,9 @@ class HeldHits(HeldPairs):
         machine.run("Partners", self.rows, pairs=self.record(), grouping=self.grouping)
 
     def _axis(self, hits: PackedHits, number: int) -> Record:
-        place = hits.places[number]
-        values = place.values if place.channels is None else place.of_channels(hits.channels)
-        held, by_channel = self.machine.put(values), place.channels is not None
+        along = hits.coordinates[number]
+        values = along.values if along.channels is None else along.of_channels(hits.channels)
+        held, by_channel = self.machine.put(values), along.channels is not None
         return self.machine.record("Axis", size=len(values), values=held, by_channel=by_channel)
 
     def on_curve(self, use: Hashable, curve: Curve, column: str | None = None) -> Resident:

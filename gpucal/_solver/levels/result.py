@@ -19,6 +19,8 @@ class LevelFit(NamedTuple):
     spread: float
     # Each channel's node.
     members: Array
+    # The lowest of its channels.
+    first: Array
     # What a node adds to its parent, and what it and its ancestors add to a channel together.
     parts: Floats
     part_errors: Floats
@@ -66,7 +68,8 @@ def level_fits(fit: Fit, offsets: Floats, samples: list[Deviation]) -> list[Leve
         if layer < outermost:
             own = total - totals[layer + 1][tree.parents[layer].on_host], np.sqrt(of_parts)
         pairs = sums_by(members, fit.signal * tree.outward[layer] / tree.outward[0])
-        fits.append(LevelFit(prior.spreads[layer], members, *own, total, errors, pairs))
+        first = tree.first[layer]
+        fits.append(LevelFit(prior.spreads[layer], members, first, *own, total, errors, pairs))
     return fits
 
 
