@@ -8,7 +8,6 @@ import sys
 from pathlib import Path
 
 import pyarrow.parquet as pq
-import pytest
 
 import gpucal
 from tests.conftest import MEASURED, require
@@ -55,10 +54,9 @@ def install(folder, route, **environment):
     return lambda *arguments: run(sys.executable, *arguments, **elsewhere)
 
 
-@pytest.mark.parametrize("route", ["wheel", "git"])
-def test_installed_copy_runs_outside_the_checkout(tmp_path, route):
+def test_installed_copy_runs_outside_the_checkout(tmp_path):
     require(shutil.which("g++") or shutil.which("clang++"), "needs a C++ compiler")
-    python, target = install(tmp_path, route), tmp_path / "installed"
+    python, target = install(tmp_path, "wheel"), tmp_path / "installed"
 
     def files(folder, pattern):
         return {path.relative_to(folder) for path in folder.rglob(pattern)}
@@ -86,13 +84,21 @@ def test_installed_copy_runs_outside_the_checkout(tmp_path, route):
 
 
 def test_install_without_a_compiler(tmp_path):
-    python = install(tmp_path, "wheel", CC="/no/such/cc", CXX="/no/such/c++")
+    python = install(tmp_path, "git", CC="/no/such/cc", CXX="/no/such/c++")
     program = tmp_path / "installed/bin/gpucal"
     demo = json.loads(python(program, "demo", "--json"))
     assert demo["backend"] == "numpy"
     assert demo["rms_from_truth"] < 0.06
     checks = json.loads(python(program, "doctor", "--json"))["backends"]
-    assert "install a C++ compiler" in checks["cpu"]["reason"]
+    assert "(there is no /no/such/c++): install a C++ compiler" in checks["cpu"]["reason"]
+
+
+def test_what_a_failing_compiler_said_is_kept_for_the_user(tmp_path, write):
+    compiler = write("#!/bin/sh\necho 'cpu.cpp:1: error: too old' >&2\nexit 1\n", "old-c++")
+    compiler.chmod(0o755)
+    python = install(tmp_path, "wheel", CC=str(compiler), CXX=str(compiler))
+    script = "from gpucal._machines.cpu import why_no_library; print(why_no_library())"
+    assert "old-c++: cpu.cpp:1: error: too old" in python("-c", script)
 
 
 def test_the_images_launcher_ignores_the_hosts_packages(tmp_path, write):

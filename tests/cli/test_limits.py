@@ -30,12 +30,15 @@ def bomb(header, row):
         ("calibrate pairs.gz", "pairs need 1"),
         ("calibrate hits.gz --window 5", "hits need"),
         ("calibrate hits.gz --detector huge.toml", "48,000,000 channels need"),
+        ("calibrate crowd.csv --window 5 --max-hits 1000000", "pairs of crowded hits need"),
+        ("calibrate crowd.csv --settings lists.json", "lists.json: it holds 3,000,002 lists"),
         ("export lists.json", "3,000,002 lists and objects"),
     ],
 )
 def test_what_cannot_fit_is_refused_with_its_cause(command, cause, write, tmp_path):
     write(bomb(b"ch1,ch2,t1,t2,s12\n", b"1,2,0,0,0\n"), "pairs.gz")
     write(bomb(b"channel,time\n", b"1,0\n"), "hits.gz")
+    write("channel,time\n" + "1,0\n2,0\n" * 50_000, "crowd.csv")
     write('kind = "sfgd"\ncubes = [4000, 4000, 4000]\n', "huge.toml")
     write(b'{"offsets": [' + b"[]," * 3_000_000 + b"0]}", "lists.json")
     status, message = in_shell(f"ulimit -v 4000000; gpucal {command} -o o.csv", tmp_path)

@@ -75,3 +75,10 @@ def test_the_kept_pairs_show_what_the_constants_do():
     effect = ResidualSample.of_table(result, result._kept.random)
     assert effect.after.count < 70_000
     assert effect.after.resolution == pytest.approx(0.25, rel=0.02)
+
+
+def test_a_map_of_too_many_units_to_draw_still_gives_a_report(results, tmp_path):
+    channels = np.arange(20_001)
+    units = {"map": {"channel": channels, "board": channels}, "levels": "board"}
+    gpucal.calibrate(results["pairs"][0], **units).report(tmp_path / "units.html")
+    assert "20,001 units are too many to draw" in (tmp_path / "units.html").read_text()
