@@ -54,9 +54,16 @@ def install(folder, route, **environment):
     return lambda *arguments: run(sys.executable, *arguments, **elsewhere)
 
 
-def test_installed_copy_runs_outside_the_checkout(tmp_path):
-    require(shutil.which("g++") or shutil.which("clang++"), "needs a C++ compiler")
-    python, target = install(tmp_path, "wheel"), tmp_path / "installed"
+def compiled_by(script):
+    script.chmod(0o755)
+    return dict.fromkeys(("CC", "CXX"), str(script))
+
+
+def test_installed_copy_runs_outside_the_checkout(tmp_path, write):
+    require(compiler := shutil.which("g++") or shutil.which("clang++"), "needs a C++ compiler")
+    # Every other test uses an optimised build, which takes a minute.
+    quick = write(f'#!/bin/sh\nexec {compiler} "$@" -O0\n', "quick-c++")
+    python, target = install(tmp_path, "wheel", **compiled_by(quick)), tmp_path / "installed"
 
     def files(folder, pattern):
         return {path.relative_to(folder) for path in folder.rglob(pattern)}
@@ -95,8 +102,7 @@ def test_install_without_a_compiler(tmp_path):
 
 def test_what_a_failing_compiler_said_is_kept_for_the_user(tmp_path, write):
     compiler = write("#!/bin/sh\necho 'cpu.cpp:1: error: too old' >&2\nexit 1\n", "old-c++")
-    compiler.chmod(0o755)
-    python = install(tmp_path, "wheel", CC=str(compiler), CXX=str(compiler))
+    python = install(tmp_path, "wheel", **compiled_by(compiler))
     script = "from gpucal._machines.cpu import why_no_library; print(why_no_library())"
     assert "old-c++: cpu.cpp:1: error: too old" in python("-c", script)
 
