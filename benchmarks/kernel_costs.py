@@ -20,7 +20,11 @@ rows = [
     for name in KERNELS
     for used in [[each[name]["registers"] for each in compiled]]
 ]
-show("Compiled for sm_70 to sm_120", ("kernel", "registers", "bytes spilled"), rows)
+show(
+    f"Compiled for sm_{ARCHITECTURES[0]} to sm_{ARCHITECTURES[-1]}",
+    ("kernel", "registers", "bytes spilled"),
+    rows,
+)
 
 
 def counts(pairs, iterations):

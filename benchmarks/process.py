@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from importlib.util import find_spec
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -106,7 +107,9 @@ def main():
             show("Scaling", header, scaling(paths, folder))
         else:
             rows = map(against_script, SIZES, paths, steps)
-            show("Whole process", ("pairs", "gpucal, s", "script, s", "ratio"), list(rows))
+            # Where pandas is installed, pyarrow imports it for the script's to_numpy.
+            title = f"Whole process, {'with' if find_spec('pandas') else 'without'} pandas"
+            show(title, ("pairs", "gpucal, s", "script, s", "ratio"), list(rows))
 
 
 if __name__ == "__main__":

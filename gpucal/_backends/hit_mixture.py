@@ -74,10 +74,10 @@ def explain_hits(
     distance = distance.clip(-1e12, 1e12)
     squared_pull = distance**2 * share / variance
     vagueness = fit.variance * is_tested / np.where(weight * is_tested > 0, share, 1)
-    remoteness = vagueness * (fit.spread(fit.sums(weight)) - weight) - 1
+    remoteness = vagueness * (fit.by_hit(fit.sums(weight)) - weight) - 1
 
     own = offsets[hits.first]
-    centre = (own - (fit.spread(fit.sums(own)) - own) / fit.spread(fit.sizes - 1)) / mixture.width
+    centre = (own - (fit.by_hit(fit.sums(own)) - own) / fit.by_hit(fit.sizes - 1)) / mixture.width
     height = np.sqrt(np.maximum(share, _LEAST_FREEDOM) / variance)
     parts = signal_densities(squared_pull, mixture.shares) * height
     odds = mixture.odds[hits.first] * mixture.usual_odds
@@ -120,6 +120,6 @@ def _trimmed(
             3 * fit.sums(squares) / np.maximum(freedom, 1),
         )
         bar = np.where(goes_on, np.maximum(bar, _OUTLYING), np.inf)
-        weight = weight * (studentised <= fit.spread(bar))
+        weight = weight * (studentised <= fit.by_hit(bar))
         fit = fit_with(weight)
     return weight, fit

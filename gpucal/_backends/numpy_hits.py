@@ -40,7 +40,7 @@ class NumpyHits(NumpyBackend):
     @cached_property
     def _event_rows(self) -> Array:
         """For each hit, the first row of its event."""
-        return self._first_row + self._plain.spread(self._held.starts[:-1])
+        return self._first_row + self._plain.by_hit(self._held.starts[:-1])
 
     def _sum(self, values: Array) -> Floats:
         return add_up(self._channel, values, self._size)

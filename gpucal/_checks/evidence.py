@@ -16,7 +16,7 @@ from gpucal._base.types import Array, Floats
 from gpucal._checks.sample import Sample
 from gpucal._checks.significance import LEAST_EFFECT
 from gpucal._data.channels import ChannelIndex
-from gpucal._data.origin import RUN
+from gpucal._data.origin import EXCERPT_BLOCK
 from gpucal._data.pairs import PackedPairs
 from gpucal._machines.vectors import Vector, summed
 from gpucal._solver.hits import clustered_sharing
@@ -63,7 +63,7 @@ class Evidence:
         """Runs of consecutive rows. Unlike any other sample, it costs no pass over the pairs."""
         table = self.origin.excerpt
         if self.has_times and self.is_quick and self.problem.census.pairs > 4 * len(table["row"]):
-            rows = np.flatnonzero(table["row"] & RUN)
+            rows = np.flatnonzero(table["row"] & EXCERPT_BLOCK)
             return self._of_table({name: column.take(rows) for name, column in table.items()})
         return self.whole_excerpt
 
@@ -201,7 +201,7 @@ class Evidence:
             independent = float(self.fit.square.sum()) / 2 * self.problem.mean_weight
             return clustered_sharing(self.problem, self.fit.state.unknowns, independent).factor
         channel, times = np.array([some.first[rows], some.second[rows]]), bits(self.times[:, rows])
-        pull, run = (some.weight * some.residual)[rows], some.row[rows] // (4 * RUN)
+        pull, run = (some.weight * some.residual)[rows], some.row[rows] // (4 * EXCERPT_BLOCK)
 
         def together(run: Array) -> float:
             keys = times + mixed(run * self.size + channel, 0)

@@ -7,7 +7,7 @@ from gpucal._base.hashing import bits, mixed
 from gpucal._base.types import Array
 from gpucal._checks.evidence import NEGLIGIBLE, Evidence
 from gpucal._checks.findings import Finding
-from gpucal._data.origin import RUN
+from gpucal._data.origin import EXCERPT_BLOCK
 
 _LEAST_ROWS, _LEAST_SHARE = 5, 0.05
 # Beyond this share of copies, errors are a fifth too small.
@@ -51,7 +51,7 @@ def _repeated_share(evidence: Evidence) -> float:
     if copies.sum() < _LEAST_ROWS or near.sum() > 0.1 * copies.mean() * (~copies).sum():
         return 0.0
     # A copy that lies far from its original is seen only if the excerpt has both.
-    far = copies & (np.diff(some.row[order] // RUN) != 0)
+    far = copies & (np.diff(some.row[order] // EXCERPT_BLOCK) != 0)
     seen = len(some) / evidence.problem.census.pairs
     return float((copies & ~far).mean() + far.mean() / seen)
 

@@ -9,7 +9,7 @@ import numpy as np
 from gpucal._backends.mixture import explain
 from gpucal._backends.model import raw_differences, residuals
 from gpucal._base.types import Array, Floats
-from gpucal._data.origin import RUN
+from gpucal._data.origin import EXCERPT_BLOCK
 from gpucal._data.pairs import PackedPairs
 from gpucal._solver.fit import Fit
 
@@ -79,7 +79,7 @@ class Sample:
             names, numbers = np.unique(self.pairs.columns["event"], return_inverse=True)
             if len(names) > 2:
                 return numbers
-        return np.asarray(self.row // RUN)
+        return np.asarray(self.row // EXCERPT_BLOCK)
 
     def events_by_channel(self, hits: Array | bool = True) -> Array:
         """In how many events each channel has one of these hits, which have a row for each end."""

@@ -13,7 +13,7 @@ from gpucal._checks.evidence import Evidence
 from gpucal._checks.sample import core_width
 from gpucal._checks.shifts import Graph
 from gpucal._checks.significance import FALSE_LEADS, critical_value
-from gpucal._data.origin import RUN
+from gpucal._data.origin import EXCERPT_BLOCK
 
 # About so many are tried in a fit.
 _TERMS = 10
@@ -93,6 +93,6 @@ def slope_of_rejected(evidence: Evidence, values: Floats) -> Slope | None:
 
 def _significance(evidence: Evidence, terms: Floats) -> float:
     """The χ² of their sum. Neighbouring rows may be correlated."""
-    starts = np.flatnonzero(np.diff(evidence.excerpt.row // RUN, prepend=-1))
+    starts = np.flatnonzero(np.diff(evidence.excerpt.row // EXCERPT_BLOCK, prepend=-1))
     in_runs = np.add.reduceat(terms - terms.mean(), starts)
     return float(terms.sum()) ** 2 / (max(dot(terms, terms), dot(in_runs, in_runs)) + 1e-300)

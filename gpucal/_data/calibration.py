@@ -108,6 +108,8 @@ class Calibration:
         """
         table, rows, interval = ConstantTable(self), find_channels(self.channels, channel), None
         if self.intervals is not None and at is not None:
+            if np.shape(at) not in ((), (1,), rows.shape):
+                raise InputError(f"at has shape {np.shape(at)}, but there are {len(rows):,} hits")
             interval = table.intervals_at(rows, at if np.ndim(at) else [at])
         return table.corrections(rows, table.find(rows, interval), charge)
 
@@ -147,7 +149,7 @@ def every_stretch(calibration: Calibration) -> Stretches:
     if changing is None:
         return whole
     quiet = whole.take(np.bincount(changing.rows, minlength=count) == 0)
-    changing = changing.with_doubts(calibration.status)
+    changing = changing.with_channel_status(calibration.status)
     columns = {
         name: np.concatenate([column, getattr(changing, name)])
         for name, column in vars(quiet).items()
@@ -171,7 +173,7 @@ def latest(calibration: Calibration) -> Calibration:
 
 def _with_constants(base: Calibration, stretches: Stretches) -> Calibration:
     """Each of the stretches becomes its channel's one constant."""
-    stretches, columns = stretches.with_doubts(base.status), dict[str, Any]()
+    stretches, columns = stretches.with_channel_status(base.status), dict[str, Any]()
     for name in ("offsets", "errors", "pairs", "status"):
         if (old := getattr(base, name)) is not None:
             new = getattr(stretches, name)

@@ -57,14 +57,14 @@ def as_labels(values: Any, name: str) -> Array:
     return with_empty(ids, empty)
 
 
-def common_channels(columns: Sequence[Array]) -> list[Array]:
+def common_channels(columns: Sequence[Array], noun: str = "channel IDs") -> list[Array]:
     """The columns in one type, so that they compare exactly. Names make text of all."""
     if any(ids.dtype.kind == "U" for ids in columns):
         return [ids.astype(str, copy=False) for ids in columns]
     if not any(ids.dtype == np.uint64 and ids.max(initial=0) > _INT64_MAX for ids in columns):
         return [ids.astype(np.int64, copy=False) for ids in columns]
     if any(ids.min(initial=0) < 0 for ids in columns):
-        raise InputError("channel IDs are both negative and beyond 2^63: no 64-bit type holds them")
+        raise InputError(f"{noun} are both negative and beyond 2^63: no 64-bit type holds them")
     return [ids.astype(np.uint64, copy=False) for ids in columns]
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpucal._base.types import Array
 from gpucal._data.clock import Clock
-from gpucal._data.coding import Keys
+from gpucal._data.coding import ChunkChannels
 from gpucal._machines.machine import Machine, Resident, is_readable
 
 
@@ -32,7 +32,7 @@ class ChunkCounts(NamedTuple):
 def write_chunk(
     machine: Machine | None,
     table: Mapping[str, Resident],
-    keys: Keys,
+    keys: ChunkChannels,
     clock: Clock,
     to: ChunkTarget,
 ) -> ChunkCounts | None:
@@ -78,7 +78,7 @@ def _differences(table: Mapping[str, Array], clock: Clock) -> Array:
 
 
 def _write_in_numpy(
-    table: Mapping[str, Array], keys: Keys, clock: Clock, to: ChunkTarget
+    table: Mapping[str, Array], keys: ChunkChannels, clock: Clock, to: ChunkTarget
 ) -> ChunkCounts:
     assert keys.codes is not None
     rows = slice(to.start, to.start + len(keys.first))

@@ -32,7 +32,7 @@ class Codebook:
         return cls(ids, np.zeros(len(ids), bool))
 
 
-class Keys(NamedTuple):
+class ChunkChannels(NamedTuple):
     """A chunk's channels as small numbers. A key's code is codes[key], or else the key itself."""
 
     first: Resident
@@ -55,13 +55,13 @@ class ChannelCoder:
         self._latest: Codebook | None = None
         self._segments: list[tuple[slice, Codebook]] = []
 
-    def identity_keys(self, first: Resident, second: Resident) -> Keys | None:
+    def identity_keys(self, first: Resident, second: Resident) -> ChunkChannels | None:
         """The IDs themselves, unless that has failed before. Packing shows whether they fit."""
         if self._machine and self._small and {first.dtype.kind, second.dtype.kind} <= {"i", "u"}:
-            return Keys(first, second, self._small)
+            return ChunkChannels(first, second, self._small)
         return None
 
-    def keys(self, first: Resident, second: Resident) -> Keys:
+    def keys(self, first: Resident, second: Resident) -> ChunkChannels:
         """Keys for any IDs."""
         self._small = None
         both_fit = np.can_cast(first.dtype, np.int64) and np.can_cast(second.dtype, np.int64)
@@ -71,9 +71,9 @@ class ChannelCoder:
             return self._hashed(self._machine, first, second)
         ids, rows = factorize(np.concatenate([first, second]))
         book, codes = self._book_with(ids)
-        return Keys(rows[: len(first)], rows[len(first) :], book, codes)
+        return ChunkChannels(rows[: len(first)], rows[len(first) :], book, codes)
 
-    def _hashed(self, machine: Machine, *columns: Resident) -> Keys:
+    def _hashed(self, machine: Machine, *columns: Resident) -> ChunkChannels:
         rows, room = len(columns[0]), max(_FIRST_ROOM, len(self._latest.ids) if self._latest else 0)
         first, second = slots = [machine.empty(rows, np.uint32) for _ in columns]
         while True:
@@ -90,7 +90,7 @@ class ChannelCoder:
         ids = ids if columns[0].dtype == np.uint64 else ids.view(np.int64)
         order, codes = np.argsort(ids), np.zeros(known.slots + 1, np.uint32)
         book, codes[filled[order]] = self._book_with(ids[order])
-        return Keys(first, second, book, codes)
+        return ChunkChannels(first, second, book, codes)
 
     def _book_with(self, ids: Array) -> tuple[Codebook, Array]:
         """A book that has these sorted IDs, and their codes. The last one, if that will do."""
@@ -105,7 +105,7 @@ class ChannelCoder:
         self._latest = book
         return book, codes.astype(np.uint32)
 
-    def note_coded(self, rows: slice, keys: Keys, used_keys: Array) -> None:
+    def note_coded(self, rows: slice, keys: ChunkChannels, used_keys: Array) -> None:
         """Note which book these rows are coded by, and the keys that they have."""
         keys.book.used[used_keys if keys.codes is None else keys.codes[used_keys]] = True
         self._segments.append((rows, keys.book))

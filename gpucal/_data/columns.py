@@ -20,29 +20,31 @@ def common_length(table: Mapping[str, Resident]) -> int:
 
 
 def joined(parts: list[Array], name: str) -> Array:
-    """The chunks as one column, without rounding any value."""
+    """The chunks as one column. Integers stay exact, unless other chunks hold floats."""
     parts = _compatible([part for part in parts if len(part)] or parts[:1], name)
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
-def _compatible(parts: list[Array], name: str) -> list[Array]:
-    """In types that NumPy promotes exactly. It would make floats of int64 with uint64."""
-    kinds = {part.dtype.kind for part in parts}
-    if len(kinds) == 1:
-        return parts
-    if "f" not in kinds:
-        return common_channels(parts)
-    integers = [part for part in parts if part.dtype.kind in "iu"]
-    if any(max(int(part.max()), -int(part.min())) > EXACT_IN_FLOAT for part in integers):
+def joined_exactly(parts: list[Array], name: str) -> Array:
+    """For a column such as a hit's time, of which no value may be rounded."""
+    column = joined(parts, name)
+    rounded = [part for part in parts if part.dtype.kind in "iu" and column.dtype.kind == "f"]
+    if any(max(int(v.max(initial=0)), -int(v.min(initial=0))) > EXACT_IN_FLOAT for v in rounded):
         raise InputError(
             f"{name} holds integers beyond 2^53 in one part of the input and floats in "
             "another, and no type holds both exactly"
         )
-    return parts
+    return column
+
+
+def _compatible(parts: list[Array], name: str) -> list[Array]:
+    """NumPy would make floats of int64 with uint64."""
+    kinds = {part.dtype.kind for part in parts}
+    return parts if len(kinds) == 1 or "f" in kinds else common_channels(parts, f"values of {name}")
 
 
 class GrowingColumn:
-    """As ``joined``, but in place, so that the column is never held twice.
+    """As ``joined``, but in place: the column is held twice only while its type widens.
 
     A single chunk is not copied, and may be on a GPU. A constant stays one value.
     """

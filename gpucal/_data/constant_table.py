@@ -27,7 +27,9 @@ class ConstantTable:
     @property
     def statuses(self) -> Array:
         status, stretches = self.calibration.status, self.calibration.stretches
-        return np.append(status, stretches.with_doubts(status).status) if stretches else status
+        return (
+            np.append(status, stretches.with_channel_status(status).status) if stretches else status
+        )
 
     def intervals_at(self, rows: Array, values: Any) -> Array:
         """Between two intervals, a channel that is the same in both counts as in the first."""
@@ -55,10 +57,10 @@ class ConstantTable:
         found[changing[held >= 0]] = len(self.calibration.channels) + held[held >= 0]
         return found
 
-    def corrections(self, rows: Array, constants: Array, charge: Array | None) -> Floats:
-        """Offset plus walk, for hits whose constants have been found."""
+    def corrections(self, rows: Array, found: Array, charge: Array | None) -> Floats:
+        """Offset plus walk, given what ``find`` returned."""
         walk, scales = self.calibration.walk, self.calibration.walk_scales
-        offsets: Floats = self.offsets[constants]
+        offsets: Floats = self.offsets[found]
         if walk is None:
             return offsets
         if charge is None:

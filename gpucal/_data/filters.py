@@ -1,8 +1,6 @@
 """Dropping pairs by the range of a column, where the pairs are."""
 
 import sys
-from collections import Counter
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -56,9 +54,4 @@ def keep_within(pairs: PackedPairs, name: str, wanted: Range, reason: str) -> Pa
     present = counts.collect()[0] > 0
     for index in kept.first, kept.second:
         renumber(gpu, index, slice(0, len(kept)), np.cumsum(present) - present)
-    return replace(
-        kept,
-        channels=pairs.channels[present],
-        dropped=dict(Counter(pairs.dropped) + Counter({reason: len(pairs) - len(kept)})),
-        origin=pairs.origin.renumbered(usable.ranks),
-    )
+    return pairs.reduced_to(kept, present, reason, pairs.origin.renumbered(usable.ranks))

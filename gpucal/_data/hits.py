@@ -37,6 +37,7 @@ class PackedHits(PackedPairs):
 
     ``delta`` is its time less the expected one, counted from some moment of its event. Its
     charge is both ``q1`` and ``q2``. The excerpt holds pairs, as ``pairs_at`` makes them.
+    It extends ``PackedPairs`` so that the back ends can hold, cut and share out either kind of row.
     """
 
     # The first row of each event, and at last the number of rows.
@@ -100,7 +101,7 @@ class PackedHits(PackedPairs):
     def chained(self) -> PackedPairs:
         """Pairs that link each event's hits in a random order, and lack its slopes."""
         fit = LocalFit(self.starts, self.coordinates_by_hit())
-        event = fit.spread(np.arange(len(fit.sizes), dtype=np.uint64))
+        event = fit.by_hit(np.arange(len(fit.sizes), dtype=np.uint64))
         order = np.argsort(event << 24 | mixed(np.arange(len(self)), 0) >> 40)
         is_pair = (event[1:] == event[:-1]) & (np.diff(self.first[order]) != 0)
         level = replace(self, delta=fit.residuals(self.delta))

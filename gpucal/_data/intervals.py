@@ -95,7 +95,7 @@ class Intervals:
         elif high < self[0].first:
             where, nearest = "before the first interval", self[0].first
         else:
-            where = "outside every interval"
+            where = OUTSIDE
             nearest = self[max(int(np.searchsorted(self.first, high)) - 1, 0)].last
         return (
             f"{span} lies {where} of the calibration, whose constants hold for {self.describe()}. "
@@ -129,8 +129,11 @@ class Stretches:
     def sorted(self) -> Stretches:
         return self.take(np.lexsort((self.starts, self.rows)))
 
-    def with_doubts(self, of_channels: Array) -> Stretches:
-        """A channel's status, if not ok, holds in each of its stretches that has a constant."""
+    def with_channel_status(self, of_channels: Array) -> Stretches:
+        """A channel's status, if not ok, holds in each of its stretches that has a constant.
+
+        Errors that are not known become NaN.
+        """
         status = of_channels[self.rows]
         own = (status == "ok") | (self.status == "dead")
         errors = np.full(len(status), np.nan) if self.errors is None else self.errors

@@ -42,7 +42,7 @@ class LocalFit:
             combination[number] = 1
             for earlier in self._basis:
                 overlap = self._coefficient(earlier, column)
-                column = column - earlier.at_hits * self.spread(overlap)
+                column = column - earlier.at_hits * self.by_hit(overlap)
                 combination -= earlier.of_unknowns * overlap
             left = self.sums(weight * column**2)
             inverse = (left > _LEAST_PIVOT * whole + 1e-200) / np.maximum(left, 1e-300)
@@ -55,20 +55,19 @@ class LocalFit:
     def largest(self, values: Array) -> Floats:
         return np.asarray(np.maximum.reduceat(values, self._starts))
 
-    def spread(self, by_event: Array) -> Array:
-        """For each hit."""
+    def by_hit(self, by_event: Array) -> Array:
         return by_event.repeat(self.sizes)
 
     def _from_first(self, values: Floats) -> Floats:
         """Counted from each event's first hit, so that far coordinates lose no precision."""
-        return np.asarray(values - self.spread(values[self._starts]))
+        return np.asarray(values - self.by_hit(values[self._starts]))
 
     def _coefficient(self, direction: _Direction, values: Floats) -> Floats:
         return np.asarray(self.sums(self._weight * direction.at_hits * values) * direction.inverse)
 
     def residuals(self, values: Floats) -> Floats:
         for each in self._basis:
-            values = values - each.at_hits * self.spread(self._coefficient(each, values))
+            values = values - each.at_hits * self.by_hit(self._coefficient(each, values))
         return values
 
     def slopes(self, values: Floats) -> Floats:
@@ -85,7 +84,7 @@ class LocalFit:
     @cached_property
     def variance(self) -> Floats:
         """Of each hit's fitted value, over that of a hit of unit weight."""
-        parts = [each.at_hits**2 * self.spread(each.inverse) for each in self._basis]
+        parts = [each.at_hits**2 * self.by_hit(each.inverse) for each in self._basis]
         return np.asarray(sum(parts))
 
     @property

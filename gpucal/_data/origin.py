@@ -12,11 +12,11 @@ import numpy as np
 
 from gpucal._base.hashing import lots
 from gpucal._base.types import Array
-from gpucal._data.channels import common_channels
 from gpucal._data.clock import Clock
+from gpucal._data.columns import joined
 
-# Rows are drawn in runs, so that pairs which share a hit stay together.
-RUN = 32
+# Rows are drawn in blocks, so that pairs which share a hit stay together.
+EXCERPT_BLOCK = 32
 _MOST_ROWS = 1 << 16
 MOST_BY_VALUES = 8192
 # A column with no more values may say what kind of hit each is.
@@ -136,7 +136,7 @@ def join_origins(
     parts = []
     for number, (origin, start) in enumerate(zip(origins, accumulate([0, *sizes]), strict=False)):
         if len(origin.excerpt.get("row", ())):
-            kept = lots(origin.excerpt["row"] // RUN) < chance
+            kept = lots(origin.excerpt["row"] // EXCERPT_BLOCK) < chance
             part = {name: column[kept] for name, column in origin.excerpt.items()}
             part["row"] += start
             if "event" in part and part["event"].dtype.kind == "f":  # numbered by each share
@@ -170,7 +170,7 @@ def _joined_by(origins: Sequence[Origin], sizes: Sequence[int]) -> tuple[Array |
     ]
     if not shares:
         return None, False
-    values, rows = np.unique(_joined("by", [part for part, _ in shares]), return_inverse=True)
+    values, rows = np.unique(joined([part for part, _ in shares], "by"), return_inverse=True)
     if len(values) <= MOST_BY_VALUES:
         return values, any(origin.by_is_thinned for origin in origins)
     weights = np.concatenate([np.full(len(part), size / len(part)) for part, size in shares])
@@ -194,8 +194,10 @@ class ExcerptSampler:
     def choose(self, start: int, count: int) -> Array:
         """The wanted ones among the next ``count`` usable rows, which begin at ``start``."""
         self.expect(start + count)
-        runs = np.arange(start // RUN, -(-(start + count) // RUN))
-        rows = (runs[lots(runs) < self._chance, None] * RUN + np.arange(RUN)).ravel()
+        blocks = np.arange(start // EXCERPT_BLOCK, -(-(start + count) // EXCERPT_BLOCK))
+        rows = (
+            blocks[lots(blocks) < self._chance, None] * EXCERPT_BLOCK + np.arange(EXCERPT_BLOCK)
+        ).ravel()
         return np.asarray(rows[(rows >= start) & (rows < start + count)])
 
     def add(self, rows: Array, columns: Mapping[str, Array]) -> None:
@@ -205,7 +207,7 @@ class ExcerptSampler:
         if not self._parts:
             return {}
         table = _joined_tables(self._parts)
-        drawn = lots(table["row"] // RUN) < self._chance
+        drawn = lots(table["row"] // EXCERPT_BLOCK) < self._chance
         return table if drawn.all() else {name: column[drawn] for name, column in table.items()}
 
 
@@ -216,6 +218,5 @@ def _joined_tables(parts: list[dict[str, Array]]) -> dict[str, Array]:
 
 
 def _joined(name: str, parts: list[Array]) -> Array:
-    labels = name in ("ch1", "ch2", "event", "by") and all(p.dtype.kind != "f" for p in parts)
-    parts = common_channels(parts) if labels else parts
-    return np.concatenate(parts) if len(parts) > 1 else parts[0]
+    """Only labels must be exact. Files may count their times in types that nothing unites."""
+    return joined(parts, name) if name in ("ch1", "ch2", "event", "by") else np.concatenate(parts)

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpucal._data.chunk_packing import ChunkCounts, ChunkTarget, write_chunk
 from gpucal._data.clock import Clock
-from gpucal._data.coding import ChannelCoder, Keys, renumber
+from gpucal._data.coding import ChannelCoder, ChunkChannels, renumber
 from gpucal._data.columns import GrowingColumn, common_length
 from gpucal._data.filters import FINITE, rows_within
 from gpucal._data.on_gpu import scaled
@@ -81,7 +81,9 @@ class PairsBuilder:
         for name, column in kept.items():
             self._columns.setdefault(name, GrowingColumn(name, self._expected_rows)).append(column)
 
-    def _write(self, table: Mapping[str, Resident], keys: Keys, start: int) -> ChunkCounts | None:
+    def _write(
+        self, table: Mapping[str, Resident], keys: ChunkChannels, start: int
+    ) -> ChunkCounts | None:
         rows, codes = start + len(keys.first), index_type(len(keys.book.ids))
         if start:
             self._widen(len(keys.book.ids))

@@ -82,6 +82,10 @@ class PackedPairs:
         """Some of the rows, over the same channels, on the host."""
         return self.mapped(lambda column: select_rows(column, rows))
 
+    def channel_columns(self) -> dict[str, Array]:
+        """``ch1`` and ``ch2`` as IDs, for pairs on the host."""
+        return {"ch1": self.channels[self.first], "ch2": self.channels[self.second]}
+
     def boundary(self, row: int) -> int:
         """The first row from this one on at which a part may begin."""
         return row
@@ -110,21 +114,21 @@ class PackedPairs:
 
     def keep(self, usable: Array, reason: str) -> PackedPairs:
         """Without the other rows, which are counted, and without channels left with no pair."""
-        lost = len(self) - int(np.count_nonzero(usable))
-        if not lost:
+        if usable.all():
             return self
         kept = self.select(usable)
         present = np.zeros(len(self.channels), bool)
         present[kept.first] = present[kept.second] = True
         rows = (np.cumsum(present) - 1).astype(self.first.dtype)
-        return replace(
-            kept,
-            channels=self.channels[present],
-            first=rows[kept.first],
-            second=rows[kept.second],
-            dropped=dict(Counter(self.dropped) + Counter({reason: lost})),
-            origin=self.origin.keep(usable),
-        )
+        kept = replace(kept, first=rows[kept.first], second=rows[kept.second])
+        return self.reduced_to(kept, present, reason, self.origin.keep(usable))
+
+    def reduced_to(
+        self, kept: PackedPairs, present: Array, reason: str, origin: Origin
+    ) -> PackedPairs:
+        """``kept`` has some of these rows, renumbered for the channels that are ``present``."""
+        dropped = Counter(self.dropped) + Counter({reason: len(self) - len(kept)})
+        return replace(kept, channels=self.channels[present], dropped=dict(dropped), origin=origin)
 
 
 def select_rows(column: Array, rows: Array | slice) -> Array:

@@ -16,7 +16,7 @@ from gpucal._data.pairs import PackedPairs
 from gpucal._data.report_data import Layout
 from gpucal._jobs.fitting import fit_source
 from gpucal._jobs.pairs import unwrap
-from gpucal._jobs.prior_knowledge import kept_terms, knowledge_of
+from gpucal._jobs.prior_knowledge import kept_terms, knowledge_by_channels
 from gpucal._jobs.provenance import with_paths
 from gpucal._jobs.report_samples import with_layout
 from gpucal._jobs.running import Hardware
@@ -101,13 +101,15 @@ def calibrate(
         raise InputError(
             "--mean-slopes needs one number for each column of --event-slopes, and no --only"
         )
-    if by and source.options is None and "by" not in source.pairs.columns:
+    if by and source.options is None and "by" not in source.input.columns:
         raise InputError(f"these pairs lack {by}: read them with read_pairs(..., by={by!r})")
     layout = Layout(map, _levels(levels, only, start), None, source.channel_parts, source.slopes)
     if layout.levels:
         settings = replace(settings, levels=tuple(layout.levels), only=only)
     hardware = Hardware(backend, workers, scheduler)
-    result = fit_source(source, settings, knowledge_of(start, layout), "time", hardware, progress)
+    result = fit_source(
+        source, settings, knowledge_by_channels(start, layout), "time", hardware, progress
+    )
     layout = layout._replace(detector=reading.get("detector"))
     return enforce(with_layout(with_paths(result, map), layout), strict)
 

@@ -94,11 +94,11 @@ class Corrector:
     def chunks(self, progress: Progress = no_progress, can_mask: bool = True) -> Iterator[Chunk]:
         """Without ``can_mask``, an integer time that is not corrected is its type's extreme."""
         reader = self._reader
-        whole_type = self._whole_type(progress) if "time" in self._calibrations else None
+        integer_type = self._integer_type(progress) if "time" in self._calibrations else None
         for rows, copy in reader.with_copies():
-            added = self._correct(rows, whole_type)
-            if whole_type is not None and not can_mask:
-                limits = np.iinfo(whole_type)
+            added = self._correct(rows, integer_type)
+            if integer_type is not None and not can_mask:
+                limits = np.iinfo(integer_type)
                 filled = np.ma.filled(added["time_corrected"], limits.min or limits.max)
                 added["time_corrected"] = filled
             if rows.counts is not None:
@@ -108,7 +108,7 @@ class Corrector:
         if not self.counts.hits:
             raise InputError(f"{reader.table.label}: no hits")
 
-    def _whole_type(self, progress: Progress) -> Any:
+    def _integer_type(self, progress: Progress) -> Any:
         """The integer type of the corrected times, or None if floats will do. It takes a pass."""
         ends: list[int] = []
         for rows in self._reader:
@@ -129,7 +129,7 @@ class Corrector:
             "once corrected. If one of them means no hit, declare it with --missing"
         )
 
-    def _correct(self, rows: Rows, whole_type: Any) -> dict[str, Array]:
+    def _correct(self, rows: Rows, integer_type: Any) -> dict[str, Array]:
         reject_timeless(rows)
         columns, added = rows.columns, dict[str, Array]()
         unusable = False if rows.unusable is None else rows.unusable
@@ -143,16 +143,16 @@ class Corrector:
                 rows.reject(interval < 0, OUTSIDE)
             found = table.find(channels, interval)
             status = np.maximum(status, self._statuses[kind][found])
-            constants = table.corrections(channels, found, columns.get("charge"))
-            constants = np.where(unusable, np.nan, constants)
+            shifts = table.corrections(channels, found, columns.get("charge"))
+            shifts = np.where(unusable, np.nan, shifts)
             if kind == "gain":
-                gains = np.exp(constants)
+                gains = np.exp(shifts)
                 added |= {"gain": gains, "charge_corrected": columns["charge"] / gains}
             else:
-                added |= _corrected_times(columns, constants / self._unit, whole_type)
-            failed = np.isnan(added["charge_corrected"] if kind == "gain" else constants)
+                added |= _corrected_times(columns, shifts / self._unit, integer_type)
+            failed = np.isnan(added["charge_corrected"] if kind == "gain" else shifts)
             if failed.any():
-                self._count(rows, kind, ids, np.isnan(table.offsets[found]))
+                self._reject_unknown(rows, kind, ids, np.isnan(table.offsets[found]))
                 rows.reject(failed, "empty charge")
         status = self.counts.add(status, rows)
         return added | ({self._status_column: STATUS_NAMES[status]} if self._status_column else {})
@@ -170,7 +170,7 @@ class Corrector:
             )
         return join_labels([channel, columns["end"]])
 
-    def _count(self, rows: Rows, kind: str, ids: Array, unknown: Array) -> None:
+    def _reject_unknown(self, rows: Rows, kind: str, ids: Array, unknown: Array) -> None:
         usable = unknown if rows.unusable is None else unknown & ~rows.unusable
         self.counts.unknown.update(np.unique(ids[usable]).tolist())
         rows.reject(unknown, "without a constant" if kind == "time" else "without a gain")
@@ -214,10 +214,10 @@ def _largest_correction(table: ConstantTable) -> float:
 
 
 def _corrected_times(
-    columns: dict[str, Array], correction: Floats, whole_type: Any
+    columns: dict[str, Array], correction: Floats, integer_type: Any
 ) -> dict[str, Array]:
     time, shift = columns["time"], columns.get("time_fraction", 0) - correction
-    if whole_type is None:
+    if integer_type is None:
         return {"correction": correction, "time_corrected": (time + shift).astype(np.float64)}
     absent = np.isnan(shift)
     whole = np.where(absent, 0, time)
@@ -226,7 +226,7 @@ def _corrected_times(
         whole = np.floor(whole)
     steps = np.floor(np.where(absent, 0, shift))
     # Modulo 2^64, which is exact for unsigned times too.
-    whole = whole.astype(whole_type) + steps.astype(np.int64).astype(whole_type)
+    whole = whole.astype(integer_type) + steps.astype(np.int64).astype(integer_type)
     return {
         "correction": correction,
         "time_corrected": np.ma.MaskedArray(whole, absent) if absent.any() else whole,

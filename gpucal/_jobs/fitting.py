@@ -19,7 +19,7 @@ from gpucal._checks.verdict import judge
 from gpucal._data.calibration import Calibration, WalkCurve
 from gpucal._data.channels import find_channels
 from gpucal._jobs.fit_summary import fit_summary, status_counts
-from gpucal._jobs.prior_knowledge import PriorKnowledge, given_of
+from gpucal._jobs.prior_knowledge import PriorKnowledge, solver_input
 from gpucal._jobs.provenance import clock_warnings
 from gpucal._jobs.report_samples import with_samples
 from gpucal._jobs.running import Hardware, run_on
@@ -55,16 +55,16 @@ def fit_source(
 ) -> Calibration:
     """Fit where the pairs are held, and add what reading them had to report."""
 
-    def work(held: Backend) -> Calibration:
-        known, origin = knowledge(held.outline.channels), held.outline.origin
-        fitted = _fit_and_judge(held, settings, known, progress, kind)
+    def work(backend: Backend) -> Calibration:
+        known, origin = knowledge(backend.outline.channels), backend.outline.origin
+        fitted = _fit_and_judge(backend, settings, known, progress, kind)
         if known.start:
             warnings = [
                 *clock_warnings(known.start, origin.choices, origin.clock),
                 *fitted.warnings,
             ]
             fitted = replace(fitted, summary={**fitted.summary, "warnings": warnings})
-        return with_samples(fitted, held) if kind == "time" else fitted
+        return with_samples(fitted, backend) if kind == "time" else fitted
 
     result, pairs, warnings = run_on(hardware, source, work, settings.cost, progress)
     warnings = [*result.warnings, *warnings]
@@ -88,7 +88,7 @@ def _fit_and_judge(
         raise InputError("some Δ are absurdly large: declare markers of no hit with --missing")
     try:
         outcome = solve(
-            problem, given_of(problem.channels, known, bool(settings.only)), settings, progress
+            problem, solver_input(problem.channels, known, bool(settings.only)), settings, progress
         )
     except AbsorbedTermError as error:
         words = _ABSORBED[error.args[0]].format(**_DISTANCE_WORDS[kind])

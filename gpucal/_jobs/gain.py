@@ -84,7 +84,7 @@ def gain(
         check_backend(backend, here=scheduler is None)
         here = workers is None and scheduler is None
         if here or source.matches_hits:  # or every step would read or match them anew
-            source = replace(source, pairs=source.load(progress), options=None)
+            source = replace(source, input=source.load(progress), options=None)
         if not here:
             from gpucal._backends.cluster.connect import dask_client
 

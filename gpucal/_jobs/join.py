@@ -28,7 +28,7 @@ from gpucal._store.files import as_calibration, doubts, name_of
 _BYTES_PER_CONSTANT = 200
 
 
-class _Period(NamedTuple):
+class _InputInterval(NamedTuple):
     """One interval of one input."""
 
     interval: Interval
@@ -101,7 +101,7 @@ def join(
     return replace(result, summary=summary)
 
 
-def _in_order(inputs: list[tuple[str, Calibration]]) -> tuple[list[_Period], str]:
+def _in_order(inputs: list[tuple[str, Calibration]]) -> tuple[list[_InputInterval], str]:
     """And the column, if the inputs can be one history."""
     if not inputs:
         raise InputError("join needs at least one calibration")
@@ -123,7 +123,7 @@ def _in_order(inputs: list[tuple[str, Calibration]]) -> tuple[list[_Period], str
                 f"{first_name} and {name} differ in their time walk or speed, and a history holds "
                 "only one. Keep those of one calibration in all runs, with --start and --only"
             )
-        periods += [_Period(interval, name, one) for interval in one.intervals]
+        periods += [_InputInterval(interval, name, one) for interval in one.intervals]
     periods.sort(key=lambda period: period.interval)
     for early, late in pairwise(periods):
         if late.interval.first <= early.interval.last:
@@ -176,7 +176,7 @@ def _changed(before: Calibration | None, now: Calibration, number: int) -> Stret
     return every.take(~is_same | (now.status != before.status))
 
 
-def _groups(channels: Array, periods: list[_Period]) -> Array:
+def _groups(channels: Array, periods: list[_InputInterval]) -> Array:
     """Each channel's group is that of the first run in which it has one."""
     groups = np.full(len(channels), -1)
     for period in periods:

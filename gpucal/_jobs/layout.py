@@ -11,7 +11,7 @@ from gpucal._data.units import UnitMap
 from gpucal._reading.tables import read_table
 from gpucal._reading.units import are_in_names, map_from_names, read_unit_map
 
-_PLACES = ("x", "y", "z", "panel", "plane", "bar")
+_COORDINATES = ("x", "y", "z", "panel", "plane", "bar")
 
 
 def completed(layout: Layout, constants: Calibration | None) -> Layout:
@@ -42,7 +42,7 @@ def unit_map(layout: Layout) -> UnitMap | None:
         return None
     if layout.levels is not None:
         return read_unit_map(layout.map, layout.levels, layout.parts)
-    if not layout.slopes and places(layout._replace(detector=None)) is None:
+    if not layout.slopes and positions(layout._replace(detector=None)) is None:
         name = layout.map if isinstance(layout.map, str | PathLike) else "the map"
         raise InputError(
             f"{name} has no positions, so name its columns of crates or boards with --levels, as "
@@ -51,10 +51,10 @@ def unit_map(layout: Layout) -> UnitMap | None:
     return None
 
 
-def places(layout: Layout) -> dict[str, Array] | None:
+def positions(layout: Layout) -> dict[str, Array] | None:
     """``channel``, and at least two coordinates."""
     if layout.map is not None:
-        table = read_table(layout.map, ["channel"], _PLACES, parts=layout.parts)
+        table = read_table(layout.map, ["channel"], _COORDINATES, parts=layout.parts)
         if len(table) > 2:
             return table
     if layout.detector is None:
@@ -62,7 +62,7 @@ def places(layout: Layout) -> dict[str, Array] | None:
     from gpucal._detectors.description import make_detector, read_description
 
     found = make_detector(read_description(layout.detector, layout.parts)).places
-    return {name: found[name] for name in ("channel", *_PLACES) if name in found}
+    return {name: found[name] for name in ("channel", *_COORDINATES) if name in found}
 
 
 def map_notes(units: UnitMap | None, channels: Array) -> list[str]:

@@ -27,7 +27,9 @@ class PriorKnowledge(NamedTuple):
     unit_map: UnitMap | None = None
 
 
-def knowledge_of(start: Calibration | None, layout: Layout) -> Callable[[Array], PriorKnowledge]:
+def knowledge_by_channels(
+    start: Calibration | None, layout: Layout
+) -> Callable[[Array], PriorKnowledge]:
     """Given the channels, whose names may hold their units. A map is read at once."""
     if layout.map is None and not layout.levels:
         return lambda channels: PriorKnowledge(start)
@@ -50,7 +52,8 @@ def knowledge_of(start: Calibration | None, layout: Layout) -> Callable[[Array],
     return by_names
 
 
-def given_of(channels: Array, known: PriorKnowledge, keeps_terms: bool) -> Given:
+def solver_input(channels: Array, known: PriorKnowledge, keeps_terms: bool) -> Given:
+    """What is known, with a value for each of the fit's channels."""
     start, units = known.start, None
     if known.unit_map:
         units = known.unit_map.units_of(channels)

@@ -79,5 +79,4 @@ def with_layout(result: Calibration, layout: Layout) -> Calibration:
 
 
 def _table(pairs: PackedPairs) -> Mapping[str, Array]:
-    ends = {"ch1": pairs.channels[pairs.first], "ch2": pairs.channels[pairs.second]}
-    return {**pairs.columns, **ends, "delta": pairs.delta}
+    return {**pairs.columns, **pairs.channel_columns(), "delta": pairs.delta}

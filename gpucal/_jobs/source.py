@@ -16,7 +16,7 @@ from gpucal._base.hashing import lots
 from gpucal._base.threads import blocks
 from gpucal._base.types import Progress, no_progress
 from gpucal._data.filters import FINITE, Range, keep_within, rows_within
-from gpucal._data.origin import RUN
+from gpucal._data.origin import EXCERPT_BLOCK
 from gpucal._data.packing import PairsBuilder
 from gpucal._data.pairs import EXCLUDED, OPTIONAL_COLUMNS, PackedPairs
 from gpucal._jobs.gpu_table import has_gpu_columns, pack_on_gpu
@@ -37,10 +37,12 @@ _COPIED = (
 
 @dataclass(frozen=True)
 class Source:
-    """A ``Pairs`` (without options), or files or a table of pairs or hits; and what to keep."""
+    """An input, and how to read it into packed rows."""
 
-    pairs: Any
+    # Files or a table, of pairs or hits; or packed pairs, which have no options.
+    input: Any
     options: ReadOptions | None
+    # The optional columns that must be there, and those that are kept if they are.
     need: tuple[str, ...] = ()
     want: tuple[str, ...] = ()
     transform: Callable[[PackedPairs], PackedPairs] | None = None
@@ -92,18 +94,18 @@ class Source:
     def channel_parts(self) -> tuple[str, ...]:
         """The columns that name a channel together, if several do. A map may have them too."""
         if self.options is None:
-            return tuple(self.pairs.origin.choices.get("channel_columns", ()))
+            return tuple(self.input.origin.choices.get("channel_columns", ()))
         return self.options.channel_parts
 
     def load(self, progress: Progress = no_progress, *, on_device: bool = False) -> PackedPairs:
         """With ``on_device``, arrays that are on a GPU stay there."""
         on_device = on_device and self.transform is None
         if self.options is None:
-            kept = {*self.need, *self.want, "s12", "by"} & self.pairs.columns.keys()
-            pairs = replace(self.pairs, columns={name: self.pairs.columns[name] for name in kept})
+            kept = {*self.need, *self.want, "s12", "by"} & self.input.columns.keys()
+            pairs = replace(self.input, columns={name: self.input.columns[name] for name in kept})
             pairs = (pairs if on_device else pairs.on_host()).checked()
         else:
-            pairs = self._read(self.options, progress, on_device and has_gpu_columns(self.pairs))
+            pairs = self._read(self.options, progress, on_device and has_gpu_columns(self.input))
         pairs = _usable(pairs, self.need)
         pairs = self.transform(pairs) if self.transform and len(pairs) else pairs
         if "by" not in pairs.columns:
@@ -114,17 +116,17 @@ class Source:
         if self.whole_events:
             from gpucal._jobs.from_events import EventPacker
 
-            return EventPacker(self.pairs, options, self.map, self.need, self.want).packed(progress)
+            return EventPacker(self.input, options, self.map, self.need, self.want).packed(progress)
         if options.matches_hits:
             from gpucal._jobs.from_hits import pack_hits
 
-            return pack_hits(self.pairs, options, self.need, self.want, progress)
+            return pack_hits(self.input, options, self.need, self.want, progress)
         from gpucal._reading.pairs import load_pairs
 
-        if on_gpu and (pairs := pack_on_gpu(self.pairs, options, self.need, self.want)) is not None:
+        if on_gpu and (pairs := pack_on_gpu(self.input, options, self.need, self.want)) is not None:
             return pairs
         columns = {"need": self.need, "want": self.want}
-        pairs = load_pairs(self.pairs, options, **columns, progress=progress, allow_empty=True)
+        pairs = load_pairs(self.input, options, **columns, progress=progress, allow_empty=True)
         return replace(pairs, warnings=(*pairs.warnings, _COPIED)) if on_gpu else pairs
 
     def stream(self, progress: Progress = no_progress) -> Iterator[PackedPairs]:
@@ -136,7 +138,7 @@ class Source:
         from gpucal._reading.pairs import stream_pairs
 
         for chunk in stream_pairs(
-            self.pairs, self.options, need=self.need, want=self.want, progress=progress
+            self.input, self.options, need=self.need, want=self.want, progress=progress
         ):
             yield _usable(chunk, self.need)
 
@@ -145,23 +147,22 @@ class Source:
         builder, seen, inputs = PairsBuilder((*OPTIONAL_COLUMNS, "s12", "by")), 0, dict[str, None]()
         builder.warnings.append(f"the pairs do not fit in memory, so {share:.1%} of them are used")
         for chunk in self.stream(progress):
-            part = chunk.select(lots((seen + np.arange(len(chunk))) // RUN) < share)
+            part = chunk.select(lots((seen + np.arange(len(chunk))) // EXCERPT_BLOCK) < share)
             s12, seen = part.columns.get("s12", np.zeros(len(part))), seen + len(chunk)
             times = {"t1": part.delta + s12, "t2": np.zeros(len(part)), "s12": s12}
-            ends = {"ch1": part.channels[part.first], "ch2": part.channels[part.second]}
-            builder.add(part.columns | ends | times)
+            builder.add(part.columns | part.channel_columns() | times)
             builder.dropped.update(chunk.dropped)
             builder.warnings += chunk.warnings
             inputs |= dict.fromkeys(chunk.inputs)
         pairs = builder.finish(tuple(inputs))
         choices = self.options.choices if self.options else {}
         return replace(
-            self, pairs=replace(pairs, origin=replace(pairs.origin, choices=choices)), options=None
+            self, input=replace(pairs, origin=replace(pairs.origin, choices=choices)), options=None
         )
 
     def split(self, shares: int) -> list[Source]:
         """Contiguous shares. Files stay unread, so that each worker reads its own."""
-        paths = self.pairs if isinstance(self.pairs, list | tuple) else [self.pairs]
+        paths = self.input if isinstance(self.input, list | tuple) else [self.input]
         if self.options is not None and all(isinstance(path, str | PathLike) for path in paths):
             from gpucal._formats.opening import list_sources
             from gpucal._jobs.from_hits import split_hits
@@ -169,18 +170,18 @@ class Source:
 
             if not self.matches_hits:
                 parts = split_sources(paths, self.options, shares, self.need, self.want)
-                return [replace(self, pairs=part) for part in parts]
+                return [replace(self, input=part) for part in parts]
             # Hits that may pair with each other are matched in one place.
             if len(list_sources(paths)) >= max(shares, 2) and not self.options.merge_files:
                 parts, options = split_hits(paths, self.options, shares)
                 map = Path(self.map).absolute() if isinstance(self.map, str | Path) else self.map
-                return [replace(self, pairs=part, options=options, map=map) for part in parts]
+                return [replace(self, input=part, options=options, map=map) for part in parts]
         pairs = replace(self, transform=None).load()
         whole = replace(self, options=None)
         ends = pairwise(pairs.boundary(len(pairs) * share // shares) for share in range(shares + 1))
         rows = [slice(*span) for span in ends]
         return [
-            replace(whole, pairs=replace(part, origin=part.origin.part(span)))
+            replace(whole, input=replace(part, origin=part.origin.part(span)))
             for part, span in zip(_parts(pairs, rows), rows, strict=True)
         ]
 

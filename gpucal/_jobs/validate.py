@@ -32,7 +32,7 @@ from gpucal._jobs.covered import LEFT_OUT, SQUARE, UNKNOWN, covered, latest_offs
 from gpucal._jobs.fit_summary import events_summary
 from gpucal._jobs.layout import completed, map_notes, unit_map
 from gpucal._jobs.pairs import unwrap
-from gpucal._jobs.prior_knowledge import PriorKnowledge, given_of
+from gpucal._jobs.prior_knowledge import PriorKnowledge, solver_input
 from gpucal._jobs.provenance import clock_warnings
 from gpucal._jobs.report_samples import random_sample
 from gpucal._jobs.residual_sample import ResidualSample
@@ -125,7 +125,7 @@ def _validated(
     outline, channels = backend.outline, calibration.channels
     held = _last_held(calibration, outline)
     start = replace(latest(calibration), offsets=latest_offsets(calibration))
-    given = given_of(outline.channels, PriorKnowledge(start), keeps_terms=True)
+    given = solver_input(outline.channels, PriorKnowledge(start), keeps_terms=True)
     backend.followed = given.start
     effect = ResidualSample.of_table(calibration, random_sample(backend))
     assert effect

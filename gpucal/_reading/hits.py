@@ -15,7 +15,7 @@ from gpucal._base.memory import check_memory
 from gpucal._base.types import Array, Progress, no_progress
 from gpucal._base.words import some_of
 from gpucal._data.channels import common_channels
-from gpucal._data.columns import joined
+from gpucal._data.columns import joined_exactly
 from gpucal._data.origin import Origin, starts_of
 from gpucal._data.pairs import FILES_APART
 from gpucal._formats.table import bare_name
@@ -232,4 +232,4 @@ def _rows(columns: Columns, rows: Array | slice) -> Columns:
 def _concatenated(chunks: list[Columns]) -> Columns:
     """The columns that all have. The chunks are emptied, so that only one is ever held twice."""
     names = [name for name in chunks[0] if all(name in chunk for chunk in chunks)]
-    return {name: joined([chunk.pop(name) for chunk in chunks], name) for name in names}
+    return {name: joined_exactly([chunk.pop(name) for chunk in chunks], name) for name in names}

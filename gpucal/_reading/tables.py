@@ -8,7 +8,7 @@ from gpucal._base.errors import InputError
 from gpucal._base.memory import check_memory
 from gpucal._base.types import Array
 from gpucal._data.channels import SEPARATOR
-from gpucal._data.columns import joined
+from gpucal._data.columns import joined_exactly
 from gpucal._formats.table import Part, PathName
 from gpucal._formats.writers import TABLE_SUFFIXES, TableWriter
 from gpucal._reading.options import ReadOptions
@@ -66,7 +66,7 @@ def read_whole(reader: Reader, numbers: Collection[str] = ()) -> dict[str, Array
         chunks.append(rows.columns)
     if not chunks:
         raise InputError(f"{reader.table.label} has no rows")
-    return {name: joined([chunk[name] for chunk in chunks], name) for name in reader.found}
+    return {name: joined_exactly([chunk[name] for chunk in chunks], name) for name in reader.found}
 
 
 def write_table(path: PathName, columns: Mapping[str, Any]) -> None:

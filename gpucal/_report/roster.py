@@ -10,7 +10,7 @@ from gpucal._base.types import Array, Floats
 from gpucal._checks.statuses import THIN_PAIRS
 from gpucal._data.channels import find_channels, natural_ranks
 from gpucal._data.report_data import Layout
-from gpucal._jobs.layout import places, unit_map
+from gpucal._jobs.layout import positions, unit_map
 
 _USUAL = ("ok", "inherited")
 
@@ -33,7 +33,7 @@ class Roster:
         if pairs is not None and self.is_well_measured.any():
             enough = min(THIN_PAIRS, np.quantile(pairs[self.is_well_measured], 0.75))
             self.is_well_measured &= pairs >= enough
-        self.places, self.map = _by_end(places(layout), channels), unit_map(layout)
+        self.places, self.map = _by_end(positions(layout), channels), unit_map(layout)
         self.levels = self.map.levels if self.map else ()
         # Each channel's unit, with a row for each level.
         self.units = self.map.units_of(channels) if self.map else np.empty((0, len(channels)), int)

@@ -11,7 +11,7 @@ from gpucal._backends.model import Design, residuals
 from gpucal._base.hashing import bits, mixed
 from gpucal._base.types import Array, Floats
 from gpucal._data.channels import find_channels
-from gpucal._data.origin import RUN
+from gpucal._data.origin import EXCERPT_BLOCK
 from gpucal._machines.vectors import Vector, totals
 from gpucal._solver.problem import Problem
 
@@ -46,7 +46,7 @@ class EqualTimes:
     def __init__(self, problem: Problem) -> None:
         outline = problem.backend.outline
         # Whole runs of rows, from all over the input.
-        run = outline.origin.excerpt["row"] // RUN
+        run = outline.origin.excerpt["row"] // EXCERPT_BLOCK
         is_used = mixed(run, 2) >> 32 < 2**32 * _EXCERPT_ROWS / max(len(run), 1)
         table = {name: column[is_used] for name, column in outline.origin.excerpt.items()}
         first, second = (find_channels(problem.channels, table[name]) for name in ("ch1", "ch2"))
