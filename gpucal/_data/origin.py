@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from gpucal._base.hashing import lots
+from gpucal._base.threads import blocks
 from gpucal._base.types import Array
 from gpucal._data.clock import Clock
 from gpucal._data.columns import joined
@@ -18,6 +19,7 @@ from gpucal._data.columns import joined
 # Rows are drawn in blocks, so that pairs which share a hit stay together.
 EXCERPT_BLOCK = 32
 _MOST_ROWS = 1 << 16
+_LOTS_IN_CACHE = 1 << 13
 MOST_BY_VALUES = 8192
 # A column with no more values may say what kind of hit each is.
 FEW_VALUES = 8
@@ -194,10 +196,12 @@ class ExcerptSampler:
     def choose(self, start: int, count: int) -> Array:
         """The wanted ones among the next ``count`` usable rows, which begin at ``start``."""
         self.expect(start + count)
-        blocks = np.arange(start // EXCERPT_BLOCK, -(-(start + count) // EXCERPT_BLOCK))
-        rows = (
-            blocks[lots(blocks) < self._chance, None] * EXCERPT_BLOCK + np.arange(EXCERPT_BLOCK)
-        ).ravel()
+        first, stop = start // EXCERPT_BLOCK, -(-(start + count) // EXCERPT_BLOCK)
+        drawn = [np.empty(0, np.int64)]
+        for some in blocks(slice(first, stop), _LOTS_IN_CACHE):
+            is_drawn = lots(np.arange(some.start, some.stop)) < self._chance
+            drawn.append(some.start + np.flatnonzero(is_drawn))
+        rows = (np.concatenate(drawn)[:, None] * EXCERPT_BLOCK + np.arange(EXCERPT_BLOCK)).ravel()
         return np.asarray(rows[(rows >= start) & (rows < start + count)])
 
     def add(self, rows: Array, columns: Mapping[str, Array]) -> None:
