@@ -132,9 +132,9 @@ def _joined_by(evidence: Evidence, parts: Array, pairs: PackedPairs, enough: flo
     problem, size = evidence.problem, evidence.size
     rows = np.flatnonzero(parts.take(pairs.first) != parts.take(pairs.second))
     some = evidence.of(pairs.select(rows))
-    ends, good, outward = some.ends, _in_peak(evidence, some), some.cross_talk < 0.5
+    ends, good, used = some.ends, _in_peak(evidence, some), some.cross_talk < 0.5
     while True:
-        ends, good = ends.compress(outward, axis=1), good[outward]
+        ends, good = ends.compress(used, axis=1), good[used]
         own, other, counted = parts[ends].ravel(), parts[ends[::-1]].ravel(), np.tile(good, 2)
         found, tried = np.bincount(own, counted, size), np.bincount(own, minlength=size)
         is_sound = (found > enough) & (found >= 0.6 * evidence.signal_share * tried)
@@ -147,7 +147,7 @@ def _joined_by(evidence: Evidence, parts: Array, pairs: PackedPairs, enough: flo
         keys = keys[np.argsort(-votes, kind="stable")]
         movers, best = np.unique(keys // size, return_index=True)
         parts = link_labels(size, movers, keys[best] % size)[parts]
-        outward = parts[ends[0]] != parts[ends[1]]
+        used = parts[ends[0]] != parts[ends[1]]
 
 
 def cut_off_by(evidence: Evidence, doubted: Array) -> Finding | None:

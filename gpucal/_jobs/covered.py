@@ -36,11 +36,12 @@ def covered(pairs: PackedPairs, calibration: Calibration) -> PackedPairs:
     if intervals is not None and not (inside := intervals.find(by) >= 0).all():
         why = intervals.explain_outside(by[~inside])
         pairs = replace(pairs, warnings=(*pairs.warnings, why)).keep(inside, OUTSIDE)
+    constants = ConstantTable(calibration)
     rows = find_channels(calibration.channels, pairs.channels)
-    if not len(pairs) or (not intervals and np.isfinite(_offsets(calibration, rows, {})).all()):
+    if not len(pairs) or (not intervals and np.isfinite(constants.offsets[rows]).all()):
         return pairs
     ends = (pairs.first,) if isinstance(pairs, PackedHits) else (pairs.first, pairs.second)
-    offsets = [_offsets(calibration, rows.take(end), pairs.columns) for end in ends]
+    offsets = [_offsets(constants, rows.take(end), pairs.columns) for end in ends]
     is_covered = np.isfinite(offsets[0]) & np.isfinite(offsets[-1])
     tallies: Counter[tuple[str, Any]] = Counter()
     for end, offset in zip(ends, offsets, strict=True):
@@ -50,21 +51,20 @@ def covered(pairs: PackedPairs, calibration: Calibration) -> PackedPairs:
             tallies.update(dict(zip(keys, counts.tolist(), strict=True)))
     pairs = pairs.keep(is_covered, "without a constant")
     pairs = replace(pairs, origin=replace(pairs.origin, tallies=tallies))
-    return (
-        _as_in_last_interval(pairs, calibration) if calibration.intervals and len(pairs) else pairs
-    )
+    return _as_in_last_interval(pairs, constants) if intervals and len(pairs) else pairs
 
 
-def _offsets(calibration: Calibration, rows: Array, columns: dict[str, Array]) -> Floats:
-    table, intervals = ConstantTable(calibration), calibration.intervals
-    return table.offsets[table.find(rows, intervals.find(columns["by"]) if intervals else None)]
+def _offsets(constants: ConstantTable, rows: Array, columns: dict[str, Array]) -> Floats:
+    intervals = constants.calibration.intervals
+    interval = intervals.find(columns["by"]) if intervals else None
+    return constants.offsets[constants.find(rows, interval)]
 
 
-def _as_in_last_interval(pairs: PackedPairs, calibration: Calibration) -> PackedPairs:
-    last, known = latest_offsets(calibration), calibration.channels
+def _as_in_last_interval(pairs: PackedPairs, constants: ConstantTable) -> PackedPairs:
+    last, known = latest_offsets(constants.calibration), constants.calibration.channels
 
     def change(rows: Array, columns: dict[str, Array]) -> Floats:
-        return np.asarray(_offsets(calibration, rows, columns) - last[rows])
+        return np.asarray(_offsets(constants, rows, columns) - last[rows])
 
     rows, table = find_channels(known, pairs.channels), dict(pairs.origin.excerpt)
     if table:

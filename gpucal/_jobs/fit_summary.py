@@ -15,14 +15,14 @@ from gpucal._solver.solve import Outcome
 from gpucal._solver.tilts import Tilts
 
 
-def fit_summary(outcome: Outcome, settings: Settings) -> dict[str, Any]:
+def fit_summary(outcome: Outcome, settings: Settings, converged: bool) -> dict[str, Any]:
     fit, problem, references = outcome.fit, outcome.fit.problem, outcome.references
     return {
         "pairs": problem.census.pairs,
         "channels": problem.size,
         "groups": len(references.per_group),
         "iterations": len(outcome.history),
-        "converged": bool(fit.remaining <= settings.tol),
+        "converged": converged,
         "remaining_error": fit.remaining if math.isfinite(fit.remaining) else None,
         "tol": settings.tol,
         "backend": problem.backend.name,

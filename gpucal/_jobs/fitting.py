@@ -80,7 +80,7 @@ def _fit_and_judge(
     settings: Settings,
     known: PriorKnowledge,
     progress: Progress,
-    kind: Literal["time", "gain"] = "time",
+    kind: Literal["time", "gain"],
 ) -> Calibration:
     with np.errstate(over="ignore", invalid="ignore"):
         problem = Problem(backend, settings.balance, settings.robust or bool(settings.levels))
@@ -124,7 +124,7 @@ def _fit_and_judge(
         findings += [with_unit_names(one, unit_map, result.channels) for one in map_findings]
         notes = [*unit_map.warnings, *notes]
     summary = {
-        **fit_summary(outcome, settings),
+        **fit_summary(outcome, settings, result.converged),
         **term_summary,
         **map_summary,
         "status": status_counts(result.status),

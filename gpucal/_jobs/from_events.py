@@ -38,8 +38,9 @@ def is_flash(options: ReadOptions) -> bool:
 
 
 def _is_flash(keys: Keys, options: ReadOptions) -> bool:
-    wants_pairs = keys.values.keys() & {"max_distance", "max_partners"}
-    return "source" in keys.values and not wants_pairs and options.speed is options.s12 is None
+    if (options.speed, options.s12) != (None, None):
+        return False
+    return "source" in keys.values and not keys.values.keys() & {"max_distance", "max_partners"}
 
 
 class EventPacker:
