@@ -36,6 +36,8 @@ _RICH_PAIRS = 10
 _RELEASE_STEPS = 8
 # In a larger detector, channels that a screen has passed are not looked at again.
 _FEW_CHANNELS = 4000
+# The excerpt has too few rows to repay a table over a wider range of IDs.
+_TABLE_SPAN = 1 << 21
 
 
 class Evidence:
@@ -74,7 +76,7 @@ class Evidence:
         return self._of_table(self.origin.excerpt)
 
     def _of_table(self, table: Mapping[str, Array]) -> Sample:
-        design, index = self.fit.design, ChannelIndex(self.problem.channels)
+        design, index = self.fit.design, ChannelIndex(self.problem.channels, _TABLE_SPAN)
         pairs = replace(
             self.problem.backend.outline,
             first=index.find(table["ch1"]),

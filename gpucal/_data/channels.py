@@ -111,14 +111,14 @@ def join_labels(parts: Sequence[Array]) -> Array:
 class ChannelIndex:
     """``find_channels``, for many searches among the same IDs."""
 
-    def __init__(self, known: Array) -> None:
+    def __init__(self, known: Array, table_span: int = _TABLE_SPAN) -> None:
         self._order = np.append(np.argsort(known, kind="stable"), -1)
         self._sorted = known[self._order[:-1]]
         self._table: Array | None = None
         if known.dtype.kind in "iu":
             # With a cell at each end for the IDs beyond.
             self._low, high = int(self._sorted[0]) - 1, int(self._sorted[-1]) + 1
-            if high - self._low < _TABLE_SPAN and max(high, -self._low) < 2**62:
+            if high - self._low < table_span and max(high, -self._low) < 2**62:
                 self._table = np.full(high - self._low + 1, -1)
                 self._table[known.astype(np.int64) - self._low] = np.arange(len(known))
 
